@@ -1,0 +1,7 @@
+//! Commands, configuration and wiring.
+
+mod check;
+
+pub fn main() -> std::process::ExitCode {
+    todo!()
+}

@@ -1,0 +1,28 @@
+//! The one decision path.
+
+use std::sync::Arc;
+
+use crate::approval::Approvals;
+use crate::catalog::Upstream;
+use crate::policy::{SharedPolicy, SharedTokens};
+use crate::recovery::Recovery;
+
+pub struct Gate {
+    pub upstream: Upstream,
+    pub policy: SharedPolicy,
+    pub tokens: SharedTokens,
+    pub approvals: Arc<Approvals>,
+    pub recovery: Recovery,
+}
+
+impl Gate {
+    pub fn new(
+        upstream: Upstream,
+        policy: SharedPolicy,
+        tokens: SharedTokens,
+        approvals: Arc<Approvals>,
+        recovery: Recovery,
+    ) -> Self {
+        Self { upstream, policy, tokens, approvals, recovery }
+    }
+}

@@ -1,0 +1,29 @@
+//! pghold: a PostgreSQL safety gateway for AI agents.
+//!
+//! The modules are layers. Each imports only from those after it in this list:
+//! `cli`, `api`, `wire`, `gate`, `approval`, `recovery`, `store`, `catalog`,
+//! `policy`, `risk`, `sql`, `text`. See docs/architecture.md.
+
+mod api;
+mod approval;
+mod catalog;
+mod cli;
+mod gate;
+mod policy;
+mod recovery;
+mod risk;
+mod sql;
+mod store;
+mod text;
+mod wire;
+
+#[cfg(test)]
+#[path = "../tests/support/postgres.rs"]
+mod test_postgres;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,150 @@
+//! What pghold concludes about one statement.
+
+use serde::{Deserialize, Serialize};
+
+use super::Facts;
+use crate::sql::ObjectName;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum RiskLevel {
+    Safe,
+    Low,
+    Medium,
+    High,
+    ImpactCritical,
+    Critical,
+}
+
+impl RiskLevel {
+    pub const ALL: [Self; 6] =
+        [Self::Safe, Self::Low, Self::Medium, Self::High, Self::ImpactCritical, Self::Critical];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Safe => "SAFE",
+            Self::Low => "LOW",
+            Self::Medium => "MEDIUM",
+            Self::High => "HIGH",
+            Self::ImpactCritical => "IMPACT_CRITICAL",
+            Self::Critical => "CRITICAL",
+        }
+    }
+
+    pub fn tier(self) -> &'static str {
+        match self {
+            Self::Safe | Self::Low | Self::Medium => "safe",
+            Self::High | Self::ImpactCritical => "dangerous",
+            Self::Critical => "destructive",
+        }
+    }
+}
+
+impl std::fmt::Display for RiskLevel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// An operation's name in policies and the audit: `SELECT`, `DROP TABLE`, `COPY PROGRAM`.
+pub type Operation = &'static str;
+
+/// Every operation name that an assessment can carry.
+pub fn operations() -> &'static [Operation] {
+    &[
+        "SELECT",
+        "INSERT",
+        "UPDATE",
+        "DELETE",
+        "MERGE",
+        "COPY FROM",
+        "TRUNCATE",
+        "DROP TABLE",
+        "DROP DATABASE",
+        "DROP SCHEMA",
+        "DROP OWNED",
+        "ALTER SYSTEM",
+        "COPY PROGRAM",
+        "SERVER FILE ACCESS",
+        "CATALOG WRITE",
+        "UNKNOWN",
+    ]
+}
+
+#[derive(Clone, Debug)]
+pub struct Assessment {
+    pub level: RiskLevel,
+    /// The operation that set the level.
+    pub operation: Operation,
+    /// Everything the statement does, nested statements included, each with its own level.
+    pub operations: Vec<(Operation, RiskLevel)>,
+    /// Why, in words for the operator. Never empty.
+    pub reasons: Vec<String>,
+    /// The objects that it changes.
+    pub targets: Vec<Target>,
+    /// The relations that it only reads.
+    pub reads: Vec<ObjectName>,
+    /// The command is not one that pghold knows.
+    pub unknown_command: bool,
+    /// It runs code whose writes `targets` does not list.
+    pub unknown_reach: bool,
+    pub atomicity: Atomicity,
+    /// The prepared statement that it runs, which decides the real assessment.
+    pub executes: Option<String>,
+    /// A literal's value took part, so the assessment does not hold for the whole shape.
+    pub depends_on_literal: bool,
+    /// What the catalog said; `None` before `refine`.
+    pub facts: Option<Facts>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Atomicity {
+    /// A rollback undoes it.
+    Transactional,
+    /// It runs in a transaction, but no rollback undoes it: `setval`, signalling a backend.
+    Irreversible,
+    /// Postgres refuses it in a transaction block: VACUUM, CREATE INDEX CONCURRENTLY.
+    OutsideTransaction,
+}
+
+/// An object that a statement names and changes.
+#[derive(Clone, Debug)]
+pub struct Target {
+    pub name: ObjectName,
+    pub kind: ObjectKind,
+    pub effect: Effect,
+    /// ONLY: partitions and inheritance children are left alone.
+    pub only: bool,
+    pub cascade: bool,
+    /// No filter narrows the write.
+    pub every_row: bool,
+    /// The columns written, dropped or retyped; empty for whole rows.
+    pub columns: Vec<String>,
+    /// The row count, where the text fixes it (`INSERT ... VALUES`).
+    pub rows: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ObjectKind {
+    /// Anything in `pg_class`: a table, view, index or sequence.
+    Relation,
+    Schema,
+    Type,
+    Function,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Effect {
+    Create,
+    /// A change of definition, rights or storage that loses no data.
+    Alter,
+    Insert,
+    Update,
+    Delete,
+    Truncate,
+    DropColumn,
+    RetypeColumn,
+    Drop,
+}
