@@ -1,0 +1,186 @@
+//! Where Postgres is, and how to reach it.
+//!
+//! The relay and pghold's own connections dial through the same code, so a URL
+//! means one thing to both.
+
+mod own;
+mod tls;
+mod url;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
+
+pub use tls::crypto;
+use tls::{SslMode, Tls};
+
+/// A byte stream: TCP, a Unix socket, or TLS.
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// A parsed `--upstream` URL. `Display` and `Debug` leave the password out.
+#[derive(Clone)]
+pub struct Upstream {
+    host: Host,
+    port: u16,
+    user: String,
+    password: Option<Vec<u8>>,
+    database: String,
+    options: Option<String>,
+    connect_timeout: Duration,
+    ssl_mode: SslMode,
+    channel_binding: ChannelBinding,
+    tls: Option<Arc<Tls>>,
+    allow_cleartext_password: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Host {
+    Tcp(String),
+    /// The folder of the socket.
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChannelBinding {
+    Disable,
+    Prefer,
+    Require,
+}
+
+/// One way to dial. `sslmode` may give a second for when the first is turned away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Plain,
+    TlsIfOffered,
+    Tls,
+}
+
+/// An open connection on which nothing of the login has been sent.
+pub struct Dialled {
+    pub stream: Box<dyn Io>,
+    /// The `tls-server-end-point` data, if there is TLS and it may be used.
+    pub binding: Option<Vec<u8>>,
+    /// Whether a password may be sent on it as it is.
+    pub takes_cleartext: bool,
+}
+
+pub const CLEARTEXT_REFUSED: &str = "Postgres asks for a cleartext password on a network \
+    connection without TLS; use TLS or SCRAM, or start pghold with --allow-cleartext-passwords";
+
+impl Upstream {
+    /// `host:port`: equal for two URLs of one server.
+    pub fn server(&self) -> String {
+        match &self.host {
+            Host::Tcp(host) if host.contains(':') => format!("[{host}]:{}", self.port),
+            Host::Tcp(host) => format!("{host}:{}", self.port),
+            Host::Unix(folder) => format!("{}:{}", folder.display(), self.port),
+        }
+    }
+
+    pub fn database(&self) -> &str {
+        &self.database
+    }
+
+    pub fn user(&self) -> &str {
+        &self.user
+    }
+
+    pub fn password(&self) -> Option<&[u8]> {
+        self.password.as_deref()
+    }
+
+    pub fn options(&self) -> Option<&str> {
+        self.options.as_deref()
+    }
+
+    pub fn connect_timeout(&self) -> Duration {
+        self.connect_timeout
+    }
+
+    pub fn channel_binding(&self) -> ChannelBinding {
+        self.channel_binding
+    }
+
+    /// Lets the password cross a network without TLS if Postgres asks for it so.
+    pub fn allowing_cleartext_password(mut self, allow: bool) -> Self {
+        self.allow_cleartext_password = allow;
+        self
+    }
+
+    /// Another URL under this one's rule for cleartext passwords.
+    pub fn sibling(&self, url: &str) -> Result<Self, String> {
+        Ok(Self::parse(url)?.allowing_cleartext_password(self.allow_cleartext_password))
+    }
+
+    /// The routes to try, in libpq's order.
+    pub fn routes(&self) -> &'static [Route] {
+        match (&self.host, self.ssl_mode) {
+            (Host::Unix(_), _) | (_, SslMode::Disable) => &[Route::Plain],
+            (_, SslMode::Allow) => &[Route::Plain, Route::Tls],
+            (_, SslMode::Prefer) => &[Route::TlsIfOffered, Route::Plain],
+            (_, SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull) => &[Route::Tls],
+        }
+    }
+
+    /// Opens a connection. `own_role` presents the URL's client certificate,
+    /// which must not vouch for a role that a client chose.
+    pub async fn dial(&self, route: Route, own_role: bool) -> io::Result<Dialled> {
+        let plain = |stream: Box<dyn Io>, local: bool| Dialled {
+            stream,
+            binding: None,
+            takes_cleartext: local || self.allow_cleartext_password,
+        };
+        let host = match &self.host {
+            Host::Unix(folder) => {
+                let path = folder.join(format!(".s.PGSQL.{}", self.port));
+                return Ok(plain(Box::new(UnixStream::connect(path).await?), true));
+            }
+            Host::Tcp(host) => host,
+        };
+        let mut stream = TcpStream::connect((host.as_str(), self.port)).await?;
+        tune(&stream)?;
+        let local = stream.peer_addr()?.ip().to_canonical().is_loopback();
+        let Some(tls) = self.tls.as_ref().filter(|_| route != Route::Plain) else {
+            return Ok(plain(Box::new(stream), local));
+        };
+        let mut request = BytesMut::new();
+        postgres_protocol::message::frontend::ssl_request(&mut request);
+        stream.write_all(&request).await?;
+        // Exactly one byte: whatever follows it must come through TLS.
+        match stream.read_u8().await? {
+            b'S' => {}
+            b'N' if route == Route::TlsIfOffered => return Ok(plain(Box::new(stream), local)),
+            _ => return Err(io::Error::other("the server has no TLS, but sslmode requires it")),
+        }
+        let (stream, binding) = tls.handshake(host, stream, own_role).await?;
+        let binding = binding.filter(|_| self.channel_binding != ChannelBinding::Disable);
+        Ok(Dialled { stream, binding, takes_cleartext: true })
+    }
+}
+
+/// No Nagle delay, and keepalives so that a vanished peer frees its connection.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let keepalive = socket2::TcpKeepalive::new()
+        .with_time(Duration::from_secs(60))
+        .with_interval(Duration::from_secs(10));
+    socket2::SockRef::from(stream).set_tcp_keepalive(&keepalive)
+}
+
+impl std::fmt::Display for Upstream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "postgres://{}@{}/{}", self.user, self.server(), self.database)
+    }
+}
+
+impl std::fmt::Debug for Upstream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(self, f)
+    }
+}
