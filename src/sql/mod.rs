@@ -1,29 +1,26 @@
 //! Text to statements. Pure: no I/O and no clock.
+//!
+//! Whenever Postgres 14 to 19 accepts a message, it finds the statements that
+//! `Script::parse` finds, and no others.
 
-use std::borrow::Cow;
-use std::ops::Range;
+mod control;
+mod encoding;
+mod keywords;
+mod lexer;
+pub mod psql;
+mod script;
+mod shape;
+mod split;
+mod tokens;
+pub mod tree;
+mod value;
 
-/// A `client_encoding`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Encoding(u8);
-
-impl Encoding {
-    pub const UTF8: Self = Self(0);
-
-    /// From the name in a ParameterStatus. Any name gives a value; under one
-    /// that the lexer cannot follow, text that is not ASCII is a `LexError`.
-    pub fn from_name(name: &str) -> Self {
-        todo!()
-    }
-    /// For display and names. Undecodable bytes become U+FFFD.
-    pub fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
-        todo!()
-    }
-    /// `None` if a character has no spelling in this encoding.
-    pub fn encode(self, text: &str) -> Option<Cow<'_, [u8]>> {
-        todo!()
-    }
-}
+pub use control::Control;
+pub use encoding::Encoding;
+pub use keywords::{Keyword, sections};
+pub use script::{Script, Statement};
+pub use shape::shape;
+pub use tokens::{Kind, Tokens};
 
 /// The connection settings that change how Postgres reads text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,77 +45,8 @@ pub enum LexError {
     Unsupported(String),
 }
 
-/// Replaces `out` with the text's shape: its tokens without comments or literal
-/// values. Allocates nothing once `out` has grown. Equal shapes mean equal
-/// token sequences, apart from the values of literals.
-pub fn shape(text: &[u8], syntax: Syntax, out: &mut Vec<u8>) -> Result<(), LexError> {
-    todo!()
-}
-
-/// One message: a Query, or the text of a Parse.
-#[derive(Debug)]
-pub struct Script {
-    /// Without empty statements: Postgres completes exactly these, in order.
-    pub statements: Vec<Statement>,
-    /// Approval tokens in leading or trailing `/* pghold ... */` comments.
-    pub comment_tokens: Vec<String>,
-}
-
-impl Script {
-    pub fn parse(text: &[u8], syntax: Syntax) -> Result<Self, LexError> {
-        todo!()
-    }
-
-    /// What makes two messages the same: every token with its value. Comments,
-    /// spacing, keyword case, a final semicolon and `SET pghold.*` do not count.
-    pub fn canonical(&self) -> Vec<u8> {
-        todo!()
-    }
-}
-
-#[derive(Debug)]
-pub struct Statement {
-    /// Byte range in the message, first token to last, without the semicolon.
-    pub span: Range<usize>,
-    /// That range, decoded.
-    pub text: String,
-    pub control: Control,
-}
-
-/// What a statement does to the state of its connection.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Control {
-    None,
-    Begin,
-    /// COMMIT or END.
-    Commit {
-        chain: bool,
-    },
-    /// ROLLBACK or ABORT.
-    Rollback {
-        chain: bool,
-    },
-    PrepareTransaction,
-    Savepoint(String),
-    Release(String),
-    RollbackTo(String),
-    /// `PREPARE name AS ...`
-    Prepare(String),
-    /// `DEALLOCATE name`; `None` for ALL.
-    Deallocate(Option<String>),
-    DiscardAll,
-    /// SET or RESET of a parameter, named in lower case (`all` for RESET ALL).
-    /// `value` is `None` for RESET and DEFAULT; a list is joined with commas.
-    Set {
-        name: String,
-        value: Option<String>,
-    },
-    /// COPY FROM STDIN.
-    CopyIn,
-}
-
 /// A name as the statement spelled it, after case folding and truncation.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectName {
     pub schema: Option<String>,
     pub name: String,
@@ -130,6 +58,16 @@ impl ObjectName {
         match &self.schema {
             Some(schema) => format!("{}.{}", quote_ident(schema), quote_ident(&self.name)),
             None => quote_ident(&self.name),
+        }
+    }
+}
+
+/// For people: `public.users`.
+impl std::fmt::Display for ObjectName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.schema {
+            Some(schema) => write!(f, "{schema}.{}", self.name),
+            None => f.write_str(&self.name),
         }
     }
 }

@@ -1,0 +1,151 @@
+//! A message as a list of statements.
+
+use std::ops::Range;
+
+use super::lexer::{Class, Lexeme, Lexer};
+use super::split::Splitter;
+use super::tokens::TokenList;
+use super::value::Source;
+use super::{Control, LexError, Syntax, Tokens, shape};
+
+/// One message: a Query, or the text of a Parse.
+#[derive(Debug)]
+pub struct Script {
+    /// Without empty statements: Postgres completes exactly these, in order.
+    pub statements: Vec<Statement>,
+    /// Approval tokens in leading or trailing `/* pghold ... */` comments.
+    pub comment_tokens: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Statement {
+    /// Byte range in the message, first token to last, without the semicolon.
+    pub span: Range<usize>,
+    /// That range, decoded.
+    pub text: String,
+    pub control: Control,
+    tokens: TokenList,
+    syntax: Syntax,
+    /// The range as it was sent, where decoding changed it.
+    encoded: Option<Vec<u8>>,
+    plain_backslash: bool,
+}
+
+impl Script {
+    pub fn parse(text: &[u8], syntax: Syntax) -> Result<Self, LexError> {
+        let lexer = Lexer::new(text, syntax)?;
+        let mut source = Source { lexer, bytes: text, encoding: syntax.encoding };
+        let mut script = Self { statements: Vec::with_capacity(1), comment_tokens: Vec::new() };
+        let mut draft = Draft::with_capacity(text.len().min(4096));
+        // Tokens from comments, until it is known whether a statement goes on after them.
+        let mut pending = Vec::new();
+        while let Some(lexeme) = source.lexer.next()? {
+            if lexeme.class == Class::Comment {
+                pending.extend(approval_tokens(&text[lexeme.start..lexeme.end]));
+            } else if draft.ends_at(&source, lexeme) {
+                script.comment_tokens.append(&mut pending);
+                script.statements.extend(std::mem::take(&mut draft).finish(&source));
+            } else {
+                match draft.span {
+                    Some(_) => pending.clear(),
+                    None => script.comment_tokens.append(&mut pending),
+                }
+                draft.push(&source, lexeme)?;
+            }
+        }
+        script.comment_tokens.append(&mut pending);
+        script.statements.extend(draft.finish(&source));
+        Ok(script)
+    }
+
+    /// What makes two messages the same: every token with its value. Comments,
+    /// spacing, keyword case, a final semicolon and `SET pghold.*` do not count.
+    pub fn canonical(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        for statement in &self.statements {
+            if matches!(&statement.control, Control::Set { name, .. } if name.starts_with("pghold."))
+            {
+                continue;
+            }
+            let bytes = statement.encoded.as_deref().unwrap_or(statement.text.as_bytes());
+            // It lexed as part of its message. Were it to fail alone, only its own bytes may match.
+            if shape::write::<true>(bytes, statement.syntax, &mut out).is_err() {
+                out.extend_from_slice(bytes);
+            }
+            out.push(0);
+        }
+        out
+    }
+}
+
+impl Statement {
+    pub fn tokens(&self) -> Tokens<'_> {
+        self.tokens.view()
+    }
+
+    /// Whether `standard_conforming_strings` decides where one of its strings ends.
+    pub fn has_ambiguous_quote(&self) -> bool {
+        self.plain_backslash && self.text.contains("\\'")
+    }
+}
+
+/// A statement that is still being read.
+#[derive(Default)]
+pub(super) struct Draft {
+    tokens: TokenList,
+    splitter: Splitter,
+    span: Option<Range<usize>>,
+    plain_backslash: bool,
+}
+
+impl Draft {
+    fn with_capacity(bytes: usize) -> Self {
+        Self { tokens: TokenList::with_capacity(bytes), ..Self::default() }
+    }
+
+    pub fn ends_at(&self, source: &Source, lexeme: Lexeme) -> bool {
+        source.bytes[lexeme.start] == b';' && self.splitter.ends_at_semicolon(&self.tokens)
+    }
+
+    pub fn push(&mut self, source: &Source, lexeme: Lexeme) -> Result<(), LexError> {
+        self.tokens.push(source, lexeme)?;
+        self.splitter.saw(&self.tokens);
+        self.span.get_or_insert(lexeme.start..lexeme.end).end = lexeme.end;
+        self.plain_backslash |= matches!(lexeme.class, Class::String | Class::UnicodeName)
+            && source.bytes[lexeme.start..lexeme.end].contains(&b'\\');
+        Ok(())
+    }
+
+    /// `None` for an empty statement.
+    pub fn finish(self, source: &Source) -> Option<Statement> {
+        let span = self.span?;
+        let bytes = &source.bytes[span.clone()];
+        let text = source.encoding.decode(bytes).into_owned();
+        Some(Statement {
+            control: Control::of(self.tokens.view()),
+            tokens: self.tokens,
+            syntax: Syntax {
+                standard_conforming_strings: source.lexer.standard_strings,
+                encoding: source.encoding,
+            },
+            encoded: (text.as_bytes() != bytes).then(|| bytes.to_vec()),
+            plain_backslash: self.plain_backslash,
+            span,
+            text,
+        })
+    }
+}
+
+/// The IDs in `/* pghold snapshot_id=ID approval_id=ID,ID */`.
+fn approval_tokens(comment: &[u8]) -> Vec<String> {
+    let inside = comment[2..].trim_ascii_start();
+    if !inside.get(..6).is_some_and(|word| word.eq_ignore_ascii_case(b"pghold")) {
+        return Vec::new();
+    }
+    let inside = String::from_utf8_lossy(&inside[6..]);
+    let is_key =
+        |word: &&str| ["snapshot_id", "approval_id"].iter().any(|k| word.eq_ignore_ascii_case(k));
+    let words = inside.split(|c: char| !c.is_ascii_alphanumeric() && c != '_' && c != '-');
+    let from_first_key = words.skip_while(|word| !is_key(word));
+    from_first_key.filter(|word| !word.is_empty() && !is_key(word)).map(str::to_owned).collect()
+}

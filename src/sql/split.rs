@@ -1,0 +1,64 @@
+//! Which semicolons end a statement.
+//!
+//! Postgres's grammar has a semicolon inside a statement in two places: between a rule's actions,
+//! and in a `BEGIN ATOMIC` body. Every other one splits, even inside brackets, so text that is
+//! wrong in some way cannot hide a statement. Counting BEGIN, CASE and END as psql does would not
+//! do, since each can be a column's name or label.
+
+use super::tokens::TokenList;
+
+#[derive(Default)]
+pub(super) struct Splitter {
+    creating: Creating,
+    /// How many `BEGIN ATOMIC` bodies are open.
+    bodies: usize,
+    /// Where the innermost statement starts.
+    start: usize,
+}
+
+#[derive(Default, PartialEq, Eq)]
+enum Creating {
+    #[default]
+    Other,
+    Routine,
+    Rule,
+}
+
+impl Splitter {
+    /// Whether a semicolon after these tokens ends the statement.
+    pub fn ends_at_semicolon(&self, list: &TokenList) -> bool {
+        self.bodies == 0 && !(self.creating == Creating::Rule && list.in_brackets())
+    }
+
+    /// Takes note of the token just added to `list`.
+    pub fn saw(&mut self, list: &TokenList) {
+        let tokens = list.view();
+        if list.in_brackets() || !tokens.is(0, "create") {
+            return;
+        }
+        let at = tokens.len() - 1;
+        // Postgres 19 lets CREATE SCHEMA hold routines.
+        let creates = |words: &str, length: usize| {
+            let from = at.wrapping_sub(length);
+            tokens.has(from, words)
+                && (from == self.start || tokens.has(self.start, "create schema"))
+        };
+        let is_created = || creates("create", 1) || creates("create or replace", 3);
+        match tokens.bare(at) {
+            "create" => self.creating = Creating::Other,
+            "function" | "procedure" if is_created() => self.creating = Creating::Routine,
+            "rule" if is_created() => self.creating = Creating::Rule,
+            "atomic" if self.creating == Creating::Routine && tokens.is(at - 1, "begin") => {
+                *self = Self { creating: Creating::Other, bodies: self.bodies + 1, start: at + 1 };
+            }
+            ";" => (self.creating, self.start) = (Creating::Other, at + 1),
+            "end" if at == self.start && self.bodies > 0 => {
+                self.bodies -= 1;
+                if self.bodies == 0 {
+                    self.start = 0;
+                }
+            }
+            _ => {}
+        }
+    }
+}
