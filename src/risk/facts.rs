@@ -37,7 +37,7 @@ pub struct Reached {
 }
 
 /// How a statement comes to change a relation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Via {
     Named,
     /// A partition or an inheritance child.

@@ -1,0 +1,233 @@
+//! How many rows each step changes, without running the statement.
+//!
+//! Planning can call functions, so all of it happens in a read-only savepoint
+//! that is rolled back. Whatever fails there leaves a number unknown.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::plan::{EXPLAIN, Plan};
+use super::relation::Relation;
+use super::walk::{Step, Walk};
+use crate::catalog::{Bound, Session, SessionError};
+use crate::risk::{Assessment, Atomicity, Effect, Via};
+use crate::sql::{Statement, quote_ident};
+
+/// Tables are counted, smallest first, until this much has been read. The
+/// statistics of a small table are often absent, and always cheap to better.
+const COUNTED_BYTES: u64 = 2 << 20;
+const COUNTED_TABLES: usize = 100;
+
+const GUARD: [&str; 3] = [
+    "SAVEPOINT pghold_estimate",
+    "SET LOCAL transaction_read_only = on",
+    "SET LOCAL statement_timeout = '2s'",
+];
+const UNGUARD: [&str; 2] = ["ROLLBACK TO pghold_estimate", "RELEASE pghold_estimate"];
+
+#[derive(Clone, Copy, Default)]
+pub struct Estimate {
+    pub rows: Option<u64>,
+    pub exact: bool,
+    pub table_rows: Option<u64>,
+}
+
+#[derive(Default)]
+struct Measured {
+    /// The rows of small tables, without their children.
+    counts: HashMap<u32, u64>,
+    plan: Option<Plan>,
+    /// The size that the planner supposes for a counted table without statistics.
+    supposed: HashMap<u32, f64>,
+}
+
+/// Gives one estimate per step.
+pub async fn estimate(
+    session: &mut dyn Session,
+    walk: &Walk,
+    assessment: &Assessment,
+    statement: &Statement,
+    bound: &Bound,
+) -> Result<Vec<Estimate>, SessionError> {
+    let stated = |step: &Step| assessment.targets.get(step.target?)?.rows;
+    let small = small_tables(walk);
+    // Read-only does not stop every effect, so a statement that calls unknown code is not planned.
+    let plannable = !assessment.unknown_reach && assessment.atomicity == Atomicity::Transactional;
+    let planned: Vec<&Step> = (walk.steps.iter())
+        .filter(|step| plannable && step.writes_rows() && stated(step).is_none())
+        .filter(|step| step.via == Via::View || step.via == Via::Named && !step.every_row)
+        .collect();
+
+    let mut measured = Measured::default();
+    if !small.is_empty() || !planned.is_empty() {
+        session.batch(&GUARD).await?;
+        let outcome = measured.fill(session, walk, &small, &planned, statement, bound).await;
+        if let Err(lost @ SessionError::Io(_)) = outcome {
+            return Err(lost);
+        }
+        session.batch(&UNGUARD).await?;
+    }
+
+    let mut estimates = sizes(walk, &measured.counts);
+    // The part of its table that each step changes.
+    let mut shares: Vec<Option<f64>> = Vec::new();
+    for (index, step) in walk.steps.iter().enumerate() {
+        let Estimate { table_rows, exact: counted, .. } = estimates[index];
+        let relation = walk.relation(step);
+        let inherited = step.from.and_then(|from| shares[from]);
+        let through_view = ancestors(walk, step).any(|s| walk.relation(s).kind == 'v');
+        let (rows, exact) = match (step.effect, step.via) {
+            (Effect::Create | Effect::Alter, _) => (None, false),
+            _ if !step.writes_rows() => (table_rows, counted),
+            (Effect::Update | Effect::Delete, _) if step.every_row && !through_view => {
+                (table_rows, counted)
+            }
+            (_, Via::Named | Via::View) => match stated(step) {
+                Some(rows) => (Some(rows), step.effect == Effect::Insert),
+                None => (measured.planned_rows(relation, step.effect, table_rows), false),
+            },
+            // Round a cycle of foreign keys, one row can take any number with it.
+            (_, Via::ForeignKey) if ancestors(walk, step).any(|s| s.oid == step.oid) => {
+                (None, false)
+            }
+            // References are taken to be spread evenly.
+            (_, Via::ForeignKey) => {
+                (inherited.zip(table_rows).map(|(share, of)| whole(share * of as f64)), false)
+            }
+            (_, Via::Child | Via::Dependency) => (None, false),
+        };
+        estimates[index] = Estimate { rows, exact: exact && rows.is_some(), table_rows };
+        let share = rows.zip(table_rows).map(|(rows, of)| (rows as f64 / of.max(1) as f64).min(1.));
+        shares.push(if step.via == Via::Child { inherited } else { share });
+    }
+    // A write to a view changes what it changes in the base.
+    for (index, step) in walk.steps.iter().enumerate().rev() {
+        if let (Via::View, Some(view)) = (step.via, step.from) {
+            estimates[view] = estimates[index];
+        }
+    }
+    Ok(estimates)
+}
+
+impl Measured {
+    /// Stops at the first error, keeping what it has.
+    async fn fill(
+        &mut self,
+        session: &mut dyn Session,
+        walk: &Walk,
+        small: &[&Relation],
+        planned: &[&Step],
+        statement: &Statement,
+        bound: &Bound,
+    ) -> Result<(), SessionError> {
+        if !small.is_empty() {
+            let count = |table: &&Relation| {
+                format!("(SELECT pg_catalog.count(*) FROM ONLY {})::pg_catalog.text", quoted(table))
+            };
+            let counts: Vec<String> = small.iter().map(count).collect();
+            let rows = session.query(&format!("SELECT {}", counts.join(", ")), &[]).await?;
+            for (table, count) in small.iter().zip(rows.into_iter().flatten()) {
+                self.counts.extend(count.and_then(|count| Some((table.oid, count.parse().ok()?))));
+            }
+        }
+        if planned.is_empty() {
+            return Ok(());
+        }
+        let explain = format!("{EXPLAIN}{}", statement.text);
+        self.plan = Plan::parse(&session.query_bound(&explain, bound).await?);
+        for step in planned.iter().filter(|step| step.effect != Effect::Insert) {
+            let table = walk.relation(step);
+            let unanalyzed = table.size.as_ref().is_some_and(|size| size.analyzed_pages <= 0);
+            if unanalyzed && (self.counts.contains_key(&table.oid) || table.is_partitioned()) {
+                let explain = format!("{EXPLAIN}SELECT FROM {}", quoted(table));
+                let plan = Plan::parse(&session.query_bound(&explain, &Bound::default()).await?);
+                self.supposed.extend(plan.map(|plan| (table.oid, plan.rows)));
+            }
+        }
+        Ok(())
+    }
+
+    fn planned_rows(&self, table: &Relation, effect: Effect, size: Option<u64>) -> Option<u64> {
+        let plan = self.plan.as_ref()?;
+        let mut rows = plan.rows_written(table, effect)?;
+        let Some(size) = size.filter(|_| effect != Effect::Insert) else {
+            return Some(whole(rows));
+        };
+        // The planner takes a table without statistics to fill at least ten pages.
+        // Its selectivity holds, but for the real size.
+        if let Some(supposed) = self.supposed.get(&table.oid).filter(|_| !plan.lists_keys()) {
+            rows *= (size as f64 / supposed.max(1.)).min(1.);
+        }
+        Some(whole(rows).min(size))
+    }
+}
+
+/// The tables worth counting. An INSERT's risk does not depend on its table's size.
+fn small_tables(walk: &Walk) -> Vec<&Relation> {
+    let mut by_size = BTreeMap::new();
+    for step in &walk.steps {
+        let table = walk.relation(step);
+        if !matches!(step.effect, Effect::Create | Effect::Alter | Effect::Insert)
+            && matches!(table.kind, 'r' | 'm')
+            && !table.row_security
+            && let Some(bytes) = table.size.as_ref().filter(|s| s.readable).and_then(|s| s.bytes)
+        {
+            by_size.insert((bytes, table.oid), table);
+        }
+    }
+    let mut total = 0;
+    let affordable = by_size.into_iter().take_while(|((bytes, _), _)| {
+        total += bytes;
+        total <= COUNTED_BYTES
+    });
+    affordable.map(|(_, table)| table).take(COUNTED_TABLES).collect()
+}
+
+/// Each step's `table_rows`, with those of the children that it reaches; `exact` if all were counted.
+fn sizes(walk: &Walk, counts: &HashMap<u32, u64>) -> Vec<Estimate> {
+    let own = |step: &Step| {
+        let table = walk.relation(step);
+        let (table_rows, exact) = match (counts.get(&table.oid), table.kind) {
+            (Some(&count), _) => (Some(count), true),
+            (None, 'p') => (Some(0), true),
+            (None, 'r' | 'm') => (from_statistics(table), false),
+            _ => (None, false),
+        };
+        Estimate { rows: None, exact, table_rows }
+    };
+    let mut sizes: Vec<Estimate> = walk.steps.iter().map(own).collect();
+    for (index, step) in walk.steps.iter().enumerate().rev() {
+        if let (Via::Child, Some(parent)) = (step.via, step.from) {
+            let (child, parent) = (sizes[index], &mut sizes[parent]);
+            parent.table_rows = parent.table_rows.zip(child.table_rows).map(|(a, b)| a + b);
+            parent.exact &= child.exact;
+        }
+    }
+    sizes
+}
+
+/// As the planner reckons it: the density at the last ANALYZE, at today's size.
+fn from_statistics(table: &Relation) -> Option<u64> {
+    let size = table.size.as_ref()?;
+    let pages = size.bytes? / size.block_size.max(1);
+    if pages == 0 {
+        Some(0)
+    } else if size.analyzed_pages > 0 && size.analyzed_rows > 0 {
+        Some(whole(size.analyzed_rows as f64 * pages as f64 / size.analyzed_pages as f64))
+    } else {
+        u64::try_from(size.live_rows).ok().filter(|&rows| rows > 0)
+    }
+}
+
+fn ancestors<'a>(walk: &'a Walk, step: &Step) -> impl Iterator<Item = &'a Step> {
+    let before = |step: &Step| step.from.map(|from| &walk.steps[from]);
+    std::iter::successors(before(step), move |step| before(step))
+}
+
+/// Rounds up, so that only nothing becomes zero, but not for a rounding error.
+fn whole(rows: f64) -> u64 {
+    (rows * (1. - 1e-12)).ceil() as u64
+}
+
+fn quoted(table: &Relation) -> String {
+    format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))
+}

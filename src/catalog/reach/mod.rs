@@ -1,0 +1,112 @@
+//! How far a statement reaches, and how many rows it changes.
+//!
+//! Where the catalog leaves doubt the answer is too wide, never too narrow. The
+//! queries run on the agent's connection, so they qualify every relation,
+//! function, operator and type, and avoid the syntax that looks up a bare `=`
+//! (IN, USING, NULLIF, simple CASE).
+
+mod dependents;
+mod estimate;
+mod plan;
+mod relation;
+#[cfg(test)]
+mod tests;
+mod view;
+mod walk;
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use serde::de::DeserializeOwned;
+
+use super::{Bound, Row, Session, SessionError};
+use crate::risk::{Assessment, Effect, Facts, Reached, Via};
+use crate::sql::Statement;
+use estimate::Estimate;
+use walk::Walk;
+
+/// Resolves a statement's targets as `session` would, and follows them to all
+/// that they reach. Rows are estimated only if `estimate` holds the statement
+/// and its bound values. Leaves the session's settings and transaction as they were.
+///
+/// A table's `rows` and `table_rows` include those of the partitions and
+/// children that the statement reaches through it, so a total leaves out
+/// `Via::Child`, and views.
+pub async fn reach(
+    session: &mut dyn Session,
+    assessment: &Assessment,
+    estimate: Option<(&Statement, &Bound)>,
+) -> Result<Facts, SessionError> {
+    let walk = Walk::run(session, &assessment.targets, estimate.is_some()).await?;
+    let estimates = match estimate {
+        Some((statement, bound)) => {
+            estimate::estimate(session, &walk, assessment, statement, bound).await?
+        }
+        None => vec![Estimate::default(); walk.steps.len()],
+    };
+    Ok(Facts { tables: merge(&walk, &estimates), missing: walk.missing, unknown: walk.unknown })
+}
+
+/// Folds the routes to each relation into one entry per effect.
+fn merge(walk: &Walk, estimates: &[Estimate]) -> Vec<Reached> {
+    let mut tables: Vec<Reached> = Vec::new();
+    let mut positions = HashMap::new();
+    for (step, estimate) in walk.steps.iter().zip(estimates) {
+        let relation = walk.relation(step);
+        let reached = Reached {
+            oid: relation.oid,
+            schema: relation.schema.clone(),
+            name: relation.name.clone(),
+            relkind: relation.kind,
+            temporary: relation.temporary,
+            effect: step.effect,
+            via: step.via,
+            every_row: step.every_row,
+            columns: step.columns.clone(),
+            rows: estimate.rows,
+            exact: estimate.exact,
+            table_rows: estimate.table_rows,
+        };
+        match positions.entry((step.oid, step.effect)) {
+            Entry::Occupied(known) => absorb(&mut tables[*known.get()], reached),
+            Entry::Vacant(new) => {
+                new.insert(tables.len());
+                tables.push(reached);
+            }
+        }
+    }
+    tables
+}
+
+fn absorb(first: &mut Reached, other: Reached) {
+    if first.via == Via::Child {
+        first.via = other.via;
+    }
+    if first.columns.is_empty() || other.columns.is_empty() {
+        first.columns.clear();
+    } else {
+        first.columns.extend(other.columns);
+        first.columns.sort_unstable();
+        first.columns.dedup();
+    }
+    first.table_rows = first.table_rows.max(other.table_rows);
+    let inserts = first.effect == Effect::Insert;
+    (first.rows, first.exact) = match (first.every_row, other.every_row) {
+        (true, true) if !inserts => (first.rows.max(other.rows), first.exact && other.exact),
+        (true, false) if !inserts => (first.rows, first.exact),
+        (false, true) if !inserts => (other.rows, other.exact),
+        _ => {
+            let most = first.table_rows.filter(|_| !inserts).unwrap_or(u64::MAX);
+            let sum = first.rows.zip(other.rows).map(|(a, b)| a.saturating_add(b).min(most));
+            (sum, first.exact && other.exact)
+        }
+    };
+    first.every_row |= other.every_row;
+}
+
+/// Reads rows whose one column is JSON.
+fn from_json<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>, SessionError> {
+    let values = rows.iter().filter_map(|row| row.first()?.as_deref());
+    let parsed = values.map(serde_json::from_str).collect::<Result<_, _>>();
+    parsed.map_err(|e| std::io::Error::other(format!("unexpected catalog data: {e}")).into())
+}

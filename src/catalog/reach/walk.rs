@@ -1,0 +1,333 @@
+//! Follows a statement's targets through the catalog, a round trip per level.
+//!
+//! Each route to a relation is one `Step`, listed after the step that led to it.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use super::dependents::{Object, Root, losses};
+use super::relation::{ForeignKey, Lookup, Relation, describe};
+use super::view;
+use crate::catalog::{Session, SessionError};
+use crate::risk::{Effect, ObjectKind, Target, Via};
+use crate::sql::ObjectName;
+
+/// Before this version an UPDATE that moves a row runs the foreign keys' ON DELETE actions.
+const MOVED_ROWS_ARE_UPDATES: u32 = 150_000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Step {
+    pub oid: u32,
+    pub effect: Effect,
+    pub via: Via,
+    /// The step that led here.
+    pub from: Option<usize>,
+    /// The index of the target that it all began with; `None` for what a DROP takes along.
+    pub target: Option<usize>,
+    /// The last foreign key on the route.
+    constraint: Option<u32>,
+    /// Inheritance children are left alone.
+    only: bool,
+    cascade: bool,
+    /// An UPDATE may move rows between partitions, which deletes and inserts them.
+    moves_rows: bool,
+    pub every_row: bool,
+    pub columns: Vec<String>,
+}
+
+impl Step {
+    pub fn writes_rows(&self) -> bool {
+        matches!(self.effect, Effect::Insert | Effect::Update | Effect::Delete)
+    }
+}
+
+#[derive(Default)]
+pub struct Walk {
+    pub steps: Vec<Step>,
+    pub missing: Vec<ObjectName>,
+    pub unknown: Vec<String>,
+    relations: HashMap<u32, Relation>,
+    /// Steps without their `from`, so that a cycle of foreign keys ends.
+    taken: HashSet<Step>,
+    /// Triggers by name and function: a partitioned table's is copied to every partition.
+    triggers: HashSet<(String, String)>,
+    with_size: bool,
+    server_version: u32,
+}
+
+impl Walk {
+    pub async fn run(
+        session: &mut dyn Session,
+        targets: &[Target],
+        with_size: bool,
+    ) -> Result<Self, SessionError> {
+        let server_version = session.server_version();
+        let mut walk = Self { with_size, server_version, ..Self::default() };
+        walk.resolve(session, targets).await?;
+        let mut done = 0;
+        while done < walk.steps.len() {
+            let level = done..walk.steps.len();
+            done = level.end;
+            let next = level.flat_map(|index| walk.follow(index)).collect();
+            walk.take(session, next).await?;
+        }
+        walk.follow_drops(session, targets).await?;
+        Ok(walk)
+    }
+
+    /// A step is only taken once its relation is known.
+    pub fn relation(&self, step: &Step) -> &Relation {
+        &self.relations[&step.oid]
+    }
+
+    async fn resolve(
+        &mut self,
+        session: &mut dyn Session,
+        targets: &[Target],
+    ) -> Result<(), SessionError> {
+        let named = || targets.iter().enumerate().filter(|(_, t)| t.kind == ObjectKind::Relation);
+        let lookups: Vec<_> = named()
+            .map(|(_, target)| Lookup::Name {
+                schema: target.name.schema.as_deref(),
+                name: &target.name.name,
+                creating: target.effect == Effect::Create,
+            })
+            .collect();
+        let answers = describe(session, &lookups, self.with_size).await?;
+        for ((index, target), answer) in named().zip(answers) {
+            let Some(relation) = answer.relation else {
+                if answer.exists {
+                    let name = &target.name.name;
+                    self.doubt(format!("{name} is newer than this transaction's snapshot"));
+                }
+                if !self.missing.contains(&target.name) {
+                    self.missing.push(target.name.clone());
+                }
+                continue;
+            };
+            self.steps.push(Step {
+                oid: relation.oid,
+                effect: target.effect,
+                via: Via::Named,
+                from: None,
+                target: Some(index),
+                constraint: None,
+                only: target.only,
+                cascade: target.cascade,
+                moves_rows: false,
+                every_row: target.every_row
+                    || matches!(target.effect, Effect::Truncate | Effect::Drop),
+                columns: target.columns.clone(),
+            });
+            self.relations.insert(relation.oid, relation);
+        }
+        Ok(())
+    }
+
+    /// Loads the relations of these steps and keeps the steps that are new.
+    async fn take(
+        &mut self,
+        session: &mut dyn Session,
+        steps: Vec<Step>,
+    ) -> Result<(), SessionError> {
+        let new: BTreeSet<u32> =
+            steps.iter().map(|s| s.oid).filter(|oid| !self.relations.contains_key(oid)).collect();
+        let lookups: Vec<_> = new.into_iter().map(|oid| Lookup::Oid { oid }).collect();
+        let answers = describe(session, &lookups, self.with_size).await?;
+        self.relations.extend(answers.into_iter().filter_map(|a| a.relation).map(|r| (r.oid, r)));
+        for mut step in steps {
+            let Some(relation) = self.relations.get(&step.oid) else {
+                self.doubt("a table that it reaches was dropped while pghold looked".into());
+                continue;
+            };
+            if let (Via::View, Some(from)) = (step.via, step.from) {
+                let view = self.relation(&self.steps[from]);
+                step.columns = view::base_columns(view, relation, &step.columns);
+                step.columns.sort_unstable();
+                step.columns.dedup();
+            }
+            if step.via == Via::ForeignKey {
+                step.only = !relation.is_partitioned();
+            }
+            if self.taken.insert(Step { from: None, ..step.clone() }) {
+                self.steps.push(step);
+            }
+        }
+        Ok(())
+    }
+
+    /// The steps that one step leads to directly.
+    fn follow(&mut self, index: usize) -> Vec<Step> {
+        self.note_unknown(index);
+        let step = &self.steps[index];
+        let relation = self.relation(step);
+        let onward = Step { from: Some(index), ..step.clone() };
+        let mut next = Vec::new();
+
+        let intercepted =
+            relation.triggers.iter().any(|t| t.instead_of() && t.fires_on(step.effect));
+        if relation.kind == 'v' && step.writes_rows() && !intercepted {
+            match view::base(relation) {
+                Some(oid) => next.push(Step { oid, via: Via::View, only: false, ..onward.clone() }),
+                None => self.doubt(format!("pghold cannot tell what view {relation} writes to")),
+            }
+            return next;
+        }
+
+        if reaches_children(step, relation) {
+            let key = relation.partition_key.as_deref();
+            let moves_rows = step.moves_rows
+                || step.effect == Effect::Update
+                    && key.is_some_and(|key| relation.may_change(key, &step.columns));
+            let child = Step { via: Via::Child, only: false, moves_rows, ..onward.clone() };
+            next.extend(relation.children.iter().map(|&oid| Step { oid, ..child.clone() }));
+        }
+
+        for key in &relation.referenced_by {
+            for (effect, columns) in self.actions(step, relation, key) {
+                next.push(Step {
+                    oid: key.table,
+                    effect,
+                    via: Via::ForeignKey,
+                    constraint: Some(key.oid),
+                    moves_rows: false,
+                    every_row: effect == Effect::Truncate,
+                    columns,
+                    ..onward.clone()
+                });
+            }
+        }
+        next
+    }
+
+    /// What a foreign key does to the table that holds it.
+    fn actions(
+        &self,
+        step: &Step,
+        relation: &Relation,
+        key: &ForeignKey,
+    ) -> Vec<(Effect, Vec<String>)> {
+        let followed_from_parent = key.inherited && step.via == Via::Child;
+        let moved_away =
+            step.moves_rows && (!key.inherited || self.server_version < MOVED_ROWS_ARE_UPDATES);
+        let is = |effect| step.effect == effect && !followed_from_parent;
+        let mut actions = Vec::new();
+        if is(Effect::Truncate) && step.cascade {
+            actions.push((Effect::Truncate, Vec::new()));
+        }
+        if is(Effect::Delete) || moved_away {
+            match key.on_delete {
+                'c' => actions.push((Effect::Delete, Vec::new())),
+                'n' | 'd' => actions.push((Effect::Update, key.columns.clone())),
+                _ => {}
+            }
+        }
+        if is(Effect::Update)
+            && matches!(key.on_update, 'c' | 'n' | 'd')
+            && relation.may_change(&key.key, &step.columns)
+        {
+            actions.push((Effect::Update, key.columns.clone()));
+        }
+        actions
+    }
+
+    /// Notes the code that a step sets off, and rows that live elsewhere.
+    fn note_unknown(&mut self, index: usize) {
+        let step = &self.steps[index];
+        let relation = &self.relations[&step.oid];
+        let mut doubts = Vec::new();
+        for trigger in &relation.triggers {
+            // Statement triggers belong to the table that the statement names, except under TRUNCATE.
+            let applies =
+                trigger.for_each_row() || step.via != Via::Child || step.effect == Effect::Truncate;
+            let on_columns = step.effect != Effect::Update
+                || trigger.columns.is_empty()
+                || relation.may_change(&trigger.columns, &step.columns);
+            let on_move = step.moves_rows
+                && (trigger.fires_on(Effect::Delete) || trigger.fires_on(Effect::Insert));
+            let (name, function) = (&trigger.name, &trigger.function);
+            if applies && (trigger.fires_on(step.effect) && on_columns || on_move) {
+                let new = self.triggers.insert((name.clone(), function.clone()));
+                if new || step.via != Via::Child {
+                    doubts.push(format!("trigger {name} on {relation} runs {function}()"));
+                }
+            }
+        }
+        for rule in &relation.rules {
+            if rule.fires_on(step.effect) && step.via != Via::Child {
+                doubts.push(format!("rule {} on {relation} rewrites the statement", rule.name));
+            }
+        }
+        if relation.kind == 'f' && (step.writes_rows() || step.effect == Effect::Truncate) {
+            doubts.push(format!("{relation} is a foreign table, whose rows live elsewhere"));
+        }
+        doubts.into_iter().for_each(|doubt| self.doubt(doubt));
+    }
+
+    fn doubt(&mut self, text: String) {
+        if !self.unknown.contains(&text) {
+            self.unknown.push(text);
+        }
+    }
+
+    async fn follow_drops(
+        &mut self,
+        session: &mut dyn Session,
+        targets: &[Target],
+    ) -> Result<(), SessionError> {
+        let mut roots = Vec::new();
+        for target in targets.iter().filter(|target| target.effect == Effect::Drop) {
+            let (schema, name) = (target.name.schema.as_deref(), target.name.name.as_str());
+            let object = match target.kind {
+                ObjectKind::Schema => Object::Schema { name },
+                ObjectKind::Type => Object::Type { schema, name },
+                ObjectKind::Function => Object::Function { schema, name },
+                ObjectKind::Other if target.cascade => {
+                    self.doubt(format!("pghold cannot tell what CASCADE drops along with {name}"));
+                    continue;
+                }
+                ObjectKind::Other | ObjectKind::Relation => continue,
+            };
+            roots.push(Root { object, cascade: target.cascade });
+        }
+        for &Step { oid, effect, cascade, ref columns, .. } in &self.steps {
+            match effect {
+                Effect::Drop => roots.push(Root { object: Object::Relation { oid }, cascade }),
+                Effect::DropColumn => roots.extend(
+                    columns
+                        .iter()
+                        .map(|name| Root { object: Object::Column { oid, name }, cascade }),
+                ),
+                _ => {}
+            }
+        }
+        let losses = losses(session, &roots).await?;
+        let known: HashSet<_> = self.steps.iter().map(|s| (s.oid, s.effect, &s.columns)).collect();
+        let steps = losses
+            .into_iter()
+            .filter(|(oid, loss)| !known.contains(&(*oid, loss.effect, &loss.columns)))
+            .map(|(oid, loss)| Step {
+                oid,
+                effect: loss.effect,
+                via: Via::Dependency,
+                from: None,
+                target: None,
+                constraint: None,
+                only: true,
+                cascade: true,
+                moves_rows: false,
+                every_row: loss.effect == Effect::Drop,
+                columns: loss.columns,
+            })
+            .collect();
+        self.take(session, steps).await
+    }
+}
+
+fn reaches_children(step: &Step, relation: &Relation) -> bool {
+    match step.effect {
+        Effect::Create => false,
+        Effect::Insert => relation.is_partitioned(),
+        Effect::Drop => relation.is_partitioned() || step.cascade,
+        _ => !step.only,
+    }
+}
