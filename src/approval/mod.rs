@@ -1,22 +1,52 @@
 //! The life of an approval, strikes and quarantine, and the audit trail.
 //!
-//! Time is passed in. Whatever a method acknowledges is already durable.
+//! Time is passed in. Whatever a method acknowledges is already durable, and
+//! its audit event was stored in the same transaction.
+//!
+//! ```text
+//! pending ──► denied (stands until lifted)
+//!    │
+//!    ├──────► approved: unused ◄──► claimed ──► committed ──► undone
+//!    ▼                    │
+//! expired, cancelled ◄────┘
+//! ```
 
+mod audit;
+mod decision;
+mod execution;
+mod quarantine;
+#[cfg(test)]
+mod tests;
+mod transition;
+
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::risk::RiskLevel;
-use crate::store::{Approval, ApprovalId, Request, StoreError};
+pub use audit::{AuditLog, StatementRecord};
+pub use decision::{DecisionError, Operator, Verdict};
+pub use execution::Outcome;
+use transition::Event;
 
-/// Who sent a statement. The ID comes from a credential.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Agent {
-    pub id: String,
-    pub workspace: String,
+use crate::policy::SharedPolicy;
+pub use crate::store::Agent;
+use crate::store::{
+    Admission, Approval, ApprovalId, Inserted, Request, SnapshotId, Sqlite, Status, Store,
+    StoreError, random_code,
+};
+
+/// How long audit entries and closed approvals are kept.
+const RETENTION: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub struct Approvals {
+    store: Arc<dyn Store>,
+    policy: SharedPolicy,
+    audit: AuditLog,
+    quarantines: quarantine::Quarantines,
+    undoing: dashmap::DashSet<ApprovalId>,
 }
-
-pub struct Approvals {}
 
 pub enum Filed {
     New(Approval),
@@ -26,21 +56,52 @@ pub enum Filed {
     TooMany,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Committed,
-    RolledBack,
-}
-
 impl Approvals {
+    /// Opens the state in `data_dir`, and starts the audit writer on the current runtime.
+    pub async fn open(data_dir: &Path, policy: SharedPolicy) -> Result<Self, StoreError> {
+        Self::on(Arc::new(Sqlite::open(data_dir)?), policy, Timestamp::now()).await
+    }
+
+    async fn on(
+        store: Arc<dyn Store>,
+        policy: SharedPolicy,
+        now: Timestamp,
+    ) -> Result<Self, StoreError> {
+        Ok(Self {
+            quarantines: quarantine::Quarantines::new(store.quarantines(now).await?),
+            audit: AuditLog::start(Arc::clone(&store)),
+            undoing: dashmap::DashSet::new(),
+            store,
+            policy,
+        })
+    }
+
+    pub fn audit(&self) -> &AuditLog {
+        &self.audit
+    }
+
     /// Finds an approval by its ID or its snapshot's, with expiry applied.
     pub async fn by_token(
         &self,
         token: &str,
         now: Timestamp,
     ) -> Result<Option<Approval>, StoreError> {
-        todo!()
+        Ok(self.current(token, now).await?.filter(|approval| approval.code != token))
     }
+
+    /// Finds an approval by what a person may type: its ID, its snapshot's or
+    /// its code, in any letter case. Another workspace's is not found.
+    pub async fn find(
+        &self,
+        workspace: &str,
+        name: &str,
+        now: Timestamp,
+    ) -> Result<Option<Approval>, StoreError> {
+        let is_id = name.contains('_');
+        let key = if is_id { name.to_ascii_lowercase() } else { name.to_ascii_uppercase() };
+        Ok(self.current(&key, now).await?.filter(|found| found.request.workspace == workspace))
+    }
+
     /// The approval that speaks for this statement now: a standing denial, a
     /// pending request, or an approved token that is unused and unexpired.
     pub async fn standing(
@@ -50,95 +111,135 @@ impl Approvals {
         fingerprint: &str,
         now: Timestamp,
     ) -> Result<Option<Approval>, StoreError> {
-        todo!()
+        self.store.standing(agent, database, fingerprint, now).await
     }
+
+    /// Oldest first.
+    pub async fn pending(
+        &self,
+        workspace: &str,
+        now: Timestamp,
+    ) -> Result<Vec<Approval>, StoreError> {
+        self.store.pending(workspace, now).await
+    }
+
+    /// In all workspaces.
+    pub async fn count_pending(&self, now: Timestamp) -> Result<u32, StoreError> {
+        self.store.count_pending(None, now).await
+    }
+
     pub async fn has_room(&self, agent: &Agent, now: Timestamp) -> Result<bool, StoreError> {
-        todo!()
+        let pending = self.store.count_pending(Some(agent), now).await?;
+        Ok(pending < self.policy.load().max_pending_per_agent)
     }
+
     /// Stores a pending request, unless one is `standing` or there is no room; atomically.
     pub async fn file(&self, request: Request, now: Timestamp) -> Result<Filed, StoreError> {
-        todo!()
+        let admission = Admission { now, max_pending: self.policy.load().max_pending_per_agent };
+        let mut approval = Approval::new(request, now, self.deadline(now))?;
+        let event = Event::new("approval.requested", "pending");
+        Ok(match self.insert(&mut approval, Some(admission), event).await? {
+            Inserted::Stored => Filed::New(approval),
+            Inserted::Standing(other) => Filed::Existing(*other),
+            Inserted::NoRoom | Inserted::CodeTaken => Filed::TooMany,
+        })
     }
-    /// Returns once the request is decided, cancelled or expired. Safe to drop.
-    pub async fn decided(&self, id: &ApprovalId) -> Result<Approval, StoreError> {
-        todo!()
-    }
-    /// Withdraws a pending request, or an approved one that is unused. Does nothing to any other.
-    pub async fn withdraw(
-        &self,
-        id: &ApprovalId,
-        reason: &str,
-        now: Timestamp,
-    ) -> Result<(), StoreError> {
-        todo!()
-    }
-    /// Moves an approved, unexpired, unused token to `Claimed`. Of racing
-    /// claims one gets `true`. `xid` is the `pg_current_xact_id()` it runs in.
-    pub async fn claim(
-        &self,
-        id: &ApprovalId,
-        xid: Option<u64>,
-        now: Timestamp,
-    ) -> Result<bool, StoreError> {
-        todo!()
-    }
-    /// Ends a claim: a commit spends the token and a rollback frees it.
-    pub async fn settle(
-        &self,
-        id: &ApprovalId,
-        outcome: Outcome,
-        now: Timestamp,
-    ) -> Result<(), StoreError> {
-        todo!()
-    }
-    /// Stores a request that policy allowed, as already approved, so that its snapshot can be undone.
+
+    /// Stores a request that policy allowed, as already approved, so that its
+    /// snapshot can be undone. It is never `standing`, and a rollback cancels it.
     pub async fn file_allowed(
         &self,
         request: Request,
         now: Timestamp,
     ) -> Result<Approval, StoreError> {
-        todo!()
+        const NOTE: &str = "allowed by policy";
+        let mut approval = Approval {
+            status: Status::Approved,
+            automatic: true,
+            decided_at: Some(now),
+            note: Some(NOTE.into()),
+            ..Approval::new(request, now, self.deadline(now))?
+        };
+        let event = Event::new("approval.granted", "approved").note(Some(NOTE));
+        self.insert(&mut approval, None, event).await?;
+        Ok(approval)
     }
-    /// Counts a strike. Gives the end of the quarantine if this one began it.
-    /// The quarantine takes effect in memory even if the store fails.
-    pub async fn strike(
+
+    /// Draws codes until one is free.
+    async fn insert(
         &self,
-        agent: &Agent,
+        approval: &mut Approval,
+        admission: Option<Admission>,
+        event: Event<'_>,
+    ) -> Result<Inserted, StoreError> {
+        loop {
+            let event = event.pack(approval, approval.created_at)?;
+            match self.store.insert(approval, admission, event).await? {
+                Inserted::CodeTaken => approval.code = random_code()?,
+                inserted => return Ok(inserted),
+            }
+        }
+    }
+
+    /// Returns once the request is decided, cancelled or expired. Safe to drop.
+    /// The one method that reads the clock, since it waits.
+    pub async fn decided(&self, id: &ApprovalId) -> Result<Approval, StoreError> {
+        let mut changes = self.store.changes();
+        loop {
+            let now = Timestamp::now();
+            let approval = self.get(id, now).await?;
+            if approval.status != Status::Pending {
+                return Ok(approval);
+            }
+            let left = now.duration_until(approval.expires_at).unsigned_abs();
+            // A change and the deadline both mean: look again.
+            let _ = tokio::time::timeout(left, changes.changed()).await;
+        }
+    }
+
+    /// Expires the requests and tokens whose time has come.
+    pub async fn expire_due(&self, now: Timestamp) -> Result<(), StoreError> {
+        for id in self.store.due(now).await? {
+            self.current(id.as_str(), now).await?;
+        }
+        Ok(())
+    }
+
+    /// The snapshots of requests that were denied, expired or cancelled without running.
+    pub async fn unneeded_snapshots(&self) -> Result<Vec<SnapshotId>, StoreError> {
+        self.store.unneeded_snapshots().await
+    }
+
+    /// Records that one of the `unneeded_snapshots` has left storage.
+    pub async fn snapshot_removed(
+        &self,
+        id: &SnapshotId,
         now: Timestamp,
-    ) -> Result<Option<Timestamp>, StoreError> {
-        todo!()
+    ) -> Result<(), StoreError> {
+        // Nothing else changes an ended approval but a lift; if that wins, the next round retries.
+        if let Some(mut approval) = self.current(id.as_str(), now).await? {
+            approval.snapshot_removed = true;
+            approval.revision += 1;
+            self.store.replace(&approval, None).await?;
+        }
+        Ok(())
     }
-    /// On the hot path: no I/O, no allocation, and one atomic load while nobody is quarantined.
-    pub fn quarantined_until(&self, agent: &Agent, now: Timestamp) -> Option<Timestamp> {
-        todo!()
+
+    /// Deletes what is past retention.
+    pub async fn forget_old(&self, now: Timestamp) -> Result<(), StoreError> {
+        self.store.forget(before(now, RETENTION)).await
     }
-    pub fn audit(&self) -> &AuditLog {
-        todo!()
+
+    /// The end of a wait, or of a token, that starts `now`.
+    fn deadline(&self, now: Timestamp) -> Timestamp {
+        after(now, self.policy.load().approval_timeout)
     }
 }
 
-pub struct AuditLog {}
-
-impl AuditLog {
-    /// On the hot path: copies the record into a bounded buffer, which another
-    /// thread writes in batches. No I/O and no allocation.
-    pub fn statement(&self, record: &StatementRecord<'_>) {
-        todo!()
-    }
+fn after(time: Timestamp, span: Duration) -> Timestamp {
+    time.checked_add(span).unwrap_or(Timestamp::MAX)
 }
 
-pub struct StatementRecord<'a> {
-    pub at: Timestamp,
-    pub agent: &'a Agent,
-    pub database: &'a str,
-    pub sql: &'a str,
-    pub operation: &'static str,
-    pub risk_level: RiskLevel,
-    /// `executed`, `failed`, or a refusal's status such as `approval_required`.
-    pub status: &'static str,
-    /// Under `observe`, the status that enforcement would have given.
-    pub observed: Option<&'static str>,
-    pub duration: Duration,
-    pub error: Option<&'a str>,
-    pub approval_id: Option<&'a ApprovalId>,
+fn before(time: Timestamp, span: Duration) -> Timestamp {
+    time.checked_sub(span).unwrap_or(Timestamp::MIN)
 }

@@ -50,8 +50,22 @@ id!(SnapshotId, "snap_");
 
 const ID_BYTES: usize = 12;
 
+/// Leaves out the characters that people mistake for one another: 0 and O; 1, I and L.
+const CODE_ALPHABET: &[u8] = b"23456789ABCDEFGHJKMNPQRSTUVWXYZ";
+const CODE_LENGTH: usize = 6;
+
+/// A name for an approval that is short enough to type. It is neither a secret nor a token.
+pub fn random_code() -> Result<String, StoreError> {
+    let letter = |byte| char::from(CODE_ALPHABET[usize::from(byte) % CODE_ALPHABET.len()]);
+    Ok(random_bytes()?.into_iter().take(CODE_LENGTH).map(letter).collect())
+}
+
 fn random_hex() -> Result<String, StoreError> {
-    ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new())
-        .map(|bytes| hex::encode(&bytes.expose()[..ID_BYTES]))
+    Ok(hex::encode(&random_bytes()?[..ID_BYTES]))
+}
+
+fn random_bytes() -> Result<[u8; 16], StoreError> {
+    ring::rand::generate(&ring::rand::SystemRandom::new())
+        .map(|bytes| bytes.expose())
         .map_err(|_| StoreError("the system has no source of random numbers".into()))
 }

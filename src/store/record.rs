@@ -1,10 +1,19 @@
 //! An approval as it is stored.
+//!
+//! Its JSON is the stored format: a new field needs a default, and none is renamed.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{ApprovalId, SnapshotId};
+use super::{ApprovalId, SnapshotId, StoreError, random_code};
 use crate::risk::{Effect, RiskLevel};
+
+/// Who sent a statement. The ID comes from a credential.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Agent {
+    pub id: String,
+    pub workspace: String,
+}
 
 /// What an agent asked for. Fixed once it is stored.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +35,12 @@ pub struct Request {
     pub snapshot_id: Option<SnapshotId>,
 }
 
+impl Request {
+    pub fn agent(&self) -> Agent {
+        Agent { id: self.agent_id.clone(), workspace: self.workspace.clone() }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Impact {
     pub tables: Vec<TableImpact>,
@@ -41,23 +56,102 @@ pub struct TableImpact {
     pub exact: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Approval {
     pub id: ApprovalId,
+    pub code: String,
+    /// Goes up by one with each change.
+    pub revision: u32,
     pub request: Request,
     pub status: Status,
     pub execution: Execution,
+    /// Policy allowed it and no operator was asked.
+    pub automatic: bool,
     pub created_at: Timestamp,
     /// While pending, the end of the wait; once approved, the end of the token.
     pub expires_at: Timestamp,
+    /// The name of the token that decided.
+    pub decided_by: Option<String>,
+    /// The name that the operator typed.
+    pub approver: Option<String>,
+    pub decided_at: Option<Timestamp>,
     /// The operator's note, or the reason for a denial.
     pub note: Option<String>,
+    pub lifted_at: Option<Timestamp>,
+    /// When the claim that holds or spent the token was made.
+    pub executed_at: Option<Timestamp>,
+    /// The transaction of that claim.
+    pub xid: Option<u64>,
+    pub undone_at: Option<Timestamp>,
+    pub snapshot_removed: bool,
 }
 
 impl Approval {
+    /// A pending request.
+    pub fn new(
+        request: Request,
+        created_at: Timestamp,
+        expires_at: Timestamp,
+    ) -> Result<Self, StoreError> {
+        Ok(Self {
+            id: ApprovalId::random()?,
+            code: random_code()?,
+            revision: 0,
+            request,
+            status: Status::Pending,
+            execution: Execution::Unused,
+            automatic: false,
+            created_at,
+            expires_at,
+            decided_by: None,
+            approver: None,
+            decided_at: None,
+            note: None,
+            lifted_at: None,
+            executed_at: None,
+            xid: None,
+            undone_at: None,
+            snapshot_removed: false,
+        })
+    }
+
     /// What the agent presents: the snapshot ID if there is one, else the approval ID.
     pub fn token(&self) -> &str {
         self.request.snapshot_id.as_ref().map_or(self.id.as_str(), SnapshotId::as_str)
+    }
+
+    /// When it expires, if it is still a pending request or an unused token.
+    pub fn due_at(&self) -> Option<Timestamp> {
+        let open = matches!(self.status, Status::Pending | Status::Approved);
+        (open && self.execution == Execution::Unused).then_some(self.expires_at)
+    }
+
+    /// Until when it answers for its statement, should the agent send that again.
+    pub fn stands_until(&self) -> Option<Timestamp> {
+        match self.status {
+            Status::Denied if self.lifted_at.is_none() => Some(Timestamp::MAX),
+            _ if self.automatic => None,
+            _ => self.due_at(),
+        }
+    }
+
+    /// The snapshot, while it is in storage.
+    pub fn snapshot(&self) -> Option<&SnapshotId> {
+        self.request.snapshot_id.as_ref().filter(|_| !self.snapshot_removed)
+    }
+
+    /// The snapshot of a statement that never ran and now never will.
+    pub fn unneeded_snapshot(&self) -> Option<&SnapshotId> {
+        let ended = matches!(self.status, Status::Denied | Status::Expired | Status::Cancelled);
+        self.snapshot().filter(|_| ended)
+    }
+
+    /// The time from which its age counts, once nothing depends on it: no
+    /// request, token or denial is in force, and there is no snapshot to undo from.
+    pub fn closed_at(&self) -> Option<Timestamp> {
+        let closed =
+            self.due_at().is_none() && self.stands_until().is_none() && self.snapshot().is_none();
+        closed.then_some(self.lifted_at.unwrap_or(self.expires_at))
     }
 }
 
@@ -69,6 +163,18 @@ pub enum Status {
     Denied,
     Expired,
     Cancelled,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Approved => "approved",
+            Self::Denied => "denied",
+            Self::Expired => "expired",
+            Self::Cancelled => "cancelled",
+        }
+    }
 }
 
 /// How far an approved token has been used.

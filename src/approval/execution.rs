@@ -1,0 +1,132 @@
+//! The use of an approved token: claim, outcome and undo.
+//!
+//! A token has at most one claim at a time, and a claim with no known outcome counts as spent.
+
+use jiff::Timestamp;
+
+use super::Approvals;
+use super::transition::{Event, Transition};
+use crate::store::{Approval, ApprovalId, Execution, Status, StoreError};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Committed,
+    RolledBack,
+}
+
+/// The sole right to undo one approval, until dropped.
+pub struct UndoTurn<'a> {
+    approvals: &'a Approvals,
+    id: ApprovalId,
+}
+
+impl Approvals {
+    /// Moves an approved, unexpired, unused token to `Claimed`. Of racing
+    /// claims one gets `true`. `xid` is the `pg_current_xact_id()` it runs in.
+    pub async fn claim(
+        &self,
+        id: &ApprovalId,
+        xid: Option<u64>,
+        now: Timestamp,
+    ) -> Result<bool, StoreError> {
+        let claimed = self.transition(id, now, |approval| {
+            if (approval.status, approval.execution) != (Status::Approved, Execution::Unused) {
+                return None;
+            }
+            approval.execution = Execution::Claimed;
+            approval.executed_at = Some(now);
+            approval.xid = xid;
+            Some(Event::new("execution.started", "claimed"))
+        });
+        Ok(matches!(claimed.await?, Transition::Made(_)))
+    }
+
+    /// Ends a claim: a commit spends the token and a rollback frees it.
+    pub async fn settle(
+        &self,
+        id: &ApprovalId,
+        outcome: Outcome,
+        now: Timestamp,
+    ) -> Result<(), StoreError> {
+        let settled = self.transition(id, now, |approval| {
+            let reusable = !approval.automatic;
+            end_claim(approval, outcome, reusable)
+        });
+        settled.await.map(drop)
+    }
+
+    /// Ends the claim made in transaction `xid`, on Postgres's word.
+    ///
+    /// A rollback learnt this way cancels the token. The claim's own connection
+    /// may yet call `settle`, which must not find and free a newer claim.
+    pub async fn settle_in_doubt(
+        &self,
+        id: &ApprovalId,
+        xid: u64,
+        outcome: Outcome,
+        now: Timestamp,
+    ) -> Result<Approval, StoreError> {
+        let settled = self.transition(id, now, |approval| {
+            if approval.xid == Some(xid) { end_claim(approval, outcome, false) } else { None }
+        });
+        let (Transition::Made(approval) | Transition::Declined(approval)) = settled.await?;
+        Ok(approval)
+    }
+
+    /// `None` while another undo of this approval is running.
+    pub fn undo_turn(&self, id: &ApprovalId) -> Option<UndoTurn<'_>> {
+        self.undoing.insert(id.clone()).then(|| UndoTurn { approvals: self, id: id.clone() })
+    }
+}
+
+fn end_claim(approval: &mut Approval, outcome: Outcome, reusable: bool) -> Option<Event<'static>> {
+    if approval.execution != Execution::Claimed {
+        return None;
+    }
+    if outcome == Outcome::Committed {
+        approval.execution = Execution::Committed;
+        return Some(Event::new("execution.committed", "committed"));
+    }
+    approval.execution = Execution::Unused;
+    approval.executed_at = None;
+    approval.xid = None;
+    if !reusable {
+        approval.status = Status::Cancelled;
+    }
+    Some(Event::new("execution.rolled_back", "rolled_back"))
+}
+
+impl UndoTurn<'_> {
+    /// Call before touching the database, so that no undo happens without a trace.
+    pub async fn started(&self, by: &str, force: bool, now: Timestamp) -> Result<(), StoreError> {
+        let event = Event::new("undo.started", "undoing").by(by).note(force.then_some("forced"));
+        self.approvals.transition(&self.id, now, |_| Some(event)).await.map(drop)
+    }
+
+    pub async fn failed(&self, by: &str, why: &str, now: Timestamp) -> Result<(), StoreError> {
+        let event = Event::new("undo.failed", "undo_failed").by(by).note(Some(why));
+        self.approvals.transition(&self.id, now, |_| Some(event)).await.map(drop)
+    }
+
+    pub async fn completed(self, by: &str, now: Timestamp) -> Result<Approval, StoreError> {
+        let undone = self.approvals.transition(&self.id, now, |approval| {
+            approval.execution = Execution::Undone;
+            approval.undone_at = Some(now);
+            Some(Event::new("undo.completed", "undone").by(by))
+        });
+        match undone.await {
+            Ok(Transition::Made(approval) | Transition::Declined(approval)) => Ok(approval),
+            Err(error) => {
+                // The store still says `Committed`, so only the turn stands in the way of a second undo.
+                std::mem::forget(self);
+                Err(error)
+            }
+        }
+    }
+}
+
+impl Drop for UndoTurn<'_> {
+    fn drop(&mut self) {
+        self.approvals.undoing.remove(&self.id);
+    }
+}

@@ -1,0 +1,118 @@
+//! The one way that an approval changes: read it, apply expiry, apply a rule,
+//! and store the result only if nobody else changed it meanwhile.
+
+use jiff::Timestamp;
+
+use super::{Approvals, audit};
+use crate::store::{Approval, ApprovalId, Entry, Pack, Status, StoreError};
+
+/// What the audit trail says about a change.
+#[derive(Clone, Copy)]
+pub(super) struct Event<'a> {
+    name: &'static str,
+    status: &'static str,
+    actor: &'a str,
+    note: &'a str,
+}
+
+impl<'a> Event<'a> {
+    pub fn new(name: &'static str, status: &'static str) -> Self {
+        Self { name, status, actor: "", note: "" }
+    }
+
+    pub fn by(self, actor: &'a str) -> Self {
+        Self { actor, ..self }
+    }
+
+    pub fn note(self, note: Option<&'a str>) -> Self {
+        Self { note: note.unwrap_or_default(), ..self }
+    }
+
+    pub fn pack(self, approval: &Approval, at: Timestamp) -> Result<Pack, StoreError> {
+        let request = &approval.request;
+        let sql = audit::clip(&request.sql, audit::MAX_SQL_BYTES);
+        Pack::single(&Entry {
+            at,
+            workspace: request.workspace.as_str().into(),
+            agent_id: request.agent_id.as_str().into(),
+            event: self.name.into(),
+            status: self.status.into(),
+            operation: request.operation.as_str().into(),
+            risk_level: Some(request.risk_level),
+            database: request.database.as_str().into(),
+            sql: audit::redact::sql(sql),
+            truncated: sql.len() < request.sql.len(),
+            approval_id: approval.id.as_str().into(),
+            actor: self.actor.into(),
+            note: self.note.into(),
+            ..Entry::default()
+        })
+    }
+}
+
+/// An approval as a transition left it.
+pub(super) enum Transition {
+    Made(Approval),
+    /// The rule did not apply.
+    Declined(Approval),
+}
+
+impl Approvals {
+    /// Applies `rule`, which either changes the approval and names the event,
+    /// or leaves it alone and gives `None`. It is run again if it loses a race.
+    pub(super) async fn transition<'a>(
+        &self,
+        id: &ApprovalId,
+        now: Timestamp,
+        rule: impl Fn(&mut Approval) -> Option<Event<'a>>,
+    ) -> Result<Transition, StoreError> {
+        loop {
+            let mut approval = self.get(id, now).await?;
+            let Some(event) = rule(&mut approval) else {
+                return Ok(Transition::Declined(approval));
+            };
+            if self.save(&mut approval, event, now).await? {
+                return Ok(Transition::Made(approval));
+            }
+        }
+    }
+
+    /// An approval that is known to exist, with expiry applied.
+    pub async fn get(&self, id: &ApprovalId, now: Timestamp) -> Result<Approval, StoreError> {
+        let found = self.current(id.as_str(), now).await?;
+        found.ok_or_else(|| StoreError(format!("{id} is not in the store")))
+    }
+
+    /// Reads an approval, and expires it first if it is due.
+    pub(super) async fn current(
+        &self,
+        key: &str,
+        now: Timestamp,
+    ) -> Result<Option<Approval>, StoreError> {
+        loop {
+            let Some(mut approval) = self.store.find(key).await? else { return Ok(None) };
+            if approval.due_at().is_none_or(|due| now < due) {
+                return Ok(Some(approval));
+            }
+            let note = match approval.status {
+                Status::Pending => "nobody decided in time",
+                _ => "the token was not used in time",
+            };
+            approval.status = Status::Expired;
+            let event = Event::new("approval.timeout", "expired").note(Some(note));
+            if self.save(&mut approval, event, now).await? {
+                return Ok(Some(approval));
+            }
+        }
+    }
+
+    async fn save(
+        &self,
+        approval: &mut Approval,
+        event: Event<'_>,
+        now: Timestamp,
+    ) -> Result<bool, StoreError> {
+        approval.revision += 1;
+        self.store.replace(approval, Some(event.pack(approval, now)?)).await
+    }
+}
