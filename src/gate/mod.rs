@@ -1,6 +1,11 @@
 //! The one decision path.
 
+mod maintain;
+mod undo;
+
 use std::sync::Arc;
+
+pub use undo::UndoFailure;
 
 use crate::approval::Approvals;
 use crate::catalog::Upstream;

@@ -1,0 +1,71 @@
+//! How records look in JSON. Outside programs depend on these names; the stored format is apart.
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::store::{Approval, Entry};
+
+pub fn approval(approval: &Approval, now: Timestamp) -> Value {
+    let request = &approval.request;
+    let tables = request.impact.tables.iter().map(|table| {
+        json!({"name": table.name, "effect": table.effect, "rows": table.rows, "exact": table.exact})
+    });
+    // A snapshot is taken with the request and brought up to date at execution.
+    let snapshot_at = approval.executed_at.unwrap_or(approval.created_at);
+    let snapshot_age =
+        approval.snapshot().map(|_| now.duration_since(snapshot_at).as_secs().max(0));
+    json!({
+        "id": approval.id,
+        "code": approval.code,
+        "status": approval.status,
+        "workspace": request.workspace,
+        "agent_id": request.agent_id,
+        "database": request.database,
+        "sql": request.sql,
+        "parameters": request.parameters,
+        "operation": request.operation,
+        "risk_level": request.risk_level,
+        "tier": request.risk_level.tier(),
+        "reasons": request.reasons,
+        "impact": {"tables": tables.collect::<Value>(), "recoverable": request.impact.recoverable},
+        "snapshot_id": request.snapshot_id,
+        "snapshot_age_seconds": snapshot_age,
+        "created_at": time(approval.created_at),
+        "expires_at": time(approval.expires_at),
+        "decided_by": approval.decided_by,
+        "approver": approval.approver,
+        "decided_at": approval.decided_at.map(time),
+        "note": approval.note,
+        "lifted_at": approval.lifted_at.map(time),
+        "execution": approval.execution,
+        "executed_at": approval.executed_at.map(time),
+        "undone_at": approval.undone_at.map(time),
+    })
+}
+
+pub fn entry(entry: &Entry<'_>) -> Value {
+    let optional = |text: &str| if text.is_empty() { Value::Null } else { text.into() };
+    json!({
+        "at": time(entry.at),
+        "event": entry.event,
+        "status": entry.status,
+        "workspace": entry.workspace,
+        "agent_id": entry.agent_id,
+        "database": optional(&entry.database),
+        "sql": optional(&entry.sql),
+        "sql_truncated": entry.truncated,
+        "operation": optional(&entry.operation),
+        "risk_level": entry.risk_level,
+        "observed": optional(&entry.observed),
+        "duration_ms": entry.duration.map(|duration| duration.as_micros() as f64 / 1000.0),
+        "error": optional(&entry.error),
+        "approval_id": optional(&entry.approval_id),
+        "actor": optional(&entry.actor),
+        "note": optional(&entry.note),
+    })
+}
+
+/// Always six decimals: times then sort as text, and every common parser takes them.
+fn time(time: Timestamp) -> String {
+    format!("{time:.6}")
+}

@@ -1,0 +1,254 @@
+//! The API's answers as text for a terminal.
+//!
+//! Agents wrote much of it. So every value goes through `text::printable`, and
+//! one of several lines is set off so that it cannot pass for pghold's words.
+
+use comfy_table::{Table, presets};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use crate::text::printable;
+
+/// The characters of SQL that fit in a table's row.
+const SQL_WIDTH: usize = 60;
+
+pub fn pending(answer: &Value) -> String {
+    let pending = list(&answer["pending"]);
+    if pending.is_empty() {
+        return "Nothing is waiting for a decision.".into();
+    }
+    let rows = pending.iter().map(|approval| {
+        let [code, risk, agent, database] =
+            ["code", "risk_level", "agent_id", "database"].map(|key| word(&approval[key]));
+        let left = time_left(&approval["expires_at"]);
+        [code, risk, agent, database, undo(approval).into(), left, summary(&approval["sql"])]
+    });
+    let table = table(["CODE", "RISK", "AGENT", "DATABASE", "UNDO", "EXPIRES", "SQL"], rows);
+    format!("{table}\n\nRead one with `pghold show CODE`, then `approve` or `deny` it.")
+}
+
+pub fn approval(approval: &Value) -> String {
+    let field = |key| word(&approval[key]);
+    let time = |key| approval[key].is_string().then(|| utc(&approval[key]) + " UTC");
+    let open = matches!(approval["status"].as_str(), Some("pending" | "approved"))
+        && approval["execution"] == "unused";
+    let decided_by = match (approval["decided_by"].is_string(), approval["approver"].is_string()) {
+        (true, true) => format!(" by {} ({})", field("decided_by"), field("approver")),
+        (true, false) => format!(" by {}", field("decided_by")),
+        (false, _) => String::new(),
+    };
+    let doubt =
+        if approval["execution"] == "claimed" { " (not known to have committed)" } else { "" };
+    let snapshot = match approval["snapshot_age_seconds"].as_i64() {
+        Some(age) => format!("{} ({} old)", field("snapshot_id"), span(age)),
+        None if approval["snapshot_id"].is_string() => {
+            format!("{} (removed)", field("snapshot_id"))
+        }
+        None => "none".into(),
+    };
+    let fields = [
+        ("Request", Some(format!("{} ({})", field("code"), field("id")))),
+        ("Status", Some(field("status"))),
+        ("Agent", Some(field("agent_id"))),
+        ("Database", Some(field("database"))),
+        ("Risk", Some(format!("{}: {}", field("risk_level"), field("operation")))),
+        ("Snapshot", Some(snapshot)),
+        ("Undo", Some(undo(approval).into())),
+        ("Asked", time("created_at")),
+        ("Expires", open.then(|| time_left(&approval["expires_at"]))),
+        ("Decided", time("decided_at").map(|at| at + &decided_by)),
+        ("Note", approval["note"].is_string().then(|| field("note"))),
+        ("Lifted", time("lifted_at")),
+        ("Ran", time("executed_at").map(|at| at + doubt)),
+        ("Undone", time("undone_at")),
+    ];
+    let mut out = String::new();
+    for (label, value) in fields {
+        out.extend(value.map(|value| format!("{label:<10}{value}\n")));
+    }
+
+    out += "\n";
+    for line in approval["sql"].as_str().unwrap_or_default().lines() {
+        out += &format!("  | {}\n", one_line(&line.replace('\t', "    ")));
+    }
+    for (number, value) in (1..).zip(list(&approval["parameters"])) {
+        let literal = format!("'{}'", word(value).replace('\'', "''"));
+        out += &format!("  ${number} = {}\n", if value.is_null() { "NULL" } else { &literal });
+    }
+    out += "\n";
+    for reason in list(&approval["reasons"]) {
+        out += &format!("- {}\n", word(reason));
+    }
+    let tables = list(&approval["impact"]["tables"]);
+    if !tables.is_empty() {
+        let rows = tables.iter().map(|t| [word(&t["name"]), word(&t["effect"]), row_count(t)]);
+        out += &format!("\n{}\n", table(["TABLE", "EFFECT", "ROWS"], rows));
+    }
+    out
+}
+
+pub fn approved(approval: &Value) -> String {
+    let token = match &approval["snapshot_id"] {
+        Value::Null => format!("approval_id={}", word(&approval["id"])),
+        snapshot => format!("snapshot_id={}", word(snapshot)),
+    };
+    format!(
+        "Approved {}\nA waiting client goes on by itself. Any other sends the statement again, \
+         prefixed with\n  /* pghold {token} */\nThe token expires {}.",
+        headline(approval),
+        time_left(&approval["expires_at"]),
+    )
+}
+
+pub fn denied(approval: &Value) -> String {
+    let (headline, code) = (headline(approval), word(&approval["code"]));
+    format!("Denied {headline}\nThe denial stands until `pghold deny --lift {code}`.")
+}
+
+pub fn lifted(approval: &Value) -> String {
+    format!("Lifted the denial of {}\nThe agent may ask again.", headline(approval))
+}
+
+pub fn undone(answer: &Value) -> String {
+    let lead =
+        if answer["status"] == "dry_run" { "Nothing was changed. Would undo" } else { "Undid" };
+    let tables = list(&answer["tables"]).iter();
+    let rows = tables.map(|table| ["name", "action", "rows"].map(|key| word(&table[key])));
+    let table = table(["TABLE", "ACTION", "ROWS"], rows);
+    format!("{lead} {}\n\n{table}", headline(&answer["approval"]))
+}
+
+pub fn audit(answer: &Value) -> String {
+    let entries = list(&answer["entries"]);
+    let rows = entries.iter().map(|entry| {
+        let [agent, event, mut status, risk] =
+            ["agent_id", "event", "status", "risk_level"].map(|key| word(&entry[key]));
+        if entry["observed"].is_string() {
+            status += &format!(" (would be {})", word(&entry["observed"]));
+        }
+        if entry["actor"].is_string() {
+            status += &format!(" by {}", word(&entry["actor"]));
+        }
+        let detail =
+            if entry["sql"].is_null() { word(&entry["note"]) } else { summary(&entry["sql"]) };
+        [utc(&entry["at"]), agent, event, status, risk, detail]
+    });
+    let mut out = match entries {
+        [] => "No entries match.".into(),
+        _ => table(["TIME (UTC)", "AGENT", "EVENT", "STATUS", "RISK", "SQL"], rows),
+    };
+    if answer["limit"] == entries.len() {
+        let next = answer["page"].as_u64().unwrap_or(1) + 1;
+        out += &format!("\n\nFor older entries add --page {next}.");
+    }
+    if let Some(dropped @ 1..) = answer["dropped"].as_u64() {
+        out += &format!("\n\n{dropped} statements were not recorded; the gateway's log says why.");
+    }
+    out
+}
+
+/// The API's message, and the next step at a command line.
+pub fn error(error: &Value) -> String {
+    let mut out = word(&error["message"]);
+    for conflict in list(&error["conflicts"]) {
+        out += &format!("\n  {}: {}", word(&conflict["table"]), word(&conflict["message"]));
+    }
+    out + match error["error"].as_str().unwrap_or_default() {
+        "unauthorized" => "\nSet PGHOLD_TOKEN, or give the --data-dir that `pghold serve` uses.",
+        "forbidden" => "\nChoose the token with --token or PGHOLD_TOKEN.",
+        "not_found" => {
+            "\n`pghold pending` lists the requests that wait; `pghold audit --json` has the rest."
+        }
+        "already_decided" | "not_denied" => "\n`pghold show` says what became of it.",
+        "conflicts" => "\nResolve them, or add --force to let the snapshot's rows win.",
+        _ => "",
+    }
+}
+
+/// JSON escapes only some of the characters that act on a terminal; this escapes the rest.
+pub fn json(value: &Value) -> String {
+    let mut out = String::new();
+    for c in format!("{value:#}").chars() {
+        if c < '\x7f' || printable(&c.to_string()).chars().eq([c]) {
+            out.push(c);
+        } else {
+            out.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        }
+    }
+    out
+}
+
+fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Any value, on one line.
+fn word(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => one_line(text),
+        other => one_line(&other.to_string()),
+    }
+}
+
+fn one_line(text: &str) -> String {
+    printable(&text.replace('\n', "\\n").replace('\t', "\\t"))
+}
+
+/// The start of a statement, with its spacing squeezed.
+fn summary(sql: &Value) -> String {
+    let words: Vec<_> = sql.as_str().unwrap_or_default().split_ascii_whitespace().collect();
+    let line = one_line(&words.join(" "));
+    match line.char_indices().nth(SQL_WIDTH) {
+        Some((end, _)) => format!("{}...", &line[..end]),
+        None => line,
+    }
+}
+
+fn headline(approval: &Value) -> String {
+    let (code, agent) = (word(&approval["code"]), word(&approval["agent_id"]));
+    format!("{code} ({agent}): {}", summary(&approval["sql"]))
+}
+
+fn undo(approval: &Value) -> &'static str {
+    if approval["impact"]["recoverable"] == true { "yes" } else { "NO" }
+}
+
+fn row_count(table: &Value) -> String {
+    match table["rows"].as_u64() {
+        Some(rows) if table["exact"] == true => rows.to_string(),
+        Some(rows) => format!("about {rows}"),
+        None => "unknown".into(),
+    }
+}
+
+fn timestamp(value: &Value) -> Option<Timestamp> {
+    value.as_str()?.parse().ok()
+}
+
+fn utc(value: &Value) -> String {
+    timestamp(value).map_or_else(|| word(value), |time| time.strftime("%F %T").to_string())
+}
+
+fn time_left(value: &Value) -> String {
+    let left = |end| format!("in {}", span(Timestamp::now().duration_until(end).as_secs()));
+    timestamp(value).map_or_else(|| word(value), left)
+}
+
+fn span(seconds: i64) -> String {
+    match seconds.max(0) {
+        s @ ..60 => format!("{s}s"),
+        s @ ..3600 => format!("{}m {}s", s / 60, s % 60),
+        s @ ..86400 => format!("{}h {}m", s / 3600, s % 3600 / 60),
+        s => format!("{}d {}h", s / 86400, s % 86400 / 3600),
+    }
+}
