@@ -1,19 +1,36 @@
-//! Assessment and agent to decision, and who is who. Pure.
+//! Assessment and agent to decision, and who is who. Pure, apart from `load`.
+
+pub mod document;
+mod file;
+mod names;
+mod rule;
+#[cfg(test)]
+mod tests;
+mod tokens;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::risk::{Assessment, Limits};
+pub use file::built_in;
+pub use tokens::*;
+
+use crate::risk::{Assessment, Limits, Operation, RiskLevel};
+use rule::{Action, Rule};
 
 /// The policy in force. A reload swaps it.
 pub type SharedPolicy = Arc<arc_swap::ArcSwap<Policy>>;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     /// Record decisions and enforce none.
     pub observe: bool,
+    pub require_approval_for_risks: Vec<RiskLevel>,
+    pub block_operations: Vec<Operation>,
+    pub block_unknown_or_parse_failure: bool,
+    pub require_recovery_for_critical: bool,
     pub limits: Limits,
     pub impact_analysis_enabled: bool,
+    pub unknown_impact_action: Action,
     /// Refuse with PH005 when a needed snapshot cannot be had; otherwise hold, marked unrecoverable.
     pub block_unrecoverable_operations: bool,
     pub max_snapshot_age: Duration,
@@ -24,6 +41,47 @@ pub struct Policy {
     pub hold_mode: HoldMode,
     pub approval_timeout: Duration,
     pub max_pending_per_agent: u32,
+    pub rules: Vec<Rule>,
+    /// For the log: the keys of the file that were accepted and change nothing.
+    pub notes: Vec<String>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            observe: false,
+            require_approval_for_risks: vec![
+                RiskLevel::High,
+                RiskLevel::ImpactCritical,
+                RiskLevel::Critical,
+            ],
+            block_operations: vec![
+                "DROP DATABASE",
+                "DROP SCHEMA",
+                "DROP OWNED",
+                "ALTER SYSTEM",
+                "COPY PROGRAM",
+                "SERVER FILE ACCESS",
+                "CATALOG WRITE",
+            ],
+            block_unknown_or_parse_failure: true,
+            require_recovery_for_critical: true,
+            limits: Limits { max_rows: 1000, max_percent: 50., ..Limits::default() },
+            impact_analysis_enabled: true,
+            unknown_impact_action: Action::Approve,
+            block_unrecoverable_operations: true,
+            max_snapshot_age: Duration::from_secs(300),
+            max_blocked_attempts_per_window: 3,
+            dangerous_retry_window: Duration::from_secs(600),
+            quarantine_duration: Duration::from_secs(1800),
+            quarantine_blocks_safe_queries: true,
+            hold_mode: HoldMode::Error,
+            approval_timeout: Duration::from_secs(300),
+            max_pending_per_agent: 20,
+            rules: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,64 +108,52 @@ pub enum Decision {
 
 impl Policy {
     /// Decides one statement, whatever `observe` says. On the hot path: an
-    /// `Allow` allocates nothing. Works with or without `Assessment::facts`.
+    /// `Allow` allocates nothing.
+    ///
+    /// Without `Assessment::facts` a write is given no benefit of the doubt, so
+    /// its decision can be stricter than the one that the facts will bring.
     pub fn decide(&self, agent: &str, database: &str, assessment: &Assessment) -> Decision {
-        todo!()
+        let block = |reason| Decision::Block { reason };
+        if let Some(operation) = operations(assessment).find(|o| self.block_operations.contains(o))
+        {
+            return block(format!("{operation} is in the policy's block_operations"));
+        }
+        if assessment.unknown_command && self.block_unknown_or_parse_failure {
+            return block("pghold does not know this command".into());
+        }
+        let unknown_reach = self.unknown_impact_action != Action::Allow
+            && (assessment.unknown_reach
+                || assessment.facts.as_ref().is_some_and(|facts| !facts.unknown.is_empty()));
+        if unknown_reach && self.unknown_impact_action == Action::Block {
+            let reason =
+                "pghold cannot tell all that it changes, and unknown_impact_action is block";
+            return block(reason.into());
+        }
+
+        let snapshot =
+            self.require_recovery_for_critical && assessment.level >= RiskLevel::ImpactCritical;
+        let applies = |rule: &Rule| {
+            !(unknown_reach && rule.action == Action::Allow)
+                && rule.matches(agent, database, assessment)
+        };
+        match self.rules.iter().zip(1..).find(|(rule, _)| applies(rule)) {
+            Some((rule, number)) => match (rule.action, &rule.reason) {
+                (Action::Allow, _) => Decision::Allow { max_rows: rule.max_rows, snapshot },
+                (Action::Approve, _) => Decision::Approve { snapshot },
+                (Action::Block, Some(reason)) => block(reason.clone()),
+                (Action::Block, None) => block(format!("rule {number} of the policy forbids it")),
+            },
+            None if unknown_reach
+                || self.require_approval_for_risks.contains(&assessment.level) =>
+            {
+                Decision::Approve { snapshot }
+            }
+            None => Decision::Allow { max_rows: None, snapshot },
+        }
     }
 }
 
-/// The tokens in force.
-pub type SharedTokens = Arc<arc_swap::ArcSwap<Tokens>>;
-
-#[derive(Debug, Default)]
-pub struct Tokens {}
-
-/// The holder of a token.
-#[derive(Debug)]
-pub struct Identity {
-    pub name: String,
-    /// `default` unless the entry names one.
-    pub workspace: String,
-    /// A Postgres URL that holds a password: never log it.
-    pub upstream: Option<String>,
-}
-
-pub const DEFAULT_WORKSPACE: &str = "default";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scope {
-    QueryExecute,
-    QueryAnalyze,
-    ApprovalRead,
-    ApprovalWrite,
-    MetadataRead,
-    MetricsRead,
-    RestorePrepare,
-    RestoreWrite,
-    Admin,
-}
-
-impl Tokens {
-    pub fn by_name(&self, name: &str) -> Option<Arc<Identity>> {
-        todo!()
-    }
-    /// Compares in constant time.
-    pub fn by_secret(&self, secret: &str) -> Option<Arc<Identity>> {
-        todo!()
-    }
-}
-
-impl Identity {
-    pub fn allows(&self, scope: Scope) -> bool {
-        todo!()
-    }
-    /// Compares in constant time.
-    pub fn has_secret(&self, secret: &[u8]) -> bool {
-        todo!()
-    }
-    /// `SCRAM-SHA-256$...` as Postgres stores it: derived once from a plain
-    /// token, or the entry's `scram`. `None` for a bare hash.
-    pub fn scram_verifier(&self) -> Option<&str> {
-        todo!()
-    }
+fn operations(assessment: &Assessment) -> impl Iterator<Item = Operation> {
+    let nested = assessment.operations.iter().map(|&(operation, _)| operation);
+    std::iter::once(assessment.operation).chain(nested)
 }

@@ -1,0 +1,145 @@
+//! Reads a policy file. Every key acts, is refused, or leaves a note saying why it does nothing.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::document::{Content, Fields, Node};
+use super::rule::{Action, MAX_ROWS, Rule};
+use super::{HoldMode, Policy, names};
+use crate::text;
+
+const BUILT_IN: [(&str, &str); 4] = [
+    ("default", include_str!("../../policies/default.json")),
+    ("read-only", include_str!("../../policies/read-only.json")),
+    ("small-writes", include_str!("../../policies/small-writes.json")),
+    ("observe", include_str!("../../policies/observe.json")),
+];
+
+/// Ten years, which can be added to any time.
+const MAX_SECONDS: u64 = 3650 * 24 * 3600;
+
+/// The text of a built-in policy. Its name wins over a file's, which `./` reaches.
+pub fn built_in(name: &Path) -> Option<&'static str> {
+    BUILT_IN.iter().find(|(known, _)| name.as_os_str() == *known).map(|&(_, text)| text)
+}
+
+impl Policy {
+    /// Loads a file, or a built-in policy by its name.
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let text = match built_in(path) {
+            Some(text) => text.to_owned(),
+            None => text::read_file(path).map_err(|error| match path.extension() {
+                None if !path.exists() => {
+                    let names = BUILT_IN.map(|(name, _)| name).join(", ");
+                    format!("{error}; the built-in policies are {names}")
+                }
+                _ => error,
+            })?,
+        };
+        Self::parse(&path.display().to_string(), &text)
+    }
+
+    /// `file` is for errors, and its extension tells JSON from TOML.
+    pub fn parse(file: &str, text: &str) -> Result<Self, String> {
+        let document = Node::parse(file, text, Content::Public)?;
+        let mut fields = document.fields()?;
+        let mut policy = Self::default();
+        policy.read_decisions(&mut fields)?;
+        policy.read_impact(&mut fields)?;
+        policy.read_lifecycle(&mut fields)?;
+        policy.read_inert(&mut fields)?;
+        fields.finish()?;
+        Ok(policy)
+    }
+
+    fn read_decisions(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+        for (key, place) in [
+            ("observe", &mut self.observe),
+            ("block_unknown_or_parse_failure", &mut self.block_unknown_or_parse_failure),
+            ("require_recovery_for_critical", &mut self.require_recovery_for_critical),
+            ("block_unrecoverable_operations", &mut self.block_unrecoverable_operations),
+        ] {
+            fields.set(key, place, Node::boolean)?;
+        }
+        let levels = &mut self.require_approval_for_risks;
+        fields.set("require_approval_for_risks", levels, |node| node.each(names::level))?;
+        fields.set("block_operations", &mut self.block_operations, |n| n.each(names::operation))?;
+        fields.set("rules", &mut self.rules, |node| node.each(Rule::read))
+    }
+
+    fn read_impact(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+        let limits = &mut self.limits;
+        fields.set("impact_analysis_enabled", &mut self.impact_analysis_enabled, Node::boolean)?;
+        fields.set("unknown_impact_action", &mut self.unknown_impact_action, Action::read)?;
+        fields.set("max_write_rows_without_critical", &mut limits.max_rows, |node| {
+            node.integer(0, MAX_ROWS)
+        })?;
+        fields.set("max_write_percent_without_critical", &mut limits.max_percent, |node| {
+            node.number(0, 100)
+        })?;
+        fields.set("protected_tables", &mut limits.protected_tables, |node| {
+            Ok(node.each(names::tables)?.concat())
+        })?;
+        fields.set("protected_columns", &mut limits.protected_columns, names::columns)
+    }
+
+    fn read_lifecycle(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+        for (key, least, place) in [
+            ("max_snapshot_age_seconds", 0, &mut self.max_snapshot_age),
+            ("dangerous_retry_window_seconds", 0, &mut self.dangerous_retry_window),
+            ("quarantine_duration_seconds", 0, &mut self.quarantine_duration),
+            ("approval_timeout_seconds", 1, &mut self.approval_timeout),
+        ] {
+            fields.set(key, place, |n| n.integer(least, MAX_SECONDS).map(Duration::from_secs))?;
+        }
+        for (key, least, place) in [
+            ("max_blocked_attempts_per_window", 0, &mut self.max_blocked_attempts_per_window),
+            ("max_pending_per_agent", 1, &mut self.max_pending_per_agent),
+        ] {
+            fields.set(key, place, |node| Ok(node.integer(least, u32::MAX.into())? as u32))?;
+        }
+        let blocks_reads = &mut self.quarantine_blocks_safe_queries;
+        fields.set("quarantine_blocks_safe_queries", blocks_reads, Node::boolean)?;
+        fields.set("hold_mode", &mut self.hold_mode, |node| {
+            node.choice("mode", &[("error", HoldMode::Error), ("wait", HoldMode::Wait)])
+        })
+    }
+
+    /// The keys that are checked and then change nothing.
+    fn read_inert(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+        let mut note = |node: &Node, text: &str| {
+            self.notes.push(node.error(text));
+        };
+        fields.set("on_timeout", &mut (), |node| {
+            if node.choice("action", &[("deny", false), ("allow", true)])? {
+                note(node, "\"allow\" has no effect yet: a request that times out does not run");
+            }
+            Ok(())
+        })?;
+        fields.set("recovery_groups", &mut (), |node| {
+            let groups = node.entries()?;
+            groups.iter().try_for_each(|(_, group)| group.each(names::tables).map(drop))?;
+            if !groups.is_empty() {
+                note(
+                    node,
+                    "has no effect yet: a snapshot holds the tables that its statement reaches",
+                );
+            }
+            Ok(())
+        })?;
+
+        const BACKSTOP: &str = "a Backstop setting that pghold always satisfies";
+        fields.set("max_sidecar_heartbeat_seconds", &mut (), |node| {
+            node.integer(0, MAX_SECONDS).map(|_| note(node, BACKSTOP))
+        })?;
+        for key in [
+            "require_sidecar_heartbeat",
+            "require_object_checksum",
+            "foreign_key_grouping_enabled",
+            "cascade_risk_requires_group_readiness",
+        ] {
+            fields.set(key, &mut (), |node| node.boolean().map(|_| note(node, BACKSTOP)))?;
+        }
+        Ok(())
+    }
+}
