@@ -1,1 +1,343 @@
+//! The lifecycle, on a virtual clock.
 
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+
+use super::*;
+use crate::policy::Policy;
+use crate::risk::RiskLevel;
+use crate::store::tests::{Backend, agent, at, everything, request};
+use crate::store::{Execution, Filter};
+
+const OPS: Operator<'_> = Operator { name: "ops", approver: None, note: None };
+
+async fn start() -> (Backend, Approvals) {
+    let policy = Policy {
+        approval_timeout: Duration::from_secs(300),
+        max_pending_per_agent: 3,
+        max_blocked_attempts_per_window: 3,
+        dangerous_retry_window: Duration::from_secs(600),
+        quarantine_duration: Duration::from_secs(60),
+        ..Policy::default()
+    };
+    let backend = Backend::new();
+    let policy = Arc::new(ArcSwap::from_pointee(policy));
+    let approvals = Approvals::on(backend.open().into(), policy, at(0)).await.unwrap();
+    (backend, approvals)
+}
+
+/// Forgets all that is not in the store.
+async fn restart(old: Approvals, now: Timestamp) -> Approvals {
+    Approvals::on(old.store, old.policy, now).await.unwrap()
+}
+
+async fn file(approvals: &Approvals, sql: &str, now: Timestamp) -> Approval {
+    match approvals.file(request("bot", sql), now).await.unwrap() {
+        Filed::New(approval) => approval,
+        _ => panic!("{sql} was not filed"),
+    }
+}
+
+async fn decided(approvals: &Approvals, sql: &str, verdict: Verdict) -> Approval {
+    let approval = file(approvals, sql, at(0)).await;
+    approvals.decide(&approval, verdict, OPS, at(0)).await.unwrap()
+}
+
+async fn standing(approvals: &Approvals, sql: &str, now: Timestamp) -> Option<Status> {
+    approvals.standing(&agent("bot"), "shop", sql, now).await.unwrap().map(|found| found.status)
+}
+
+/// Oldest first.
+async fn events(approvals: &Approvals) -> Vec<String> {
+    let entries = approvals.audit().entries(everything()).await.unwrap();
+    entries.into_iter().rev().map(|entry| entry.event.into()).collect()
+}
+
+fn record<'a>(agent: &'a Agent, sql: &'a str, status: &'static str) -> StatementRecord<'a> {
+    StatementRecord {
+        at: at(0),
+        agent,
+        database: "shop",
+        sql,
+        operation: "SELECT",
+        risk_level: RiskLevel::Safe,
+        status,
+        observed: None,
+        duration: Duration::from_micros(40),
+        error: None,
+        approval_id: None,
+    }
+}
+
+#[tokio::test]
+async fn racing_requests_for_one_statement_share_one_approval() {
+    let (_backend, approvals) = start().await;
+    let filed = join_all((0..8).map(|_| approvals.file(request("bot", "a"), at(0)))).await;
+    let [only] = &approvals.pending("default", at(0)).await.unwrap()[..] else { panic!() };
+    let existing = |filed: &&_| matches!(filed, Ok(Filed::Existing(a)) if a.id == only.id);
+    assert_eq!(filed.iter().filter(existing).count(), 7);
+
+    let elsewhere = Request { database: "other".into(), ..request("bot", "a") };
+    let abroad = Request { workspace: "other".into(), ..request("bot", "a") };
+    for different in [request("other", "a"), request("bot", "b"), elsewhere, abroad] {
+        assert!(matches!(approvals.file(different, at(0)).await, Ok(Filed::New(_))));
+    }
+}
+
+#[tokio::test]
+async fn an_agent_has_room_again_once_its_requests_expire() {
+    let (_backend, approvals) = start().await;
+    let filed = ["a", "b", "c", "d"].map(|sql| approvals.file(request("bot", sql), at(0)));
+    let filed = join_all(filed).await;
+    assert_eq!(filed.iter().filter(|filed| matches!(filed, Ok(Filed::TooMany))).count(), 1);
+    assert!(!approvals.has_room(&agent("bot"), at(299)).await.unwrap());
+    assert!(approvals.has_room(&agent("other"), at(299)).await.unwrap());
+    assert!(approvals.has_room(&agent("bot"), at(300)).await.unwrap());
+}
+
+#[tokio::test]
+async fn a_request_expires_once_whether_it_is_read_or_swept() {
+    let (_backend, approvals) = start().await;
+    let read = file(&approvals, "a", at(0)).await;
+    file(&approvals, "b", at(0)).await;
+    approvals.expire_due(at(299)).await.unwrap();
+    assert_eq!(standing(&approvals, "b", at(299)).await, Some(Status::Pending));
+    assert_eq!(standing(&approvals, "b", at(300)).await, None);
+
+    let late = approvals.decide(&read, Verdict::Approve, OPS, at(300)).await;
+    assert!(matches!(late, Err(DecisionError::AlreadyDecided(a)) if a.status == Status::Expired));
+    approvals.expire_due(at(300)).await.unwrap();
+    approvals.expire_due(at(301)).await.unwrap();
+    assert_eq!(events(&approvals).await[2..], ["approval.timeout"; 2]);
+}
+
+#[tokio::test]
+async fn a_token_works_from_the_decision_until_the_timeout() {
+    let (_backend, approvals) = start().await;
+    let approval = file(&approvals, "a", at(0)).await;
+    let id = &approval.id;
+    assert!(!approvals.claim(id, None, at(1)).await.unwrap());
+    approvals.decide(&approval, Verdict::Approve, OPS, at(200)).await.unwrap();
+    assert!(approvals.claim(id, None, at(499)).await.unwrap());
+
+    approvals.expire_due(at(900)).await.unwrap();
+    assert_eq!(approvals.get(id, at(900)).await.unwrap().status, Status::Approved);
+    approvals.settle(id, Outcome::RolledBack, at(900)).await.unwrap();
+    assert!(!approvals.claim(id, None, at(900)).await.unwrap());
+    assert_eq!(approvals.get(id, at(900)).await.unwrap().status, Status::Expired);
+}
+
+#[tokio::test]
+async fn one_racing_claim_wins_and_only_a_rollback_frees_the_token() {
+    let (_backend, approvals) = start().await;
+    let id = &decided(&approvals, "a", Verdict::Approve).await.id;
+    for outcome in [Outcome::RolledBack, Outcome::Committed] {
+        let claims = join_all((0..8).map(|xid| approvals.claim(id, Some(xid), at(1)))).await;
+        assert_eq!(claims.iter().filter(|claim| matches!(claim, Ok(true))).count(), 1);
+        assert_eq!(standing(&approvals, "a", at(1)).await, None);
+        approvals.settle(id, outcome, at(1)).await.unwrap();
+    }
+    approvals.settle(id, Outcome::RolledBack, at(2)).await.unwrap();
+    approvals.withdraw(id, "gone", at(2)).await.unwrap();
+    assert!(!approvals.claim(id, None, at(2)).await.unwrap());
+    assert_eq!(
+        events(&approvals).await.join(" "),
+        "approval.requested approval.granted execution.started execution.rolled_back \
+         execution.started execution.committed"
+    );
+}
+
+#[tokio::test]
+async fn postgres_settles_only_the_claim_that_it_was_asked_about() {
+    let (_backend, approvals) = start().await;
+    let id = &decided(&approvals, "a", Verdict::Approve).await.id;
+    approvals.claim(id, Some(8), at(1)).await.unwrap();
+    let stale = approvals.settle_in_doubt(id, 7, Outcome::RolledBack, at(2)).await.unwrap();
+    assert_eq!(stale.execution, Execution::Claimed);
+    let ended = approvals.settle_in_doubt(id, 8, Outcome::RolledBack, at(2)).await.unwrap();
+    assert_eq!((ended.status, ended.execution), (Status::Cancelled, Execution::Unused));
+}
+
+#[tokio::test]
+async fn a_denial_stands_until_someone_else_lifts_it() {
+    let (_backend, approvals) = start().await;
+    let denied = decided(&approvals, "a", Verdict::Deny).await;
+    let later = at(100_000_000);
+    approvals.forget_old(later).await.unwrap();
+    assert_eq!(standing(&approvals, "a", later).await, Some(Status::Denied));
+
+    let itself = Operator { name: "bot", ..OPS };
+    assert!(matches!(approvals.lift(&denied, itself, later).await, Err(DecisionError::OwnRequest)));
+    approvals.lift(&denied, OPS, later).await.unwrap();
+    assert!(matches!(approvals.lift(&denied, OPS, later).await, Err(DecisionError::NoDenial(_))));
+    assert!(!approvals.claim(&denied.id, None, later).await.unwrap());
+    assert_ne!(file(&approvals, "a", later).await.id, denied.id);
+}
+
+#[tokio::test]
+async fn a_denial_outranks_a_token_that_a_rollback_freed() {
+    let (_backend, approvals) = start().await;
+    let id = &decided(&approvals, "a", Verdict::Approve).await.id;
+    approvals.claim(id, None, at(0)).await.unwrap();
+    decided(&approvals, "a", Verdict::Deny).await;
+    approvals.settle(id, Outcome::RolledBack, at(1)).await.unwrap();
+    assert_eq!(standing(&approvals, "a", at(1)).await, Some(Status::Denied));
+}
+
+#[tokio::test]
+async fn a_code_finds_an_approval_for_people_and_is_no_token() {
+    let (_backend, approvals) = start().await;
+    let Approval { code, .. } = file(&approvals, "a", at(0)).await;
+    assert!(approvals.find("default", &code.to_lowercase(), at(0)).await.unwrap().is_some());
+    assert!(approvals.find("other", &code, at(0)).await.unwrap().is_none());
+    assert!(approvals.by_token(&code, at(0)).await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn what_policy_allowed_leaves_no_token_behind() {
+    let (_backend, approvals) = start().await;
+    let id = &approvals.file_allowed(request("bot", "a"), at(0)).await.unwrap().id;
+    assert_eq!(standing(&approvals, "a", at(0)).await, None);
+    assert!(approvals.claim(id, None, at(0)).await.unwrap());
+    approvals.settle(id, Outcome::RolledBack, at(0)).await.unwrap();
+    assert!(!approvals.claim(id, None, at(0)).await.unwrap());
+}
+
+#[tokio::test]
+async fn a_waiting_client_wakes_for_a_decision_a_withdrawal_or_expiry() {
+    let (_backend, approvals) = start().await;
+    let now = Timestamp::now();
+    let (a, b) = (file(&approvals, "a", now).await, file(&approvals, "b", now).await);
+    let c = file(&approvals, "c", before(now, Duration::from_millis(299_900))).await;
+    let (woken, ()) =
+        tokio::join!(join_all([&a, &b, &c].map(|x| approvals.decided(&x.id))), async {
+            approvals.decide(&a, Verdict::Approve, OPS, now).await.unwrap();
+            approvals.withdraw(&b.id, "the client left", now).await.unwrap();
+        });
+    let statuses: Vec<_> = woken.into_iter().map(|woken| woken.unwrap().status).collect();
+    assert_eq!(statuses, [Status::Approved, Status::Cancelled, Status::Expired]);
+}
+
+#[tokio::test]
+async fn only_snapshots_of_statements_that_never_ran_are_unneeded() {
+    let (_backend, approvals) = start().await;
+    let in_doubt = decided(&approvals, "in doubt", Verdict::Approve).await;
+    approvals.claim(&in_doubt.id, Some(1), at(0)).await.unwrap();
+    let cancelled = decided(&approvals, "cancelled", Verdict::Approve).await;
+    approvals.withdraw(&cancelled.id, "gone", at(0)).await.unwrap();
+    let denied = decided(&approvals, "denied", Verdict::Deny).await;
+    let unused = decided(&approvals, "unused", Verdict::Approve).await;
+    file(&approvals, "pending", at(200)).await;
+    approvals.expire_due(at(300)).await.unwrap();
+
+    let unneeded = approvals.unneeded_snapshots().await.unwrap();
+    assert_eq!(unneeded.len(), 3);
+    for approval in [cancelled, denied, unused] {
+        let id = approval.snapshot().unwrap();
+        assert!(unneeded.contains(id));
+        approvals.snapshot_removed(id, at(300)).await.unwrap();
+    }
+    assert_eq!(approvals.unneeded_snapshots().await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn the_fourth_strike_in_the_window_quarantines_across_restarts() {
+    let (_backend, approvals) = start().await;
+    let bot = agent("bot");
+    for second in [0, 500, 550, 600] {
+        assert_eq!(approvals.strike(&bot, at(second)).await.unwrap(), None);
+    }
+    let approvals = restart(approvals, at(601)).await;
+    assert_eq!(approvals.strike(&bot, at(601)).await.unwrap(), Some(at(661)));
+    assert_eq!(approvals.strike(&bot, at(602)).await.unwrap(), None);
+
+    let approvals = restart(approvals, at(603)).await;
+    assert_eq!(approvals.quarantined_until(&bot, at(660)), Some(at(661)));
+    assert_eq!(approvals.quarantined_until(&agent("other"), at(660)), None);
+    assert_eq!(approvals.quarantined_until(&bot, at(661)), None);
+    for expected in [None, None, None, Some(at(722))] {
+        assert_eq!(approvals.strike(&bot, at(662)).await.unwrap(), expected);
+    }
+    assert_eq!(events(&approvals).await, ["agent.quarantined"; 2]);
+}
+
+#[tokio::test]
+async fn a_failing_store_grants_nothing_and_shields_nobody() {
+    let (backend, approvals) = start().await;
+    let (bot, token) = (agent("bot"), decided(&approvals, "a", Verdict::Approve).await);
+    backend.break_writes();
+    assert!(approvals.file(request("bot", "b"), at(0)).await.is_err());
+    assert!(approvals.claim(&token.id, None, at(0)).await.is_err());
+    for _ in 0..4 {
+        assert!(approvals.strike(&bot, at(0)).await.is_err());
+    }
+    assert_eq!(approvals.quarantined_until(&bot, at(1)), Some(at(60)));
+
+    approvals.audit().statement(&record(&bot, "SELECT 1", "executed"));
+    approvals.audit().flush().await;
+    assert_eq!(approvals.audit().dropped(), 1);
+}
+
+#[tokio::test]
+async fn the_audit_keeps_no_password_and_only_the_start_of_a_long_statement() {
+    let (_backend, approvals) = start().await;
+    let (bot, secret) = (agent("bot"), "ALTER ROLE a PASSWORD 'zqx' 'zqx'");
+    file(&approvals, secret, at(-1)).await;
+    let error = Some("syntax error at or near \"'zqx'\"");
+    approvals.audit().statement(&StatementRecord { error, ..record(&bot, secret, "failed") });
+    let long = "€".repeat(10_000);
+    approvals.audit().statement(&StatementRecord { at: at(1), ..record(&bot, &long, "executed") });
+
+    let entries = approvals.audit().entries(everything()).await.unwrap();
+    assert_eq!(entries.iter().map(|e| e.truncated).collect::<Vec<_>>(), [true, false, false]);
+    assert_eq!(entries[0].sql, "€".repeat(audit::MAX_SQL_BYTES / 3));
+    assert!(!format!("{entries:?}").contains("zqx"));
+}
+
+/// The test's one thread never yields to the writer, so the buffer fills.
+#[tokio::test]
+async fn a_full_buffer_drops_reads_first_and_counts_them() {
+    let (_backend, approvals) = start().await;
+    let (bot, audit, sql) = (agent("bot"), approvals.audit(), "x".repeat(8000));
+    for _ in 0..2500 {
+        audit.statement(&record(&bot, &sql, "executed"));
+    }
+    audit.statement(&record(&bot, &sql, "blocked"));
+
+    let count = async |status: &str| {
+        let filter = Filter { status: Some(status.into()), ..everything() };
+        audit.entries(filter).await.unwrap().len() as u64
+    };
+    assert!(audit.dropped() > 0);
+    assert_eq!(count("executed").await + audit.dropped(), 2500);
+    assert_eq!(count("blocked").await, 1);
+}
+
+#[tokio::test]
+#[ignore = "a benchmark: cargo test --release audit_costs -- --ignored --nocapture"]
+async fn audit_costs_for_a_million_statements() {
+    const BATCH: usize = 6250;
+    let (_backend, approvals) = start().await;
+    let (bot, audit) = (agent("bot"), approvals.audit());
+    let select = |n| format!("SELECT abalance FROM pgbench_accounts WHERE aid = {};", n * 7919);
+    let statements: Vec<_> = (0..BATCH).map(select).collect();
+    let (mut now, mut recording, mut writing) = (at(0), Duration::ZERO, Duration::ZERO);
+    for _ in 0..1_000_000 / BATCH {
+        let started = std::time::Instant::now();
+        for sql in &statements {
+            now += Duration::from_nanos(32_123);
+            audit.statement(&StatementRecord { at: now, ..record(&bot, sql, "executed") });
+        }
+        let recorded = started.elapsed();
+        audit.flush().await;
+        recording += recorded;
+        writing += started.elapsed() - recorded;
+    }
+    println!("record {:?}, write {:?}, each", recording / 1_000_000, writing / 1_000_000);
+    for offset in [0, 999_900] {
+        let filter = Filter { agent_id: Some("bot".into()), offset, limit: 100, ..everything() };
+        let started = std::time::Instant::now();
+        assert_eq!(audit.entries(filter).await.unwrap().len(), 100);
+        println!("the page at {offset}: {:?}", started.elapsed());
+    }
+}

@@ -265,7 +265,7 @@ mod tests {
             "UPDATE users SET db_password = 'zqx' WHERE id = 1",
             "CREATE SUBSCRIPTION s CONNECTION 'host=h password = ''zqx zqx'' port=1' PUBLICATION p",
             "SELECT dblink_connect($$host=h password=zqx$$)",
-            "SELECT dblink_connect('postgres://app:zqx/zqx@zqx@db/shop')",
+            "SELECT dblink_connect('postgres://app:zqx/zqx%40zqx@db/shop')",
             "SELECT dblink_connect($$postgres://app:zqx@db/shop$$)",
             "SELECT dblink_connect('postgresql://db/shop?sslpassword=zqx')",
             "SELECT dblink_connect('host=h password=' || 'zqx')",
@@ -291,7 +291,7 @@ mod tests {
                 "ALTER ROLE a PASSWORD '[redacted]' VALID UNTIL 'infinity'; DROP TABLE t",
             ),
             ("/* password '*/ DROP TABLE t /*'*/", "/* password [redacted]*/ DROP TABLE t /*'*/"),
-            ("SELECT 'postgres://u:x@h:5432/d'", "SELECT 'postgres://u:[redacted]@h:5432/d'"),
+            ("SELECT 'postgres://u:x@y@h:5432/d'", "SELECT 'postgres://u:[redacted]@h:5432/d'"),
         ] {
             assert_eq!(sql(statement), expected);
         }

@@ -69,9 +69,11 @@ pub fn entries(db: &Connection, filter: &Filter) -> Result<Vec<Entry<'static>>, 
 
 fn heads_query(filter: &Filter) -> (String, Vec<Value>) {
     let period = page::period(filter);
-    let mut sql = "SELECT id, first_at, last_at, count FROM audit
-                   WHERE workspace = ? AND last_at >= ? AND last_at < ? AND first_at < ?"
-        .to_owned();
+    let mut sql = format!(
+        "SELECT id, first_at, last_at, count FROM audit INDEXED BY {}
+         WHERE workspace = ? AND last_at >= ? AND last_at < ? AND first_at < ?",
+        index_for(filter)
+    );
     let mut values: Vec<Value> = vec![
         filter.workspace.clone().into(),
         period.start.into(),
@@ -86,6 +88,19 @@ fn heads_query(filter: &Filter) -> (String, Vec<Value>) {
         }
     }
     (sql + " ORDER BY last_at DESC, id DESC", values)
+}
+
+/// SQLite has no statistics here, and left to itself would scan by time. Most
+/// entries are executed SELECTs, so any other status or operation narrows the most.
+fn index_for(filter: &Filter) -> &'static str {
+    match (filter.status.as_deref(), filter.operation.as_deref(), &filter.agent_id) {
+        (Some(status), ..) if status != "executed" => "audit_status",
+        (_, Some(operation), _) if operation != "SELECT" => "audit_operation",
+        (.., Some(_)) => "audit_agent",
+        (_, Some(_), _) => "audit_operation",
+        (Some(_), ..) => "audit_status",
+        (None, None, None) => "audit_time",
+    }
 }
 
 #[cfg(test)]
