@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Facts;
+use super::{Facts, Operation};
 use crate::sql::ObjectName;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -46,31 +46,6 @@ impl std::fmt::Display for RiskLevel {
     }
 }
 
-/// An operation's name in policies and the audit: `SELECT`, `DROP TABLE`, `COPY PROGRAM`.
-pub type Operation = &'static str;
-
-/// Every operation name that an assessment can carry.
-pub fn operations() -> &'static [Operation] {
-    &[
-        "SELECT",
-        "INSERT",
-        "UPDATE",
-        "DELETE",
-        "MERGE",
-        "COPY FROM",
-        "TRUNCATE",
-        "DROP TABLE",
-        "DROP DATABASE",
-        "DROP SCHEMA",
-        "DROP OWNED",
-        "ALTER SYSTEM",
-        "COPY PROGRAM",
-        "SERVER FILE ACCESS",
-        "CATALOG WRITE",
-        "UNKNOWN",
-    ]
-}
-
 #[derive(Clone, Debug)]
 pub struct Assessment {
     pub level: RiskLevel,
@@ -88,6 +63,10 @@ pub struct Assessment {
     pub unknown_command: bool,
     /// It runs code whose writes `targets` does not list.
     pub unknown_reach: bool,
+    /// The functions and operators that it calls and that are not built in.
+    pub unknown_calls: Vec<ObjectName>,
+    /// Some of its risk is not a change to `targets`, and remains even if they are temporary.
+    pub beyond_targets: bool,
     pub atomicity: Atomicity,
     /// The prepared statement that it runs, which decides the real assessment.
     pub executes: Option<String>,
@@ -97,7 +76,7 @@ pub struct Assessment {
     pub facts: Option<Facts>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Atomicity {
     /// A rollback undoes it.
     Transactional,
@@ -116,12 +95,27 @@ pub struct Target {
     /// ONLY: partitions and inheritance children are left alone.
     pub only: bool,
     pub cascade: bool,
-    /// No filter narrows the write.
+    /// No filter is known to narrow the write.
     pub every_row: bool,
     /// The columns written, dropped or retyped; empty for whole rows.
     pub columns: Vec<String>,
-    /// The row count, where the text fixes it (`INSERT ... VALUES`).
+    /// The most rows that it changes, where the text fixes that (`INSERT ... VALUES`).
     pub rows: Option<u64>,
+}
+
+impl Target {
+    pub(super) fn relation(name: ObjectName, effect: Effect) -> Self {
+        Self {
+            name,
+            kind: ObjectKind::Relation,
+            effect,
+            only: false,
+            cascade: false,
+            every_row: false,
+            columns: Vec::new(),
+            rows: None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,36 +1,54 @@
 //! Statement and catalog facts to assessment. Pure.
+//!
+//! What the rules cannot follow is at least HIGH, with unknown reach. See docs/risk-levels.md.
 
 mod assessment;
+mod builtins;
+#[cfg(test)]
+mod examples;
 mod facts;
+mod findings;
+mod operation;
+mod refine;
+mod rules;
 
 pub use assessment::*;
 pub use facts::*;
+pub use operation::{Operation, operations};
+pub use refine::{Limits, apply_limits, refine};
 
-use crate::sql::Statement;
+use crate::sql::{Control, Script, Statement};
+use findings::Findings;
 
 /// Assesses a statement from its text alone.
 pub fn assess(statement: &Statement) -> Assessment {
-    todo!()
+    let mut findings = Findings::new(None);
+    rules::statement(statement, &mut findings);
+    findings.finish()
 }
 
 /// Assesses `statement`, whose `Assessment::executes` named a prepared
 /// statement. `source` is that statement's text in `pg_prepared_statements`:
 /// the statement itself, or a whole message that holds its PREPARE. Also gives
 /// the text of what would run.
-pub fn assess_execute(statement: &Statement, source: &crate::sql::Script) -> (Assessment, String) {
-    todo!()
-}
-
-/// Adjusts an assessment by what the catalog says, and records the facts in it.
-pub fn refine(assessment: &mut Assessment, facts: Facts, limits: &Limits) {
-    todo!()
-}
-
-/// The policy's thresholds for IMPACT_CRITICAL.
-#[derive(Clone, Debug, Default)]
-pub struct Limits {
-    pub max_rows: u64,
-    pub max_percent: f64,
-    pub protected_tables: Vec<crate::sql::ObjectName>,
-    pub protected_columns: Vec<(crate::sql::ObjectName, String)>,
+pub fn assess_execute(statement: &Statement, source: &Script) -> (Assessment, String) {
+    let unresolved = assess(statement);
+    let prepares = |candidate: &&Statement| match (&candidate.control, &source.statements[..]) {
+        (Control::Prepare(name), _) => Some(name) == unresolved.executes.as_ref(),
+        (_, statements) => statements.len() == 1,
+    };
+    // A message can prepare one name twice, and its text does not say which is in force.
+    let mut candidates = source.statements.iter().filter(prepares);
+    let (Some(prepared), None) = (candidates.next(), candidates.next()) else {
+        let texts: Vec<&str> = source.statements.iter().map(|s| s.text.as_str()).collect();
+        return (unresolved, texts.join("; "));
+    };
+    let mut findings = Findings::new(Some(prepared));
+    rules::statement(statement, &mut findings);
+    if source.statements.iter().any(Statement::has_ambiguous_quote) {
+        let reason =
+            "what was prepared depends on what standard_conforming_strings was at the time";
+        findings.unknown("EXECUTE", reason);
+    }
+    (findings.finish(), prepared.text.clone())
 }

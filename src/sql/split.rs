@@ -37,27 +37,19 @@ impl Splitter {
             return;
         }
         let at = tokens.len() - 1;
-        // Postgres 19 lets CREATE SCHEMA hold routines.
-        let creates = |words: &str, length: usize| {
-            let from = at.wrapping_sub(length);
-            tokens.has(from, words)
-                && (from == self.start || tokens.has(self.start, "create schema"))
+        let is_created = || match at - self.start {
+            1 => tokens.is(self.start, "create"),
+            3 => tokens.has(self.start, "create or replace"),
+            _ => false,
         };
-        let is_created = || creates("create", 1) || creates("create or replace", 3);
         match tokens.bare(at) {
-            "create" => self.creating = Creating::Other,
             "function" | "procedure" if is_created() => self.creating = Creating::Routine,
             "rule" if is_created() => self.creating = Creating::Rule,
             "atomic" if self.creating == Creating::Routine && tokens.is(at - 1, "begin") => {
                 *self = Self { creating: Creating::Other, bodies: self.bodies + 1, start: at + 1 };
             }
             ";" => (self.creating, self.start) = (Creating::Other, at + 1),
-            "end" if at == self.start && self.bodies > 0 => {
-                self.bodies -= 1;
-                if self.bodies == 0 {
-                    self.start = 0;
-                }
-            }
+            "end" if at == self.start && self.bodies > 0 => self.bodies -= 1,
             _ => {}
         }
     }

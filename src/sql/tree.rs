@@ -6,11 +6,11 @@
 use std::any::TypeId;
 use std::cell::Cell;
 
-use sqlparser::ast::{Expr, Statement};
+use sqlparser::ast::{Expr, Ident, Statement};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword as TreeKeyword;
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Token, TokenWithSpan, Word};
+use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Word};
 
 use super::{Kind, Tokens};
 
@@ -29,6 +29,11 @@ pub fn expression(tokens: Tokens) -> Option<Expr> {
     parse(tokens, |parser| parser.parse_expr())
 }
 
+/// The index of the token that a name in a tree came from.
+pub fn position(name: &Ident) -> Option<usize> {
+    usize::try_from(name.span.start.column).ok()?.checked_sub(1)
+}
+
 fn parse<T>(tokens: Tokens, rule: impl Fn(&mut Parser) -> Result<T, ParserError>) -> Option<T> {
     if tokens.len() > MAX_TOKENS {
         return None;
@@ -44,7 +49,8 @@ fn parse<T>(tokens: Tokens, rule: impl Fn(&mut Parser) -> Result<T, ParserError>
             "only" if tokens.is_name(at + 1) || tokens.is(at + 1, "(") => continue,
             _ => {}
         }
-        fed.push(TokenWithSpan::wrap(translate(tokens.kind(at), tokens.value(at))?));
+        let place = Location::new(1, at as u64 + 1);
+        fed.push(TokenWithSpan::at(translate(tokens.kind(at), tokens.value(at))?, place, place));
     }
     let dialect = Metered { attempts: Cell::new(ATTEMPTS_PER_TOKEN * tokens.len()) };
     let mut parser =

@@ -1,0 +1,128 @@
+//! The functions, operators and tables that come with Postgres, and what calling each function does.
+
+use std::sync::LazyLock;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::sql::{ObjectName, sections};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Function {
+    Harmless,
+    /// Harmless, and may return many rows.
+    HarmlessSet,
+    Nextval,
+    Notify,
+    SetConfig,
+    LargeObjectWrite,
+    Administration,
+    Setval,
+    Signal,
+    IrreversibleAdministration,
+    ServerFileAccess,
+    RunsSql,
+}
+
+#[derive(Default)]
+struct Builtins {
+    functions: HashMap<&'static str, Function>,
+    operators: HashSet<&'static str>,
+    catalogs: HashSet<&'static str>,
+}
+
+static BUILTINS: LazyLock<Builtins> = LazyLock::new(|| {
+    let mut all = Builtins::default();
+    let lists = [include_str!("names.txt"), include_str!("volatile.txt")];
+    for (section, name) in lists.into_iter().flat_map(sections) {
+        match section {
+            "operator" => _ = all.operators.insert(name),
+            "catalog" => _ = all.catalogs.insert(name),
+            _ => all.functions.extend(class(section).map(|class| (name, class))),
+        }
+    }
+    all
+});
+
+fn class(section: &str) -> Option<Function> {
+    Some(match section {
+        "harmless" => Function::Harmless,
+        "harmless set" => Function::HarmlessSet,
+        "nextval" => Function::Nextval,
+        "notify" => Function::Notify,
+        "set_config" => Function::SetConfig,
+        "large object write" => Function::LargeObjectWrite,
+        "administration" => Function::Administration,
+        "setval" => Function::Setval,
+        "signal" => Function::Signal,
+        "irreversible administration" => Function::IrreversibleAdministration,
+        "server file access" => Function::ServerFileAccess,
+        "runs sql" => Function::RunsSql,
+        _ => return None,
+    })
+}
+
+/// `None` for a function that is not built in.
+pub fn function(schema: Option<&str>, name: &str) -> Option<Function> {
+    match (schema, name) {
+        (None | Some("pg_catalog"), _) => BUILTINS.functions.get(name).copied(),
+        // Drivers' metadata queries borrow these from the standard views.
+        (Some("information_schema"), "_pg_expandarray") => Some(Function::HarmlessSet),
+        (
+            Some("information_schema"),
+            "_pg_char_max_length"
+            | "_pg_char_octet_length"
+            | "_pg_datetime_precision"
+            | "_pg_index_position"
+            | "_pg_interval_type"
+            | "_pg_numeric_precision"
+            | "_pg_numeric_precision_radix"
+            | "_pg_numeric_scale"
+            | "_pg_truetypid"
+            | "_pg_truetypmod",
+        ) => Some(Function::Harmless),
+        _ => None,
+    }
+}
+
+pub fn is_operator(schema: Option<&str>, name: &str) -> bool {
+    matches!(schema, None | Some("pg_catalog")) && BUILTINS.operators.contains(name)
+}
+
+pub fn is_system_schema(schema: &str) -> bool {
+    matches!(schema, "pg_catalog" | "information_schema" | "pg_toast")
+}
+
+pub fn is_catalog(table: &ObjectName) -> bool {
+    match &table.schema {
+        Some(schema) => is_system_schema(schema),
+        None => BUILTINS.catalogs.contains(table.name.as_str()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_built_in_of_the_running_server_is_accounted_for() {
+        let database = crate::test_postgres::shared().database("");
+        let missing = |sql: &str, known: &dyn Fn(&str) -> bool| {
+            let names = database.sql(sql);
+            assert!(names.lines().count() > 50, "{sql}");
+            let missing: Vec<&str> = names.lines().filter(|name| !known(name)).collect();
+            assert!(missing.is_empty(), "not listed, from {sql}: {}", missing.join(" "));
+        };
+        let functions =
+            "SELECT proname FROM pg_proc WHERE pronamespace = 'pg_catalog'::regnamespace";
+        let classed: HashSet<&str> = sections(include_str!("volatile.txt")).map(|e| e.1).collect();
+        missing(functions, &|name| function(None, name).is_some());
+        missing(&format!("{functions} AND provolatile = 'v'"), &|name| classed.contains(name));
+        missing(&format!("{functions} AND proretset"), &|name| {
+            function(None, name) != Some(Function::Harmless)
+        });
+        missing("SELECT oprname FROM pg_operator", &|name| is_operator(None, name));
+        missing("SELECT tablename FROM pg_tables WHERE schemaname = 'pg_catalog'", &|name| {
+            BUILTINS.catalogs.contains(name)
+        });
+    }
+}

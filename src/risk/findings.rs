@@ -1,0 +1,140 @@
+//! What the rules find in one statement, gathered into an assessment. A finding can only raise
+//! the level.
+
+use super::{Assessment, Atomicity, Effect, Operation, RiskLevel, Target, builtins};
+use crate::sql::{ObjectName, Statement};
+
+/// A statement can have any number of findings; an operator reads a few.
+const MAX_REASONS: usize = 12;
+
+/// When the code being looked at runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Timing {
+    Now,
+    /// It is only planned, which can still call a function that is labelled stable or immutable.
+    Planned,
+    /// It is stored, as a view or a default is, by this operation.
+    Stored(Operation),
+}
+
+pub(super) struct Findings<'a> {
+    pub assessment: Assessment,
+    pub timing: Timing,
+    /// The statement that an EXECUTE runs, where it is known.
+    pub prepared: Option<&'a Statement>,
+    reasons: Vec<(RiskLevel, String)>,
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(prepared: Option<&'a Statement>) -> Self {
+        let assessment = Assessment {
+            level: RiskLevel::Safe,
+            operation: "UNKNOWN",
+            operations: Vec::new(),
+            reasons: Vec::new(),
+            targets: Vec::new(),
+            reads: Vec::new(),
+            unknown_command: false,
+            unknown_reach: false,
+            unknown_calls: Vec::new(),
+            beyond_targets: false,
+            atomicity: Atomicity::Transactional,
+            executes: None,
+            depends_on_literal: false,
+            facts: None,
+        };
+        Self { assessment, timing: Timing::Now, prepared, reasons: Vec::new() }
+    }
+
+    /// Something the statement does whose risk is all in the change to its targets.
+    pub fn change(&mut self, operation: Operation, level: RiskLevel, reason: impl Into<String>) {
+        if self.timing == Timing::Planned {
+            return;
+        }
+        self.assessment.record(operation, level);
+        let reason = (level, reason.into());
+        let peers = self.reasons.iter().filter(|known| known.0 == level).count();
+        if peers < MAX_REASONS && !self.reasons.contains(&reason) {
+            self.reasons.push(reason);
+        }
+    }
+
+    /// Anything else that the statement does.
+    pub fn note(&mut self, operation: Operation, level: RiskLevel, reason: impl Into<String>) {
+        self.assessment.beyond_targets |= level >= RiskLevel::High;
+        self.change(operation, level, reason);
+    }
+
+    /// Something whose writes cannot be listed.
+    pub fn unknown(&mut self, operation: Operation, reason: impl Into<String>) {
+        self.assessment.unknown_reach = true;
+        self.at(Timing::Now, |findings| findings.note(operation, RiskLevel::High, reason));
+    }
+
+    /// A known command in a form that the rules cannot follow.
+    pub fn unreadable(&mut self, operation: Operation) {
+        self.unknown(operation, format!("pghold cannot tell what this {operation} would change"));
+    }
+
+    pub fn unknown_command(&mut self) {
+        self.assessment.unknown_command = true;
+        self.unknown("UNKNOWN", "it is not a command that pghold knows");
+    }
+
+    pub fn atomicity(&mut self, atomicity: Atomicity) {
+        if self.timing == Timing::Now {
+            self.assessment.atomicity = self.assessment.atomicity.max(atomicity);
+        }
+    }
+
+    pub fn target(&mut self, target: Target) {
+        if self.timing == Timing::Planned {
+            return self.assessment.reads.push(target.name);
+        }
+        if target.name.to_string().contains(char::REPLACEMENT_CHARACTER) {
+            self.unknown("UNKNOWN", "it changes an object whose name pghold cannot decode");
+        }
+        if target.effect > Effect::Alter && builtins::is_catalog(&target.name) {
+            self.catalog_write(&target.name);
+        }
+        self.assessment.targets.push(target);
+    }
+
+    pub fn catalog_write(&mut self, name: &ObjectName) {
+        self.note("CATALOG WRITE", RiskLevel::Critical, format!("it changes the system's {name}"));
+    }
+
+    /// Applies `rule` to code that runs at another time.
+    pub fn at<T>(&mut self, timing: Timing, rule: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.timing, timing);
+        let result = rule(self);
+        self.timing = outer;
+        result
+    }
+
+    pub fn finish(self) -> Assessment {
+        let Self { mut assessment, mut reasons, .. } = self;
+        for names in [&mut assessment.reads, &mut assessment.unknown_calls] {
+            names.sort_unstable();
+            names.dedup();
+        }
+        // "It only reads" is no reason for holding something.
+        reasons.retain(|reason| reason.0 > RiskLevel::Safe || assessment.level == RiskLevel::Safe);
+        reasons.sort_by_key(|reason| std::cmp::Reverse(reason.0));
+        assessment.reasons = reasons.into_iter().take(MAX_REASONS).map(|r| r.1).collect();
+        assessment
+    }
+}
+
+impl Assessment {
+    /// The first operation at the highest level names the statement.
+    pub(super) fn record(&mut self, operation: Operation, level: RiskLevel) {
+        if level > self.level || self.operations.is_empty() {
+            (self.operation, self.level) = (operation, level);
+        }
+        match self.operations.iter_mut().find(|known| known.0 == operation) {
+            Some(known) => known.1 = known.1.max(level),
+            None => self.operations.push((operation, level)),
+        }
+    }
+}

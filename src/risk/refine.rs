@@ -1,0 +1,197 @@
+//! Adjusts an assessment by what the catalog says and by the policy's limits.
+//!
+//! A level goes down only on facts that are complete: nothing missing and nothing unknown.
+
+use super::RiskLevel::{Critical, High, ImpactCritical, Low};
+use super::{Assessment, Effect, Facts, ObjectKind, Reached, RiskLevel, Target, Via, builtins};
+use crate::sql::ObjectName;
+
+/// The policy's thresholds for IMPACT_CRITICAL.
+#[derive(Clone, Debug, Default)]
+pub struct Limits {
+    pub max_rows: u64,
+    pub max_percent: f64,
+    pub protected_tables: Vec<ObjectName>,
+    pub protected_columns: Vec<(ObjectName, String)>,
+}
+
+/// Adjusts an assessment by what the catalog says, and records the facts in it.
+pub fn refine(assessment: &mut Assessment, facts: Facts, limits: &Limits) {
+    if assessment.level >= High {
+        adjust(assessment, &facts, limits);
+    }
+    assessment.facts = Some(facts);
+}
+
+/// Applies the limits as far as the text alone allows, for when there is no catalog to ask.
+pub fn apply_limits(assessment: &mut Assessment, limits: &Limits) {
+    let changes: Vec<Change> = assessment.targets.iter().map(Change::from).collect();
+    let reasons = over_limits(&changes, limits);
+    lift(assessment, reasons);
+}
+
+fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
+    let complete = facts.missing.is_empty()
+        && facts.unknown.is_empty()
+        && !facts.tables.is_empty()
+        && !assessment.unknown_reach
+        && !assessment.beyond_targets;
+    if complete && only_temporary(assessment, facts) {
+        relevel(assessment, |level| if level >= High { Low } else { level });
+        assessment.reasons = vec!["it changes only this connection's temporary objects".to_owned()];
+        return;
+    }
+    if let Some(table) = facts.tables.iter().find(|table| is_catalog_write(table))
+        && !assessment.operations.iter().any(|(operation, _)| *operation == "CATALOG WRITE")
+    {
+        assessment.record("CATALOG WRITE", Critical);
+        assessment.reasons.insert(0, format!("it changes the system's {}", table.display_name()));
+    }
+    if assessment.targets.iter().any(|target| target.effect == Effect::Drop && target.cascade) {
+        cascade(assessment, facts, complete);
+    }
+
+    let reached = facts.tables.iter().filter(|table| !table.temporary);
+    let mut changes: Vec<Change> = reached.map(Change::from).collect();
+    // What is not there yet, perhaps until earlier in the same message, is judged by its name.
+    let absent = |t: &&Target| t.effect == Effect::Create || facts.missing.contains(&t.name);
+    changes.extend(assessment.targets.iter().filter(absent).map(Change::from));
+    let mut reasons = over_limits(&changes, limits);
+    reasons.extend(facts.unknown.iter().cloned());
+    if assessment.unknown_reach {
+        reasons.push("its reach is unknown".to_owned());
+    }
+    lift(assessment, reasons);
+}
+
+fn only_temporary(assessment: &Assessment, facts: &Facts) -> bool {
+    facts.tables.iter().all(|table| table.temporary)
+        && assessment.targets.iter().all(|target| target.kind == ObjectKind::Relation)
+}
+
+fn is_catalog_write(table: &Reached) -> bool {
+    table.effect > Effect::Alter && builtins::is_system_schema(&table.schema)
+}
+
+/// A DROP ... CASCADE is CRITICAL exactly when something that holds data goes with it.
+fn cascade(assessment: &mut Assessment, facts: &Facts, complete: bool) {
+    let loses_data = |table: &&Reached| {
+        matches!(table.relkind, 'r' | 'p' | 'm' | 'c')
+            && matches!(table.effect, Effect::Drop | Effect::DropColumn)
+    };
+    let lost: Vec<&Reached> = facts.tables.iter().filter(loses_data).collect();
+    if !lost.is_empty() {
+        assessment.record(assessment.operation, Critical);
+        let unnamed = lost.iter().filter(|table| table.via != Via::Named);
+        let names: Vec<String> = unnamed.take(10).map(|table| table.display_name()).collect();
+        if !names.is_empty() {
+            assessment.reasons.push(format!("CASCADE also loses data in {}", names.join(", ")));
+        }
+    } else if complete && assessment.level == Critical && assessment.operations.len() == 1 {
+        relevel(assessment, |level| level.min(High));
+        assessment
+            .reasons
+            .push("the catalog shows that CASCADE takes nothing with data".to_owned());
+    }
+}
+
+fn lift(assessment: &mut Assessment, reasons: Vec<String>) {
+    if reasons.is_empty() || assessment.level < High {
+        return;
+    }
+    relevel(assessment, |level| if level == High { ImpactCritical } else { level });
+    for reason in reasons.into_iter().take(12) {
+        if !assessment.reasons.contains(&reason) {
+            assessment.reasons.push(reason);
+        }
+    }
+}
+
+fn relevel(assessment: &mut Assessment, new: impl Fn(RiskLevel) -> RiskLevel) {
+    let levels = assessment.operations.iter_mut().map(|(_, level)| {
+        *level = new(*level);
+        *level
+    });
+    assessment.level = levels.max().unwrap_or(assessment.level);
+}
+
+/// A change to one relation, as the text or the catalog describes it.
+struct Change<'a> {
+    schema: Option<&'a str>,
+    name: &'a str,
+    effect: Effect,
+    columns: &'a [String],
+    rows: Option<u64>,
+    table_rows: Option<u64>,
+}
+
+impl<'a> From<&'a Target> for Change<'a> {
+    fn from(target: &'a Target) -> Self {
+        let Target { name, effect, columns, rows, .. } = target;
+        let schema = name.schema.as_deref();
+        Self { schema, name: &name.name, effect: *effect, columns, rows: *rows, table_rows: None }
+    }
+}
+
+impl<'a> From<&'a Reached> for Change<'a> {
+    fn from(table: &'a Reached) -> Self {
+        // A child's rows are counted in its parent's, and a view's in its base's.
+        let counts = table.via != Via::Child && table.relkind != 'v';
+        Self {
+            schema: Some(&table.schema),
+            name: &table.name,
+            effect: table.effect,
+            columns: &table.columns,
+            rows: table.rows.filter(|_| counts),
+            table_rows: table.table_rows,
+        }
+    }
+}
+
+impl Change<'_> {
+    /// A name without a schema, on either side, may be in any.
+    fn is_of(&self, table: &ObjectName) -> bool {
+        table.name == self.name
+            && table.schema.as_deref().zip(self.schema).is_none_or(|(a, b)| a == b)
+    }
+
+    fn touches(&self, column: &str) -> bool {
+        let whole_rows = self.columns.is_empty() && self.effect > Effect::Alter;
+        whole_rows || self.columns.iter().any(|changed| changed == column)
+    }
+}
+
+fn over_limits(changes: &[Change], limits: &Limits) -> Vec<String> {
+    let mut reasons = Vec::new();
+    let writes = || {
+        changes
+            .iter()
+            .filter(|c| matches!(c.effect, Effect::Insert | Effect::Update | Effect::Delete))
+    };
+    let rows = writes().filter_map(|change| change.rows).fold(0, u64::saturating_add);
+    if rows > limits.max_rows {
+        reasons.push(format!("it writes about {rows} rows, over the limit of {}", limits.max_rows));
+    }
+    for change in writes().filter(|change| change.effect != Effect::Insert) {
+        // One row is the least that a write can change, however small its table.
+        let Some((rows @ 2.., of @ 1..)) = change.rows.zip(change.table_rows) else { continue };
+        let percent = (rows as f64 * 100. / of as f64).min(100.);
+        if percent > limits.max_percent {
+            let (name, limit) = (change.name, limits.max_percent);
+            reasons.push(format!(
+                "it changes about {percent:.0}% of {name}, over the limit of {limit}%"
+            ));
+        }
+    }
+    for table in &limits.protected_tables {
+        if changes.iter().any(|change| change.is_of(table)) {
+            reasons.push(format!("{table} is a protected table"));
+        }
+    }
+    for (table, column) in &limits.protected_columns {
+        if changes.iter().any(|change| change.is_of(table) && change.touches(column)) {
+            reasons.push(format!("{table}.{column} is a protected column"));
+        }
+    }
+    reasons
+}

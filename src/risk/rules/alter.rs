@@ -1,0 +1,151 @@
+//! ALTER. It is HIGH, unless it drops or retypes a column or changes the server's configuration.
+
+use super::{create, eat_relation, ends_in_cascade, query};
+use crate::risk::RiskLevel::{Critical, High};
+use crate::risk::findings::{Findings, Timing};
+use crate::risk::operation::ObjectType;
+use crate::risk::{Atomicity, Effect, ObjectKind, Operation, Target, builtins};
+use crate::sql::Tokens;
+
+pub fn alter(mut rest: Tokens, findings: &mut Findings) {
+    if rest.eat("system") {
+        findings.atomicity(Atomicity::OutsideTransaction);
+        return findings.note("ALTER SYSTEM", Critical, "it changes the server's configuration");
+    } else if rest.eat("default privileges") {
+        return findings.note(
+            "ALTER DEFAULT PRIVILEGES",
+            High,
+            "it changes rights on future objects",
+        );
+    } else if rest.eat("large object") {
+        return findings.note("ALTER LARGE OBJECT", High, "it gives a large object away");
+    }
+    let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
+    rest.eat("if exists");
+    if object.kind == ObjectKind::Relation && !rest.is(0, "all") {
+        return relation(object, rest, findings);
+    }
+    let name = create::eat_object_name(object, &mut rest);
+    findings.note(object.alter, High, create::describe("alters", object, name.as_ref()));
+    let Some(name) = name else { return };
+    let target = Target { kind: object.kind, ..Target::relation(name, Effect::Alter) };
+    match object.words {
+        "TYPE" => attributes(rest, &target, findings),
+        "DOMAIN" if rest.is(0, "add") => create::definition(rest, findings),
+        "DOMAIN" => findings.at(Timing::Stored(object.alter), |f| create::definition(rest, f)),
+        "DATABASE" if rest.find("tablespace").is_some() => {
+            findings.atomicity(Atomicity::OutsideTransaction);
+        }
+        "SUBSCRIPTION" if rest.is(0, "refresh") || rest.is(1, "publication") => {
+            findings.atomicity(Atomicity::OutsideTransaction);
+        }
+        _ => {}
+    }
+    let on_table = object.belongs_to_table() && rest.eat("on");
+    let table = on_table.then(|| eat_relation(&mut rest, Effect::Alter)).flatten();
+    findings.target(table.unwrap_or(target));
+}
+
+/// A composite type's attributes hold data in every column of that type.
+fn attributes(rest: Tokens, target: &Target, findings: &mut Findings) {
+    for action in rest.split(",").filter(|action| action.is(1, "attribute")) {
+        if matches!(action.bare(0), "drop" | "alter") {
+            let reason = format!("it drops or retypes a part of every {} value", target.name);
+            findings.note("ALTER TYPE", Critical, reason);
+            findings.assessment.unknown_reach = true;
+        }
+    }
+}
+
+fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
+    let operation = object.alter;
+    let Some(table) = eat_relation(&mut rest, Effect::Alter) else {
+        return findings.unreadable(operation);
+    };
+    findings.change(operation, High, create::describe("alters", object, Some(&table.name)));
+    if builtins::is_catalog(&table.name) {
+        findings.catalog_write(&table.name);
+    }
+    // One target for each effect, and for drops one with CASCADE and one without.
+    let mut targets: Vec<Target> = Vec::new();
+    let mut others = Vec::new();
+    for tokens in rest.split(",") {
+        let (effect, column) = action(operation, tokens, &mut others, findings);
+        let cascade = effect == Effect::DropColumn && ends_in_cascade(tokens);
+        let name = &table.name;
+        match (effect, column) {
+            (Effect::DropColumn, Some(column)) => {
+                let reason = format!("it drops the column {column} of {name}, with its values");
+                findings.change("DROP COLUMN", Critical, reason);
+            }
+            (Effect::RetypeColumn, Some(column)) => {
+                let reason = format!("it rewrites every value in the column {column} of {name}");
+                findings.change("ALTER COLUMN TYPE", Critical, reason);
+            }
+            _ => {}
+        }
+        let columns = column.map(str::to_owned).into_iter();
+        match targets.iter_mut().find(|t| t.effect == effect && t.cascade == cascade) {
+            Some(known) => known.columns.extend(columns),
+            None => targets.push(Target {
+                effect,
+                cascade,
+                columns: columns.collect(),
+                ..table.clone()
+            }),
+        }
+    }
+    for target in targets.into_iter().chain(others) {
+        findings.target(target);
+    }
+    if object.words == "SEQUENCE" {
+        create::owned_by(rest, findings);
+    }
+}
+
+/// Gives one action's effect on the table and the column that it is about. Adds any other table
+/// that it changes to `others`.
+fn action<'a>(
+    operation: Operation,
+    mut rest: Tokens<'a>,
+    others: &mut Vec<Target>,
+    findings: &mut Findings,
+) -> (Effect, Option<&'a str>) {
+    let verb = rest.bare(0);
+    rest = rest.skip(1);
+    match verb {
+        "drop" | "alter" | "rename" if rest.is(0, "constraint") || rest.is(0, "to") => {}
+        "drop" | "rename" => {
+            rest.eat("column");
+            rest.eat("if exists");
+            let effect = if verb == "drop" { Effect::DropColumn } else { Effect::Alter };
+            return (effect, Some(rest.value(0)));
+        }
+        "alter" => {
+            rest.eat("column");
+            let (column, mut change) = (Some(rest.value(0)), rest.skip(1));
+            if change.eat("type") || change.eat("set data type") || change.eat("set expression") {
+                create::definition(change, findings);
+                return (Effect::RetypeColumn, column);
+            } else if change.eat("set default") {
+                findings.at(Timing::Stored(operation), |f| query::expressions(change, f));
+            }
+            return (Effect::Alter, column);
+        }
+        // A new default or check is computed for the rows that are there.
+        "add" => create::definition(rest, findings),
+        "attach" | "detach" | "inherit" | "no" => {
+            if verb == "inherit" || rest.eat("partition") || rest.eat("inherit") {
+                let other = rest.eat_name().map(|name| Target::relation(name, Effect::Alter));
+                others.extend(other.map(|other| Target { only: true, ..other }));
+            }
+            if rest.is(0, "concurrently") {
+                findings.atomicity(Atomicity::OutsideTransaction);
+            }
+            create::partition_bounds(rest, findings);
+        }
+        "merge" | "split" => findings.unknown(operation, "it replaces partitions with new tables"),
+        _ => {}
+    }
+    (Effect::Alter, None)
+}

@@ -1,0 +1,146 @@
+//! Calls of functions, operators and procedures. One that is not built in could do anything.
+
+use super::{query, session};
+use crate::risk::builtins::{self, Function};
+use crate::risk::findings::{Findings, Timing};
+use crate::risk::{Atomicity, RiskLevel};
+use crate::sql::{Keyword, Kind, ObjectName, Tokens};
+
+/// Whether an unqualified word before a parenthesis is part of the grammar, as COALESCE is.
+pub fn is_syntax(kind: Kind, word: &str) -> bool {
+    matches!(kind, Kind::Word(Some(Keyword::Reserved | Keyword::ColumnName)))
+        || matches!(
+            word,
+            "operator"
+                | "json"
+                | "json_array"
+                | "json_arrayagg"
+                | "json_exists"
+                | "json_objectagg"
+                | "json_query"
+                | "json_scalar"
+                | "json_serialize"
+                | "json_table"
+                | "json_value"
+                | "merge_action"
+        )
+}
+
+/// The call whose name runs from `at` to `end`.
+pub fn call(tokens: Tokens, at: usize, end: usize, findings: &mut Findings) {
+    let (schema, name) = tokens.name_parts(at, end);
+    match builtins::function(schema, name) {
+        Some(Function::SetConfig) if is_pg_dump_setup(tokens) => {
+            findings.assessment.depends_on_literal = true;
+        }
+        Some(class) => builtin(class, name, tokens.group(end).unwrap_or_default(), findings),
+        None => unknown(schema, name, findings),
+    }
+}
+
+/// `value.f` calls `f(value)` when there is no such column.
+pub fn field(name: &str, findings: &mut Findings) {
+    match builtins::function(None, name) {
+        // These need more than one argument.
+        None | Some(Function::SetConfig | Function::Setval | Function::Notify) => {}
+        Some(class) => builtin(class, name, Tokens::default(), findings),
+    }
+}
+
+pub fn operator(tokens: Tokens, at: usize, findings: &mut Findings) {
+    let qualified = tokens.is(at.wrapping_sub(1), ".") && !is_all_columns(tokens, at);
+    let schema = qualified.then(|| tokens.value(at.wrapping_sub(2)));
+    if !builtins::is_operator(schema, tokens.value(at)) {
+        unknown(schema, tokens.value(at), findings);
+    }
+}
+
+/// `t.*`, unlike `OPERATOR(schema.*)`.
+fn is_all_columns(tokens: Tokens, at: usize) -> bool {
+    let opens_operator = |back: usize| tokens.has(at.wrapping_sub(back), "operator (");
+    tokens.is(at, "*") && !opens_operator(4) && !opens_operator(6)
+}
+
+pub fn procedure(mut rest: Tokens, findings: &mut Findings) {
+    let Some(name) = rest.eat_name() else { return findings.unreadable("CALL") };
+    findings.unknown("CALL", format!("it runs the procedure {name}, which can change anything"));
+    query::expressions(rest, findings);
+}
+
+fn unknown(schema: Option<&str>, name: &str, findings: &mut Findings) {
+    let name = ObjectName { schema: schema.map(str::to_owned), name: name.to_owned() };
+    if let Timing::Stored(operation) = findings.timing {
+        let reason = format!("later statements will call {name}, which is not built in");
+        return findings.note(operation, RiskLevel::High, reason);
+    }
+    let reason = format!("it calls {name}, which is not built in and so might write");
+    findings.unknown("FUNCTION CALL", reason);
+    findings.assessment.unknown_calls.push(name);
+}
+
+fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findings) {
+    use Atomicity::{Irreversible, Transactional};
+    use RiskLevel::{Critical, High, Medium};
+    // All that are not harmless are volatile, and planning calls none of those.
+    if findings.timing == Timing::Planned {
+        return;
+    }
+    let (operation, level, atomicity, effect) = match class {
+        Function::Harmless | Function::HarmlessSet => return,
+        Function::SetConfig => return set_config(arguments, findings),
+        Function::Nextval => ("NEXTVAL", Medium, Transactional, "advances a sequence"),
+        Function::Notify => ("NOTIFY", Medium, Transactional, "sends a notification"),
+        Function::LargeObjectWrite => {
+            ("LARGE OBJECT WRITE", High, Transactional, "changes a large object")
+        }
+        Function::Administration => ("ADMIN FUNCTION", High, Transactional, "changes the catalog"),
+        Function::Setval => {
+            ("SETVAL", High, Irreversible, "moves a sequence, and no rollback undoes that")
+        }
+        Function::Signal => ("SIGNAL BACKEND", High, Irreversible, "signals another connection"),
+        Function::IrreversibleAdministration => (
+            "ADMIN FUNCTION",
+            High,
+            Irreversible,
+            "changes the server's state, and no rollback undoes that",
+        ),
+        Function::ServerFileAccess => {
+            ("SERVER FILE ACCESS", Critical, Irreversible, "reaches the server's files")
+        }
+        Function::RunsSql => {
+            ("DYNAMIC SQL", High, Transactional, "runs SQL that pghold cannot see")
+        }
+    };
+    let stored = findings.timing != Timing::Now;
+    if stored && level < High {
+        return;
+    }
+    findings.assessment.unknown_reach |= class == Function::RunsSql && !stored;
+    findings.atomicity(atomicity);
+    findings.note(operation, level, format!("{name}() {effect}"));
+}
+
+fn set_config(arguments: Tokens, findings: &mut Findings) {
+    findings.assessment.depends_on_literal = true;
+    let name = arguments.value(0).to_ascii_lowercase();
+    if arguments.kind(0) != Kind::String || !arguments.is(1, ",") || name.contains('\\') {
+        let reason = "set_config() is given a computed name, so it could change any setting";
+        findings.note("UNSAFE SET", RiskLevel::High, reason);
+    } else if name == "transaction_read_only" {
+        let reason = "set_config() can make a read-only transaction writable, which SET cannot";
+        findings.note("UNSAFE SET", RiskLevel::High, reason);
+    } else {
+        session::guarded_setting(&name, findings);
+    }
+}
+
+/// pg_dump sets a parameter that older servers lack by looking its name up.
+fn is_pg_dump_setup(tokens: Tokens) -> bool {
+    tokens.len() == 15
+        && tokens.has(0, "select set_config ( name ,")
+        && tokens.kind(5) == Kind::String
+        && matches!(tokens.value(5), "view, foreign-table" | "view" | "foreign-table")
+        && tokens.has(6, ", false ) from pg_settings where name =")
+        && tokens.kind(14) == Kind::String
+        && tokens.value(14) == "restrict_nonsystem_relation_kind"
+}

@@ -1,0 +1,40 @@
+//! COPY, by its direction and by what is at the other end.
+
+use super::{eat_relation, query, writes};
+use crate::risk::findings::Findings;
+use crate::risk::{Atomicity, Effect, RiskLevel};
+use crate::sql::Tokens;
+
+pub fn copy(mut rest: Tokens, findings: &mut Findings) {
+    rest.eat("binary");
+    if let Some(source) = rest.eat_group() {
+        findings.note("COPY TO", RiskLevel::Safe, "it only reads");
+        query::statement(source, findings);
+    } else if let Some(mut target) = eat_relation(&mut rest, Effect::Insert) {
+        target.columns = rest.eat_group().map(writes::column_list).unwrap_or_default();
+        if rest.is(0, "to") {
+            findings.note("COPY TO", RiskLevel::Safe, "it only reads");
+            findings.assessment.reads.push(target.name);
+        } else {
+            findings.change(
+                "COPY FROM",
+                RiskLevel::High,
+                format!("it adds rows to {}", target.name),
+            );
+            findings.target(target);
+        }
+    }
+    if let Some(filter) = rest.following("where") {
+        query::expressions(filter, findings);
+    }
+    if !rest.eat("to") && !rest.eat("from") {
+        findings.unreadable("COPY FROM");
+    } else if rest.is(0, "program") {
+        findings.note("COPY PROGRAM", RiskLevel::Critical, "it runs a program on the server");
+        findings.assessment.unknown_reach = true;
+        findings.atomicity(Atomicity::Irreversible);
+    } else if !matches!(rest.bare(0), "stdin" | "stdout") {
+        findings.note("SERVER FILE ACCESS", RiskLevel::Critical, "it opens a file on the server");
+        findings.atomicity(Atomicity::Irreversible);
+    }
+}

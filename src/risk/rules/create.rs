@@ -1,0 +1,190 @@
+//! CREATE and SELECT INTO. A temporary table, view or sequence is LOW, unless it stores a call that
+//! a later read would make unseen.
+
+use super::{eat_relation, prepared, query};
+use crate::risk::findings::{Findings, Timing};
+use crate::risk::operation::ObjectType;
+use crate::risk::{Atomicity, Effect, ObjectKind, Operation, RiskLevel, Target};
+use crate::sql::{ObjectName, Tokens};
+
+pub fn create(mut rest: Tokens, findings: &mut Findings) {
+    let replaces = rest.eat("or replace");
+    let temporary = eat_persistence(&mut rest);
+    while ["unique", "recursive", "constraint", "default", "trusted"].iter().any(|w| rest.eat(w)) {}
+    let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
+    let operation = object.create;
+    if object.words == "INDEX" {
+        return index(rest, findings);
+    }
+    rest.eat("if not exists");
+    if object.belongs_to_table() {
+        // Not lowered on a temporary table: it is code that later statements run.
+        let attached = rest.following(if object.words == "RULE" { "to" } else { "on" });
+        let Some(table) = attached.and_then(|mut t| eat_relation(&mut t, Effect::Alter)) else {
+            return findings.unreadable(operation);
+        };
+        let reason = format!("it changes what statements on {} do", table.name);
+        findings.note(operation, RiskLevel::High, reason);
+        return findings.target(table);
+    }
+    let name = eat_object_name(object, &mut rest);
+    if object.kind != ObjectKind::Relation {
+        let verb = if replaces { "creates or replaces" } else { "creates" };
+        findings.note(operation, RiskLevel::High, describe(verb, object, name.as_ref()));
+        if let Some(name) = name {
+            findings.target(Target { kind: object.kind, ..Target::relation(name, Effect::Create) });
+        }
+        match object.words {
+            "DATABASE" | "TABLESPACE" | "SUBSCRIPTION" => {
+                findings.atomicity(Atomicity::OutsideTransaction);
+            }
+            "DOMAIN" => findings.at(Timing::Stored(operation), |f| definition(rest, f)),
+            _ => {}
+        }
+        return;
+    }
+    let Some(name) = name else { return findings.unreadable(operation) };
+    relation(operation, name, temporary, replaces, findings);
+    match (object.words, rest.following("as")) {
+        ("SEQUENCE", _) => owned_by(rest, findings),
+        ("VIEW", Some(body)) => {
+            findings.at(Timing::Stored(operation), |f| query::statement(body, f))
+        }
+        (_, Some(mut body)) => match body.eat("execute") {
+            true => prepared::execute(body, findings),
+            false => query::statement(body, findings),
+        },
+        (_, None) => findings.at(Timing::Stored(operation), |f| table(operation, rest, f)),
+    }
+}
+
+/// What follows the INTO of a SELECT.
+pub fn select_into(mut rest: Tokens, findings: &mut Findings) {
+    // The table may itself be called `temp`.
+    let mut after = rest;
+    let mut temporary = eat_persistence(&mut after);
+    if after.eat("table") || after.is_name(0) {
+        rest = after;
+    } else {
+        temporary = false;
+    }
+    match rest.eat_name() {
+        Some(name) => relation("CREATE TABLE", name, temporary, false, findings),
+        None => findings.unreadable("CREATE TABLE"),
+    }
+}
+
+/// Moves past TEMPORARY, UNLOGGED and the like, and says whether it was the first.
+fn eat_persistence(rest: &mut Tokens) -> bool {
+    let _ = rest.eat("local") || rest.eat("global");
+    let temporary = rest.eat("temp") || rest.eat("temporary");
+    if !temporary {
+        rest.eat("unlogged");
+    }
+    temporary
+}
+
+/// Casts, operators and a few others have no name of the usual kind.
+pub fn eat_object_name(object: &ObjectType, rest: &mut Tokens) -> Option<ObjectName> {
+    let unnamed = object.words == "OPERATOR" || rest.is(0, "authorization");
+    if unnamed { None } else { rest.eat_name() }
+}
+
+pub fn describe(verb: &str, object: &ObjectType, name: Option<&ObjectName>) -> String {
+    let kind = object.words.to_ascii_lowercase();
+    match name {
+        Some(name) => format!("it {verb} the {kind} {name}"),
+        None => format!("it {verb} the {kind}"),
+    }
+}
+
+fn relation(
+    operation: Operation,
+    mut name: ObjectName,
+    temporary: bool,
+    replaces: bool,
+    findings: &mut Findings,
+) {
+    if temporary || name.schema.as_deref() == Some("pg_temp") {
+        let reason = format!("it creates {}, which is temporary", name.name);
+        findings.change(operation, RiskLevel::Low, reason);
+        name.schema = Some("pg_temp".to_owned());
+    } else {
+        let verb = if replaces { "creates or replaces" } else { "creates" };
+        findings.note(operation, RiskLevel::High, format!("it {verb} {name}"));
+    }
+    findings.target(Target::relation(name, Effect::Create));
+}
+
+fn table(operation: Operation, mut rest: Tokens, findings: &mut Findings) {
+    let mut parents = Vec::new();
+    if rest.eat("partition of") {
+        parents.extend(rest.eat_name());
+    } else if rest.eat("of") {
+        rest.eat_name();
+    }
+    for element in rest.eat_group().unwrap_or_default().split(",") {
+        definition(element, findings);
+    }
+    if rest.eat("inherits") {
+        parents.extend(
+            rest.eat_group().unwrap_or_default().split(",").filter_map(|mut p| p.eat_name()),
+        );
+    }
+    for parent in parents {
+        findings.change(
+            operation,
+            RiskLevel::High,
+            format!("its rows will count as rows of {parent}"),
+        );
+        findings.target(Target { only: true, ..Target::relation(parent, Effect::Alter) });
+    }
+    partition_bounds(rest, findings);
+    groups(rest.following("partition by").unwrap_or_default(), findings);
+}
+
+/// Bounds are computed at once.
+pub fn partition_bounds(rest: Tokens, findings: &mut Findings) {
+    let bounds = rest.following("for values").unwrap_or_default().before("partition by");
+    findings.at(Timing::Now, |findings| groups(bounds, findings));
+}
+
+fn groups(tokens: Tokens, findings: &mut Findings) {
+    for group in tokens.top().filter_map(|at| tokens.group(at)) {
+        query::expressions(group, findings);
+    }
+}
+
+/// The expressions in a column, a constraint or a domain.
+pub fn definition(tokens: Tokens, findings: &mut Findings) {
+    let starts = |&at: &usize| matches!(tokens.bare(at), "default" | "check" | "as" | "using");
+    if let Some(exclusion) =
+        tokens.following("exclude").filter(|e| matches!(e.bare(0), "using" | "("))
+    {
+        groups(exclusion, findings);
+    } else if let Some(at) = tokens.top().find(starts) {
+        query::expressions(tokens.skip(at), findings);
+    }
+}
+
+/// A sequence that a table owns is dropped with it.
+pub fn owned_by(rest: Tokens, findings: &mut Findings) {
+    let column = rest.following("owned by").unwrap_or_default();
+    if let Some(table) = column.slice(0, column.name_end(0).saturating_sub(2)).eat_name() {
+        findings.target(Target { only: true, ..Target::relation(table, Effect::Alter) });
+    }
+}
+
+fn index(rest: Tokens, findings: &mut Findings) {
+    if rest.is(0, "concurrently") {
+        findings.atomicity(Atomicity::OutsideTransaction);
+    }
+    let mut rest = rest.following("on").unwrap_or_default();
+    let Some(table) = eat_relation(&mut rest, Effect::Alter) else {
+        return findings.unreadable("CREATE INDEX");
+    };
+    findings.change("CREATE INDEX", RiskLevel::High, format!("it indexes {}", table.name));
+    findings.target(table);
+    groups(rest.before("where"), findings);
+    query::expressions(rest.following("where").unwrap_or_default(), findings);
+}

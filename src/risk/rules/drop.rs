@@ -1,0 +1,90 @@
+//! DROP and TRUNCATE. CRITICAL where data is lost, or might be through CASCADE.
+
+use super::{create, eat_relation, ends_in_cascade};
+use crate::risk::RiskLevel::{Critical, High};
+use crate::risk::findings::Findings;
+use crate::risk::operation::ObjectType;
+use crate::risk::{Atomicity, Effect, ObjectKind, Target};
+use crate::sql::Tokens;
+
+pub fn drop(mut rest: Tokens, findings: &mut Findings) {
+    if rest.eat("owned") {
+        findings.assessment.unknown_reach = true;
+        return findings.note("DROP OWNED", Critical, "it drops everything that a role owns");
+    }
+    let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
+    if rest.eat("concurrently")
+        || matches!(object.words, "DATABASE" | "TABLESPACE" | "SUBSCRIPTION")
+    {
+        findings.atomicity(Atomicity::OutsideTransaction);
+    }
+    rest.eat("if exists");
+    let cascade = cascades(rest);
+    for mut item in rest.split(",") {
+        let name = create::eat_object_name(object, &mut item);
+        let mut reason = create::describe("drops", object, name.as_ref());
+        let spreads = cascade && cascade_can_lose_data(object);
+        if holds_data(object) {
+            reason.push_str(", with the data in it");
+        } else if spreads {
+            reason.push_str(" and what depends on it, which may hold data");
+        }
+        findings.change(
+            object.drop,
+            if holds_data(object) || spreads { Critical } else { High },
+            reason,
+        );
+        // The catalog is not asked what goes with these.
+        findings.assessment.unknown_reach |=
+            object.kind == ObjectKind::Other && (holds_data(object) || spreads);
+        let target = match name {
+            Some(_) if object.belongs_to_table() && item.eat("on") => {
+                eat_relation(&mut item, Effect::Alter)
+            }
+            Some(name) => {
+                Some(Target { kind: object.kind, cascade, ..Target::relation(name, Effect::Drop) })
+            }
+            None if object.kind == ObjectKind::Other => continue,
+            None => None,
+        };
+        match target {
+            Some(target) => findings.target(target),
+            None => findings.unreadable(object.drop),
+        }
+    }
+}
+
+/// Whether a list of names is followed by CASCADE, which could also be the last name.
+fn cascades(list: Tokens) -> bool {
+    ends_in_cascade(list) && !matches!(list.bare(list.len() - 2), "," | "only")
+}
+
+fn holds_data(object: &ObjectType) -> bool {
+    matches!(object.words, "TABLE" | "MATERIALIZED VIEW" | "SCHEMA" | "DATABASE" | "EXTENSION")
+}
+
+/// No table or column can depend on the others.
+fn cascade_can_lose_data(object: &ObjectType) -> bool {
+    !object.belongs_to_table()
+        && !matches!(
+            object.words,
+            "EVENT TRIGGER" | "PUBLICATION" | "SUBSCRIPTION" | "STATISTICS" | "INDEX"
+        )
+}
+
+pub fn truncate(mut rest: Tokens, findings: &mut Findings) {
+    rest.eat("table");
+    let cascade = cascades(rest);
+    for mut item in rest.split(",") {
+        let Some(table) = eat_relation(&mut item, Effect::Truncate) else {
+            return findings.unreadable("TRUNCATE");
+        };
+        let others = if cascade { " and of every table that refers to it" } else { "" };
+        findings.change(
+            "TRUNCATE",
+            Critical,
+            format!("it removes every row of {}{others}", table.name),
+        );
+        findings.target(Target { cascade, every_row: true, ..table });
+    }
+}

@@ -1,0 +1,93 @@
+//! Commands that look after tables or the server and lose no data.
+
+use super::{eat_relation, option_is_on};
+use crate::risk::Atomicity::{Irreversible, OutsideTransaction};
+use crate::risk::RiskLevel::{High, Medium, Safe};
+use crate::risk::findings::Findings;
+use crate::risk::{Effect, Operation};
+use crate::sql::Tokens;
+
+const REWRITES: &str = "it rewrites tables, and blocks their use meanwhile";
+
+pub fn command(tokens: Tokens, findings: &mut Findings) {
+    let mut rest = tokens.skip(1);
+    let options = rest.eat_group().unwrap_or_default();
+    match tokens.bare(0) {
+        "analyze" | "analyse" => {
+            findings.note("ANALYZE", Medium, "it updates the planner's statistics")
+        }
+        "vacuum" => {
+            findings.atomicity(OutsideTransaction);
+            if !rest.eat("full") && !option_is_on(options, &["full"], findings) {
+                return findings.note("VACUUM", Medium, "it reclaims dead rows");
+            }
+            while ["freeze", "verbose", "analyze", "analyse"].iter().any(|word| rest.eat(word)) {}
+            on_tables("VACUUM FULL", REWRITES, rest, findings);
+        }
+        word @ ("cluster" | "repack") => {
+            rest.eat("verbose");
+            let tables = rest.following("on").unwrap_or(rest).before("using");
+            let online = option_is_on(options, &["concurrently"], findings);
+            if tables.is_empty()
+                || online
+                || option_is_on(options, &["analyze", "analyse"], findings)
+            {
+                findings.atomicity(OutsideTransaction);
+            }
+            on_tables(
+                if word == "cluster" { "CLUSTER" } else { "REPACK" },
+                REWRITES,
+                tables,
+                findings,
+            );
+        }
+        "reindex" => {
+            let one = rest.eat("table") || rest.eat("index");
+            if rest.eat("concurrently")
+                || option_is_on(options, &["concurrently"], findings)
+                || !one
+            {
+                findings.atomicity(OutsideTransaction);
+            }
+            let tables = if one { rest } else { Tokens::default() };
+            on_tables(
+                "REINDEX",
+                "it rebuilds indexes, and can block their tables",
+                tables,
+                findings,
+            );
+        }
+        "refresh" if rest.eat("materialized view") => {
+            rest.eat("concurrently");
+            let reason = "it replaces the rows of a materialized view";
+            on_tables("REFRESH MATERIALIZED VIEW", reason, rest, findings);
+        }
+        "lock" => {
+            rest.eat("table");
+            if rest.find("in access share mode").is_none() {
+                return on_tables("LOCK", "it can block other connections", rest, findings);
+            }
+            findings.note("LOCK", Safe, "it takes only the lock that a read takes");
+        }
+        "checkpoint" => {
+            findings.note("CHECKPOINT", High, "it makes the whole server write to disk")
+        }
+        "load" => {
+            findings.atomicity(Irreversible);
+            findings.note("LOAD", High, "it loads a library into the server");
+        }
+        "import" if rest.has(0, "foreign schema") => {
+            findings.note("IMPORT FOREIGN SCHEMA", High, "it creates foreign tables");
+        }
+        _ => findings.unknown_command(),
+    }
+}
+
+fn on_tables(operation: Operation, reason: &str, tables: Tokens, findings: &mut Findings) {
+    findings.change(operation, High, reason);
+    for mut table in tables.split(",") {
+        if let Some(target) = eat_relation(&mut table, Effect::Alter) {
+            findings.target(target);
+        }
+    }
+}

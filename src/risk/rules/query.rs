@@ -1,0 +1,373 @@
+//! Queries and expressions: one walk over every token, at any depth, that finds the calls, nested
+//! writes, row locks, SELECT INTO and the relations read.
+//!
+//! It does not recurse and takes time in step with the input, so it serves where there is no
+//! syntax tree. A name before a parenthesis is a call unless the grammar rules that out.
+
+use foldhash::HashMap;
+
+use super::{calls, create, tree, writes};
+use crate::risk::RiskLevel;
+use crate::risk::findings::Findings;
+use crate::sql::{Keyword, Kind, ObjectName, Tokens};
+
+/// Postgres takes a write only at the top or in a top-level WITH. Following them further down
+/// would take quadratic time.
+const MAX_WRITE_DEPTH: usize = 8;
+
+/// SELECT, VALUES, TABLE, INSERT, UPDATE, DELETE or MERGE, with or without WITH.
+pub fn statement(tokens: Tokens, findings: &mut Findings) {
+    if !matches!(tokens.bare(0), "insert" | "update" | "delete" | "merge" | "with") {
+        only_reads(findings);
+    }
+    let writes = Walk::run(tokens, Clause::Statement, findings);
+    tree::confirm(tokens, writes, findings);
+    if findings.assessment.operations.is_empty() {
+        only_reads(findings);
+    }
+}
+
+fn only_reads(findings: &mut Findings) {
+    findings.change("SELECT", RiskLevel::Safe, "it only reads");
+}
+
+/// Expressions, or a part of a command that holds some.
+pub fn expressions(tokens: Tokens, findings: &mut Findings) {
+    Walk::run(tokens, Clause::Other, findings);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Clause {
+    /// A statement must start here.
+    Statement,
+    /// Just inside a bracket, where a subquery may start.
+    Opening,
+    /// Just after the body of a WITH query.
+    AfterCte,
+    /// In FROM, where a table comes next.
+    Table,
+    From,
+    GroupBy,
+    Other,
+}
+
+/// One level of brackets.
+struct Frame<'a> {
+    clause: Clause,
+    /// FROM here starts a FROM clause, unlike that of `extract(day FROM t)`.
+    is_query: bool,
+    /// An expression follows its closing bracket: `DISTINCT ON (...)`, `OPERATOR(...)`.
+    leads_expression: bool,
+    recursive: bool,
+    /// The WITH queries defined here, and the one being defined.
+    ctes: Vec<&'a str>,
+    defining: Option<&'a str>,
+}
+
+impl Frame<'_> {
+    fn new(clause: Clause) -> Self {
+        let (ctes, defining) = (Vec::new(), None);
+        Self { clause, is_query: false, leads_expression: false, recursive: false, ctes, defining }
+    }
+}
+
+struct Walk<'a, 'f, 's> {
+    tokens: Tokens<'a>,
+    findings: &'f mut Findings<'s>,
+    frame: Frame<'a>,
+    outer: Vec<Frame<'a>>,
+    /// How many WITH queries of each name are in scope.
+    ctes: HashMap<&'a str, usize>,
+    /// The index after the latest table name or closing bracket that ended an operand.
+    operand_end: usize,
+    /// Where the innermost open parenthesis of each frame closes.
+    ends: Vec<usize>,
+    writes: usize,
+    inserts: bool,
+}
+
+impl<'a, 'f, 's> Walk<'a, 'f, 's> {
+    /// Gives the number of writes found.
+    fn run(tokens: Tokens<'a>, clause: Clause, findings: &'f mut Findings<'s>) -> usize {
+        let mut walk = Self {
+            tokens,
+            findings,
+            frame: Frame::new(clause),
+            outer: Vec::new(),
+            ctes: HashMap::default(),
+            operand_end: usize::MAX,
+            ends: Vec::new(),
+            writes: 0,
+            inserts: false,
+        };
+        let mut at = 0;
+        while at < tokens.len() {
+            at = match walk.frame.clause {
+                Clause::Statement | Clause::Opening => walk.start(at),
+                Clause::AfterCte => walk.after_cte(at),
+                _ => walk.token(at),
+            };
+        }
+        walk.writes
+    }
+
+    // Each method below deals with what is at `at`, and gives the index to go on from.
+
+    fn start(&mut self, at: usize) -> usize {
+        let tokens = self.tokens;
+        let required =
+            std::mem::replace(&mut self.frame.clause, Clause::Other) == Clause::Statement;
+        match tokens.bare(at) {
+            "(" if required => return self.open(at, Clause::Statement),
+            "select" | "values" | "table" => return at,
+            "with" => {
+                self.frame.recursive = tokens.is(at + 1, "recursive") && tokens.is_name(at + 2);
+                return self.cte(at + 1 + usize::from(self.frame.recursive));
+            }
+            "insert" | "update" | "delete" | "merge" if self.outer.len() <= MAX_WRITE_DEPTH => {
+                let end = self.ends.last().copied().unwrap_or(tokens.len());
+                if let Some(head) = writes::write(tokens.slice(at, end), self.findings) {
+                    self.writes += 1;
+                    self.frame.is_query = true;
+                    self.inserts |= tokens.is(at, "insert");
+                    if tokens.is(at + head, "with") {
+                        self.frame.clause = Clause::Statement;
+                    }
+                    return at + head;
+                }
+            }
+            _ => {}
+        }
+        if required {
+            self.findings.unreadable(match tokens.bare(at) {
+                "insert" => "INSERT",
+                "update" => "UPDATE",
+                "delete" => "DELETE",
+                "merge" => "MERGE",
+                _ => "SELECT",
+            });
+        }
+        at
+    }
+
+    /// `name [(columns)] AS [[NOT] MATERIALIZED] (`
+    fn cte(&mut self, at: usize) -> usize {
+        let mut rest = self.tokens.skip(at + 1);
+        rest.eat_group();
+        let has_as = rest.eat("as");
+        rest.eat("not");
+        rest.eat("materialized");
+        if !(self.tokens.is_name(at) && has_as && rest.is(0, "(")) {
+            self.findings.unreadable("SELECT");
+            self.frame.clause = Clause::Other;
+            return at;
+        }
+        self.frame.defining = Some(self.tokens.value(at));
+        if self.frame.recursive {
+            self.define_cte();
+        }
+        self.frame.clause = Clause::AfterCte;
+        self.open(self.tokens.len() - rest.len(), Clause::Statement)
+    }
+
+    fn define_cte(&mut self) {
+        if let Some(name) = self.frame.defining.take() {
+            self.frame.ctes.push(name);
+            *self.ctes.entry(name).or_default() += 1;
+        }
+    }
+
+    /// SEARCH and CYCLE are passed by position, since their columns may be called `update`.
+    fn after_cte(&mut self, at: usize) -> usize {
+        self.define_cte();
+        let tokens = self.tokens;
+        let after_columns = |mut at: usize| {
+            while tokens.is(at + 1, ",") {
+                at += 2;
+            }
+            at + 1
+        };
+        match tokens.bare(at) {
+            "," => self.cte(at + 1),
+            "search" => after_columns(at + 4) + 2,
+            "cycle" => {
+                let marks = after_columns(at + 1) + 2;
+                let Some(using) = tokens.skip(marks).find("using") else {
+                    self.frame.clause = Clause::Statement;
+                    return at;
+                };
+                marks + using + 2
+            }
+            _ => {
+                self.frame.clause = Clause::Statement;
+                at
+            }
+        }
+    }
+
+    fn open(&mut self, at: usize, clause: Clause) -> usize {
+        let mut frame = Frame::new(clause);
+        frame.leads_expression = self.tokens.has(at.wrapping_sub(2), "distinct on")
+            || self.tokens.is(at.wrapping_sub(1), "operator");
+        self.outer.push(std::mem::replace(&mut self.frame, frame));
+        let inside = self.tokens.group(at).map_or(0, Tokens::len);
+        self.ends.push(at + 1 + inside);
+        at + 1
+    }
+
+    fn close(&mut self, at: usize) -> usize {
+        let Some(outer) = self.outer.pop() else { return at + 1 };
+        self.ends.pop();
+        let closed = std::mem::replace(&mut self.frame, outer);
+        for name in closed.ctes {
+            self.ctes.entry(name).and_modify(|count| *count -= 1);
+        }
+        if !closed.leads_expression {
+            self.operand_end = at + 1;
+        }
+        at + 1
+    }
+
+    fn token(&mut self, at: usize) -> usize {
+        let (tokens, clause) = (self.tokens, self.frame.clause);
+        match (tokens.kind(at), tokens.bare(at)) {
+            (Kind::Symbol, "(" | "[") => {
+                let starts_query = matches!(tokens.bare(at + 1), "with" | "select" | "values");
+                if clause == Clause::Table {
+                    self.frame.clause = Clause::From;
+                }
+                let inner = match clause {
+                    Clause::Table if !starts_query => Clause::Table,
+                    Clause::GroupBy if tokens.is(at - 1, "sets") => Clause::GroupBy,
+                    _ => Clause::Opening,
+                };
+                return self.open(at, inner);
+            }
+            (Kind::Symbol, ")" | "]") => return self.close(at),
+            (Kind::Symbol, ",") if clause == Clause::From => self.frame.clause = Clause::Table,
+            (Kind::Operator, _) => calls::operator(tokens, at, self.findings),
+            (Kind::Word(Some(Keyword::Reserved)), word) => return self.reserved(at, word),
+            (_, "join") if clause == Clause::From && self.is_join(at) => {
+                self.frame.clause = Clause::Table;
+            }
+            (Kind::Word(_) | Kind::Name, _) => return self.name(at),
+            _ => {}
+        }
+        at + 1
+    }
+
+    /// `join` can also name a function.
+    fn is_join(&self, at: usize) -> bool {
+        !self.tokens.is(at + 1, "(") || self.follows_operand(at) || self.follows_plain_word(at)
+    }
+
+    fn reserved(&mut self, at: usize, word: &str) -> usize {
+        let (tokens, frame) = (self.tokens, &mut self.frame);
+        match word {
+            "select" => (frame.is_query, frame.clause) = (true, Clause::Other),
+            "from" if frame.is_query && !writes::is_distinct_from(tokens, at) => {
+                frame.clause = Clause::Table;
+            }
+            // That of DELETE or MERGE, and not of a join or ORDER BY.
+            "using" if self.writes > 0 && frame.clause == Clause::Other && frame.is_query => {
+                frame.clause = Clause::Table;
+            }
+            "table" => frame.clause = Clause::Table,
+            "group" if tokens.is(at + 1, "by") => frame.clause = Clause::GroupBy,
+            "for" if matches!(tokens.bare(at + 1), "update" | "share" | "no" | "key") => {
+                frame.clause = Clause::Other;
+                self.findings.change("ROW LOCK", RiskLevel::Low, "it locks the rows that it reads");
+            }
+            "into" => {
+                frame.clause = Clause::Other;
+                create::select_into(tokens.skip(at + 1), self.findings);
+            }
+            "when" if tokens.is(at + 1, "matched") || tokens.has(at + 1, "not matched") => {
+                frame.clause = Clause::Other;
+            }
+            "where" | "having" | "window" | "order" | "limit" | "offset" | "fetch" | "union"
+            | "intersect" | "except" | "returning" | "do" => frame.clause = Clause::Other,
+            _ => {}
+        }
+        at + 1
+    }
+
+    fn name(&mut self, at: usize) -> usize {
+        let tokens = self.tokens;
+        let end = tokens.name_end(at);
+        let (schema, name) = tokens.name_parts(at, end);
+        let is_table = self.frame.clause == Clause::Table;
+        if is_table {
+            self.frame.clause = Clause::From;
+        }
+        if is_table && tokens.has(at, "rows from") {
+            return at + 2;
+        } else if tokens.is(end, "(") && self.is_call(at, end) {
+            calls::call(tokens, at, end, self.findings);
+        } else if is_table && !tokens.is(end, "(") {
+            self.operand_end = end;
+            if schema.is_some() || self.ctes.get(name).is_none_or(|&count| count == 0) {
+                let name = ObjectName { schema: schema.map(str::to_owned), name: name.to_owned() };
+                self.findings.assessment.reads.push(name);
+            }
+        } else {
+            let first_field = if tokens.is(at.wrapping_sub(1), ".") { at } else { at + 2 };
+            for field in (first_field..end).step_by(2) {
+                calls::field(tokens.value(field), self.findings);
+            }
+        }
+        end
+    }
+
+    /// Whether the name from `at` to `end`, which has a parenthesis after it, is a function's.
+    fn is_call(&self, at: usize, end: usize) -> bool {
+        let before = self.tokens.bare(at.wrapping_sub(1));
+        // An alias, a type, or an infix keyword such as OVER.
+        if self.follows_operand(at) || matches!(before, "as" | "::" | "references") {
+            return false;
+        }
+        if end > at + 1 {
+            return true;
+        }
+        match (before, self.tokens.bare(at)) {
+            (_, word) if calls::is_syntax(self.tokens.kind(at), word) => false,
+            ("order" | "group" | "partition", "by")
+            | ("grouping", "sets")
+            | ("time", "zone")
+            | ("character" | "char" | "nchar" | "bit", "varying")
+            | ("interval" | "to", "second")
+            | ("fetch", "first" | "next")
+            | ("primary" | "foreign", "key")
+            | ("not", "ilike")
+            | ("update", "set") => false,
+            ("on", "conflict") => !self.inserts,
+            ("then", "insert") => self.writes == 0,
+            (_, "cube" | "rollup") => self.frame.clause != Clause::GroupBy,
+            (_, "ilike" | "escape") => !self.follows_plain_word(at),
+            _ => true,
+        }
+    }
+
+    /// Two operands are never side by side, so no call starts here.
+    fn follows_operand(&self, at: usize) -> bool {
+        let before = at.wrapping_sub(1);
+        match self.tokens.kind(before) {
+            Kind::Word(Some(_)) if at != self.operand_end => {
+                matches!(self.tokens.bare(before), "end" | "null" | "true" | "false" | "ordinality")
+            }
+            Kind::Operator | Kind::Symbol | Kind::End => at == self.operand_end,
+            _ => true,
+        }
+    }
+
+    /// Whether a keyword comes before `at` that is a column's name or a kind of join, and not one
+    /// of those that lead to an expression.
+    fn follows_plain_word(&self, at: usize) -> bool {
+        let before = at.wrapping_sub(1);
+        match self.tokens.bare(before) {
+            "left" | "right" | "full" | "inner" | "outer" | "cross" | "natural" => true,
+            "by" | "zone" | "between" | "escape" | "rows" | "range" | "groups" => false,
+            _ => self.tokens.is_name(before),
+        }
+    }
+}

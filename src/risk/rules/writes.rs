@@ -1,0 +1,176 @@
+//! INSERT, UPDATE, DELETE and MERGE: a target for each effect that they can have.
+
+use super::eat_relation;
+use super::filter::{self, Selects};
+use crate::risk::builtins::{self, Function};
+use crate::risk::findings::Findings;
+use crate::risk::{Effect, Operation, RiskLevel, Target};
+use crate::sql::{Kind, Tokens};
+
+/// Gives the number of tokens before the first expression, or `None` if this is no write: the
+/// four words can also be the names of columns.
+pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<usize> {
+    let mut rest = tokens;
+    let verbs = ["insert into", "update", "delete from", "merge into"];
+    let verb = verbs.into_iter().find(|verb| rest.eat(verb))?;
+    let mut target = eat_relation(&mut rest, Effect::Update)?;
+    let bare_alias = verb != "insert into" && rest.is_name(0) && !rest.is(0, "set");
+    let mut alias = target.name.name.clone();
+    if rest.eat("as") || bare_alias {
+        alias = rest.value(0).to_owned();
+        rest = rest.skip(1);
+    }
+    match verb {
+        "insert into" => insert(&mut rest, target, findings),
+        "merge into" => merge(rest, &target, &alias, findings),
+        _ => {
+            let operation = if verb == "update" { "UPDATE" } else { "DELETE" };
+            if verb == "update" {
+                rest.eat("set").then_some(())?;
+                target.columns = assigned_columns(rest);
+            } else {
+                target.effect = Effect::Delete;
+            }
+            match rest.before("returning").following("where") {
+                Some(cursor) if cursor.has(0, "current of") => target.rows = Some(1),
+                Some(filter) => target.every_row = filter::selects(filter, &alias) == Selects::All,
+                None => target.every_row = true,
+            }
+            record(operation, target, findings);
+        }
+    }
+    Some(tokens.len() - rest.len())
+}
+
+fn record(operation: Operation, target: Target, findings: &mut Findings) {
+    let name = &target.name;
+    let (level, reason) = match (target.effect, target.every_row) {
+        (Effect::Insert, _) => (RiskLevel::High, format!("it adds rows to {name}")),
+        (Effect::Delete, false) => (RiskLevel::High, format!("it deletes rows from {name}")),
+        (_, false) => (RiskLevel::High, format!("it updates rows in {name}")),
+        (Effect::Delete, true) => {
+            (RiskLevel::Critical, format!("no filter keeps it from deleting every row of {name}"))
+        }
+        (_, true) => {
+            (RiskLevel::Critical, format!("no filter keeps it from updating every row of {name}"))
+        }
+    };
+    findings.change(operation, level, reason);
+    findings.target(target);
+}
+
+fn insert(rest: &mut Tokens, target: Target, findings: &mut Findings) {
+    let is_query = |group: Tokens| {
+        matches!(group.bare(0), "(" | "select" | "with" | "table") || group.has(0, "values (")
+    };
+    let lists_columns = rest.group(0).is_some_and(|group| !is_query(group));
+    let columns = lists_columns.then(|| rest.eat_group()).flatten().map(column_list);
+    if rest.eat("overriding") {
+        *rest = rest.skip(2);
+    }
+    let rows = stated_rows(*rest);
+    let columns = columns.unwrap_or_default();
+    record("INSERT", Target { effect: Effect::Insert, columns, rows, ..target.clone() }, findings);
+    if let Some(assignments) = rest.following("do update set") {
+        record(
+            "UPDATE",
+            Target { columns: assigned_columns(assignments), rows, ..target },
+            findings,
+        );
+    } else if rest.find("do select for").is_some() {
+        findings.change("ROW LOCK", RiskLevel::Low, "it locks the rows that it conflicts with");
+    }
+}
+
+fn stated_rows(source: Tokens) -> Option<u64> {
+    if source.has(0, "default values") {
+        return Some(1);
+    }
+    let mut rest = source;
+    rest.eat("values").then_some(())?;
+    let (first, mut rows) = (rest.eat_group()?, 1);
+    while rest.eat(",") {
+        rest.eat_group()?;
+        rows += 1;
+    }
+    // A lone row may call a function that returns a set.
+    let may_be_set = |at: usize| {
+        let name = matches!(first.kind(at), Kind::Word(None) | Kind::Name) && first.is(at + 1, "(");
+        let class = || builtins::function(None, first.value(at));
+        name && !matches!(class(), Some(Function::Harmless | Function::Nextval))
+    };
+    let is_whole = rest.is_empty() || rest.is(0, "returning") || rest.has(0, "on conflict");
+    (is_whole && (rows > 1 || !(0..first.len()).any(may_be_set))).then_some(rows)
+}
+
+fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
+    let mut clauses = rest.before("returning").split("when");
+    let source = clauses.next().unwrap_or_default();
+    // The source may be a join, with an ON of its own.
+    let on = source.top().filter(|&at| source.is(at, "on")).last();
+    let matched = on.map_or(Selects::All, |at| filter::selects(source.skip(at + 1), alias));
+    let mut effects: Vec<Target> = Vec::new();
+    for mut clause in clauses {
+        let unnarrowed = match clause.eat("not matched by source") {
+            true => matched != Selects::Some,
+            false => matched == Selects::All,
+        };
+        let mut parts = clause.split("then");
+        let condition = parts.next().and_then(|head| head.following("and"));
+        let mut action = parts.next().unwrap_or_default();
+        let (effect, columns) = if action.eat("update set") {
+            (Effect::Update, assigned_columns(action))
+        } else if action.eat("insert") {
+            (Effect::Insert, action.group(0).map(column_list).unwrap_or_default())
+        } else if action.eat("delete") {
+            (Effect::Delete, Vec::new())
+        } else if action.eat("do nothing") {
+            continue;
+        } else {
+            return findings.unreadable("MERGE");
+        };
+        let every_row = effect != Effect::Insert
+            && unnarrowed
+            && condition.is_none_or(|c| filter::selects(c, alias) == Selects::All);
+        match effects.iter_mut().find(|known| known.effect == effect) {
+            Some(known) => {
+                known.every_row |= every_row;
+                if columns.is_empty() || known.columns.is_empty() {
+                    known.columns.clear();
+                } else {
+                    known.columns.extend(columns);
+                }
+            }
+            None => effects.push(Target { effect, every_row, columns, ..target.clone() }),
+        }
+    }
+    if effects.is_empty() {
+        // Even so it is a command that only a writer may run.
+        findings.note("MERGE", RiskLevel::High, format!("it merges into {}", target.name));
+    }
+    for mut effect in effects {
+        effect.columns.sort_unstable();
+        effect.columns.dedup();
+        record("MERGE", effect, findings);
+    }
+}
+
+pub fn column_list(list: Tokens) -> Vec<String> {
+    list.split(",").map(|column| column.value(0).to_owned()).collect()
+}
+
+/// The columns in what follows SET.
+fn assigned_columns(rest: Tokens) -> Vec<String> {
+    let ends = |&at: &usize| match rest.bare(at) {
+        "from" => !is_distinct_from(rest, at),
+        word => matches!(word, "where" | "returning"),
+    };
+    let list = rest.slice(0, rest.top().find(ends).unwrap_or(rest.len()));
+    list.split(",").flat_map(|item| column_list(item.group(0).unwrap_or(item))).collect()
+}
+
+/// Whether the FROM at `at` is that of `IS [NOT] DISTINCT FROM`.
+pub fn is_distinct_from(tokens: Tokens, at: usize) -> bool {
+    let from = at.wrapping_sub(2);
+    tokens.has(from, "is distinct") || tokens.has(from, "not distinct")
+}
