@@ -1,10 +1,33 @@
-//! The one decision path.
+//! The one decision path: assess, decide, snapshot, hold, run, check.
+//!
+//! The `Screen` passes what is harmless by its shape. Everything else goes to
+//! the connection's `Escort`, and reaches Postgres only with a `Permit`, which
+//! nothing outside this module can make.
 
+mod caller;
+mod claims;
+mod connection;
+mod escort;
+mod execute;
+mod hold;
+mod inspect;
 mod maintain;
+mod passage;
+mod plan;
+mod refusal;
+mod screen;
+mod transaction;
 mod undo;
 
 use std::sync::Arc;
 
+pub use caller::Caller;
+pub use connection::{
+    Connection, Form, Interruption, Message, Permit, PostgresError, Reply, Stop, Transaction,
+};
+pub use escort::Escort;
+pub use refusal::{Refusal, RefusalKind};
+pub use screen::{Reading, Screen};
 pub use undo::UndoFailure;
 
 use crate::approval::Approvals;
@@ -18,6 +41,7 @@ pub struct Gate {
     pub tokens: SharedTokens,
     pub approvals: Arc<Approvals>,
     pub recovery: Recovery,
+    shapes: screen::ShapeCache,
 }
 
 impl Gate {
@@ -28,6 +52,13 @@ impl Gate {
         approvals: Arc<Approvals>,
         recovery: Recovery,
     ) -> Self {
-        Self { upstream, policy, tokens, approvals, recovery }
+        Self {
+            upstream,
+            policy,
+            tokens,
+            approvals,
+            recovery,
+            shapes: screen::ShapeCache::default(),
+        }
     }
 }

@@ -1,0 +1,75 @@
+//! Who is on a connection, and to which database.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{Gate, Refusal};
+use crate::approval::{Agent, StatementRecord};
+use crate::policy::Decision;
+use crate::risk::{self, Operation, RiskLevel};
+use crate::sql::{Script, Syntax, quote_ident, quote_literal};
+
+pub struct Caller {
+    pub gate: Arc<Gate>,
+    pub agent: Agent,
+    /// `host:port` of the Postgres server.
+    pub server: String,
+    pub database: String,
+}
+
+impl Caller {
+    /// The end of the quarantine, if one stops a statement of this level.
+    pub(super) fn quarantine(&self, level: RiskLevel, now: Timestamp) -> Option<Timestamp> {
+        let until = self.gate.approvals.quarantined_until(&self.agent, now)?;
+        let policy = self.gate.policy.load();
+        let stops = level >= RiskLevel::High || policy.quarantine_blocks_safe_queries;
+        (stops && !policy.observe).then_some(until)
+    }
+
+    /// The audit record of a statement that has just ended, with `error` if it failed.
+    pub fn record<'a>(
+        &'a self,
+        sql: &'a str,
+        (operation, risk_level): (Operation, RiskLevel),
+        (started, now): (Timestamp, Timestamp),
+        error: Option<&'a str>,
+    ) -> StatementRecord<'a> {
+        StatementRecord {
+            at: started,
+            agent: &self.agent,
+            database: &self.database,
+            sql,
+            operation,
+            risk_level,
+            status: if error.is_some() { "failed" } else { "executed" },
+            observed: None,
+            duration: now.duration_since(started).unsigned_abs(),
+            error,
+            approval_id: None,
+        }
+    }
+
+    pub fn audit(&self, record: &StatementRecord<'_>) {
+        self.gate.approvals.audit().statement(record);
+    }
+
+    /// A setting in the startup message is a SET that nobody could be asked about.
+    pub fn vet_startup_setting(&self, name: &str, value: &str) -> Result<(), Box<Refusal>> {
+        let policy = self.gate.policy.load();
+        let parts: Vec<String> = name.to_lowercase().split('.').map(quote_ident).collect();
+        let sql = format!("SET {} = {}", parts.join("."), quote_literal(value));
+        let allowed = |statement| {
+            let decision = policy.decide(&self.agent.id, &self.database, &risk::assess(statement));
+            matches!(decision, Decision::Allow { .. })
+        };
+        let script = Script::parse(sql.as_bytes(), Syntax::default());
+        if policy.observe
+            || script.as_ref().is_ok_and(|script| script.statements.iter().all(allowed))
+        {
+            return Ok(());
+        }
+        let message = format!("policy does not let \"{name}\" be set at login");
+        Err(Refusal::unable(message, "Connect without it, and ask for it with SET.").into())
+    }
+}

@@ -1,0 +1,181 @@
+//! What the gate needs from the connection that a statement came on.
+
+use std::io;
+use std::ops::Range;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::Refusal;
+use crate::catalog::{Bound, Session, SessionError};
+use crate::sql::Syntax;
+use crate::store::StoreError;
+
+/// One thing that a client asked Postgres to run.
+pub struct Message {
+    pub text: Bytes,
+    pub syntax: Syntax,
+    pub form: Form,
+    pub bound: Bound,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// A simple Query: any number of statements, which Postgres has not seen.
+    Query,
+    /// An Execute, with its Bind not yet sent.
+    Execute,
+    /// An Execute of a portal that the screen let through at its Bind.
+    Resume,
+    /// A fast-path FunctionCall, spelled as the SELECT that does the same.
+    Call,
+}
+
+/// The server's transaction, between two messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transaction {
+    /// Nothing has run in one, so a ROLLBACK would lose nothing.
+    Idle,
+    /// Statements have run with no BEGIN, and the next Sync commits them.
+    Implicit,
+    Block,
+    Failed,
+}
+
+/// Lets a message, or a part of it, go to Postgres. Only the gate can make one.
+pub struct Permit {
+    part: Option<Range<usize>>,
+    quiet: bool,
+}
+
+impl Permit {
+    pub(super) fn new(part: Option<Range<usize>>, quiet: bool) -> Self {
+        Self { part, quiet }
+    }
+
+    /// The bytes of one statement of a Query; `None` for the whole message.
+    pub fn part(&self) -> Option<Range<usize>> {
+        self.part.clone()
+    }
+
+    /// Postgres's warning would be about pghold's transaction, not the client's.
+    pub fn quiet(&self) -> bool {
+        self.quiet
+    }
+}
+
+pub enum Reply {
+    /// With the command tag, if there is one.
+    Completed(String),
+    /// With the error's message. The client has been sent the error.
+    Failed(String),
+}
+
+pub enum Interruption {
+    Cancelled,
+    Disconnected,
+}
+
+#[async_trait]
+pub trait Connection: Send {
+    /// Runs pghold's statements, unseen by the client.
+    fn session(&mut self) -> &mut dyn Session;
+
+    fn transaction(&self) -> Transaction;
+
+    /// Has Postgres parse the message without running it. Gives whether it
+    /// holds several statements. Either that or an error aborts the transaction.
+    async fn parse_only(&mut self) -> Result<bool, Stop>;
+
+    /// Runs what is permitted and relays the replies, all but the last
+    /// completion, which waits for `acknowledge`.
+    async fn run(&mut self, permit: Permit) -> io::Result<Reply>;
+
+    /// Tells the client that what ran has completed.
+    fn acknowledge(&mut self);
+
+    /// Commits unseen. An error, such as a deferred constraint's, is the client's.
+    async fn commit(&mut self) -> Result<(), Stop>;
+
+    /// Makes Postgres fail the transaction, unseen.
+    async fn fail_transaction(&mut self) -> io::Result<()>;
+
+    /// Notes that these prepared statements may be gone or replaced; `None` for all.
+    fn forget_prepared(&mut self, name: Option<&str>);
+
+    fn notice(&mut self, refusal: &Refusal);
+
+    /// Returns when the client cancels or leaves. Safe to drop.
+    async fn interrupted(&mut self) -> Interruption;
+}
+
+/// Why a message ends early.
+#[derive(Debug)]
+pub enum Stop {
+    Refused(Box<Refusal>),
+    /// An error that the client has yet to see, and would have met without pghold.
+    Postgres(PostgresError),
+    /// The client's own statement failed, with this message.
+    Failed(String),
+    /// The connection is lost.
+    Io(io::Error),
+}
+
+#[derive(Clone, Debug)]
+pub struct PostgresError {
+    pub code: String,
+    pub message: String,
+    /// The ErrorResponse, where Postgres wrote one.
+    pub frame: Option<Bytes>,
+}
+
+impl Stop {
+    pub fn postgres(code: &str, message: impl Into<String>) -> Self {
+        Self::Postgres(PostgresError {
+            code: code.to_owned(),
+            message: message.into(),
+            frame: None,
+        })
+    }
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(refusal))
+    }
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<SessionError> for Stop {
+    fn from(error: SessionError) -> Self {
+        match error {
+            SessionError::Server { code, message } => Self::postgres(&code, message),
+            SessionError::Io(error) => Self::Io(error),
+        }
+    }
+}
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Self {
+        tracing::error!(%error, "refusing a held statement: the store failed");
+        let message = "this statement needs approval, and pghold cannot reach its approval store";
+        Refusal::unable(message, "Nothing was changed. Tell the user, and try again later.").into()
+    }
+}
+
+impl From<PostgresError> for Stop {
+    fn from(error: PostgresError) -> Self {
+        Self::Postgres(error)
+    }
+}
+
+impl From<PostgresError> for SessionError {
+    fn from(PostgresError { code, message, .. }: PostgresError) -> Self {
+        Self::Server { code, message }
+    }
+}

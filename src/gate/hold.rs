@@ -1,0 +1,257 @@
+//! Matches a held message with its approval, or files a request for one.
+
+use std::collections::HashSet;
+
+use jiff::Timestamp;
+
+use super::connection::Stop;
+use super::inspect::Wishes;
+use super::plan::{Plan, Step};
+use super::screen::moves_transaction;
+use super::{Caller, Refusal};
+use crate::approval::Filed;
+use crate::catalog::{Session, SessionError};
+use crate::policy::Policy;
+use crate::recovery::RecoveryError;
+use crate::risk::{Atomicity, Effect};
+use crate::store::{Approval, Execution, Request, SnapshotId, Status};
+
+/// More presented tokens than this are not looked up.
+const MAX_TOKENS: usize = 1000;
+
+/// Where a held message stands.
+pub enum Standing {
+    /// Approved, and the agent presented the token.
+    Presented(Approval),
+    /// Approved, but sent without the token.
+    Approved(Approval),
+    Pending(Approval),
+}
+
+pub struct Hold<'a> {
+    pub caller: &'a Caller,
+    pub policy: &'a Policy,
+    pub plan: &'a Plan<'a>,
+}
+
+impl Hold<'_> {
+    /// What the store already says about the message, if anything.
+    pub async fn look_up(&self, wishes: &Wishes) -> Result<Option<Standing>, Stop> {
+        let Caller { gate, agent, database, .. } = self.caller;
+        let fingerprint = self.plan.fingerprint(self.caller);
+        let presented = self.presented(wishes, &fingerprint).await?;
+        let by_token = presented.is_some();
+        let approval = match presented {
+            Some(approval) => approval,
+            None => match gate
+                .approvals
+                .standing(agent, database, &fingerprint, Timestamp::now())
+                .await?
+            {
+                Some(approval) => approval,
+                None => return Ok(None),
+            },
+        };
+        let usable = matches!(approval.status, Status::Pending | Status::Approved)
+            && approval.execution == Execution::Unused;
+        if usable && let Some(change) = self.outgrown(&approval) {
+            gate.approvals.withdraw(&approval.id, &change, Timestamp::now()).await?;
+            return if by_token { Err(void(&change, &approval).into()) } else { Ok(None) };
+        }
+        self.classify(approval, by_token).map(Some)
+    }
+
+    pub fn classify(&self, approval: Approval, by_token: bool) -> Result<Standing, Stop> {
+        let invalid = |message: &str| Refusal::invalid(message).about(&approval);
+        Err(Stop::from(match approval.status {
+            _ if approval.execution != Execution::Unused => Refusal::spent(&approval),
+            Status::Pending => return Ok(Standing::Pending(approval)),
+            Status::Denied => Refusal::denied(&self.plan.summary(), &approval),
+            Status::Cancelled => invalid("the request was withdrawn"),
+            Status::Approved if approval.expires_at > Timestamp::now() => {
+                return Ok(if by_token {
+                    Standing::Presented(approval)
+                } else {
+                    Standing::Approved(approval)
+                });
+            }
+            Status::Approved | Status::Expired => {
+                invalid("the request or its approval has expired")
+            }
+        }))
+    }
+
+    /// The approval of the presented token that is for this message.
+    async fn presented(
+        &self,
+        wishes: &Wishes,
+        fingerprint: &str,
+    ) -> Result<Option<Approval>, Stop> {
+        let Caller { gate, agent, database, .. } = self.caller;
+        let in_comment = &self.plan.script.comment_tokens;
+        let tokens = if in_comment.is_empty() { &wishes.tokens } else { in_comment };
+        let mut own = Vec::new();
+        for token in tokens.iter().take(MAX_TOKENS) {
+            let approval = gate.approvals.by_token(token, Timestamp::now()).await?;
+            own.extend(approval.filter(|a| {
+                a.request.agent_id == agent.id && a.request.workspace == agent.workspace
+            }));
+        }
+        let matching = own
+            .iter()
+            .filter(|a| a.request.fingerprint == fingerprint && a.request.database == *database);
+        // A statement that runs twice in a transaction has two tokens.
+        let best = matching.max_by_key(|a| {
+            (a.execution == Execution::Unused, a.status == Status::Approved, a.created_at)
+        });
+        if best.is_some() || tokens.is_empty() {
+            return Ok(best.cloned());
+        }
+        // A SET outlives the statement that it was for. Once it has served,
+        // the next held statement is a new request and not a misuse.
+        if in_comment.is_empty() && own.iter().any(|a| a.execution != Execution::Unused) {
+            return Ok(None);
+        }
+        Err(Stop::from(match own.first() {
+            Some(other) => Refusal::invalid(
+                "this token is for another statement, other values or another database",
+            )
+            .about(other),
+            // Another agent's token reads as no token at all.
+            None => Refusal::invalid("this agent has no request with that token"),
+        }))
+    }
+
+    /// How the message has come to mean more than the operator was shown.
+    fn outgrown(&self, approval: &Approval) -> Option<String> {
+        let shown = approved_effects(&approval.request);
+        if let Some(table) =
+            self.plan.tables().find(|table| !shown.contains(&(table.oid, table.effect)))
+        {
+            return Some(format!(
+                "it now reaches {}, which is not a table that was shown",
+                table.display_name()
+            ));
+        }
+        let level = self.plan.level();
+        (level > approval.request.risk_level)
+            .then(|| format!("it is now {level}, not {}", approval.request.risk_level))
+    }
+
+    /// Takes the snapshot, if one is needed, and stores the request.
+    pub async fn file(&self, session: &mut dyn Session) -> Result<Approval, Stop> {
+        let Caller { gate, agent, .. } = self.caller;
+        if !gate.approvals.has_room(agent, Timestamp::now()).await? {
+            return Err(self.too_many());
+        }
+        let mut request = self.plan.request(self.caller);
+        if self.plan.needs_snapshot() {
+            let id = SnapshotId::random()?;
+            match self.capture(session, &id, &mut request).await {
+                Ok(()) => request.snapshot_id = Some(id),
+                Err(RecoveryError::Unsupported(cause))
+                    if !self.policy.block_unrecoverable_operations =>
+                {
+                    request.reasons.push(format!("cannot be undone: {cause}"));
+                }
+                Err(error) => return Err(unrecoverable(self.plan, error)),
+            }
+        }
+        let snapshot = request.snapshot_id.clone();
+        let filed = gate.approvals.file(request, Timestamp::now()).await;
+        if !matches!(filed, Ok(Filed::New(_)))
+            && let Some(id) = snapshot
+            && let Err(error) = gate.recovery.remove(&id).await
+        {
+            tracing::warn!(%id, %error, "cannot remove a snapshot that no request uses");
+        }
+        match filed? {
+            Filed::New(approval) | Filed::Existing(approval) => Ok(approval),
+            Filed::TooMany => Err(self.too_many()),
+        }
+    }
+
+    async fn capture(
+        &self,
+        session: &mut dyn Session,
+        id: &SnapshotId,
+        request: &mut Request,
+    ) -> Result<(), RecoveryError> {
+        let steps = &self.plan.steps;
+        check_recordable(self.plan)?;
+        let saved: Vec<_> = steps
+            .iter()
+            .filter(|step| step.needs_snapshot())
+            .map(|step| &step.assessment)
+            .collect();
+        let counts = self.caller.gate.recovery.capture(session, id, &saved).await?;
+        for (impact, table) in request.impact.tables.iter_mut().zip(self.plan.tables()) {
+            let whole = table.every_row || matches!(table.effect, Effect::Drop | Effect::Truncate);
+            if let Some(count) = counts.iter().find(|count| whole && count.oid == table.oid) {
+                (impact.rows, impact.exact) = (Some(count.rows), true);
+            }
+        }
+        request.impact.recoverable = self.plan.is_covered_by_snapshot();
+        if !request.impact.recoverable {
+            request.reasons.push("the snapshot covers only the statements above HIGH".into());
+        }
+        Ok(())
+    }
+
+    fn too_many(&self) -> Stop {
+        let message = format!(
+            "this agent already has {} pending requests (max_pending_per_agent)",
+            self.policy.max_pending_per_agent
+        );
+        Refusal::unable(message, "Wait until an operator has decided some, then send it again.")
+            .into()
+    }
+}
+
+/// A snapshot is brought up to date inside the statements' transaction, and is
+/// undone whole, so they must commit or roll back together.
+pub fn check_recordable(plan: &Plan<'_>) -> Result<(), RecoveryError> {
+    let outside = |step: &Step<'_>| step.assessment.atomicity == Atomicity::OutsideTransaction;
+    if plan.steps.iter().any(|step| step.needs_snapshot() && outside(step)) {
+        return Err(RecoveryError::Unsupported("it cannot run in a transaction".into()));
+    }
+    let first = plan.steps.iter().position(Step::needs_snapshot).unwrap_or(0);
+    let last = plan.steps.iter().rposition(Step::needs_snapshot).unwrap_or(0);
+    if plan
+        .steps
+        .iter()
+        .take(last)
+        .skip(first)
+        .any(|step| moves_transaction(&step.statement.control))
+    {
+        let cause = "there is transaction control between its destructive statements; send them one at a time";
+        return Err(RecoveryError::Unsupported(cause.into()));
+    }
+    Ok(())
+}
+
+pub fn approved_effects(request: &Request) -> HashSet<(u32, Effect)> {
+    request.impact.tables.iter().map(|table| (table.oid, table.effect)).collect()
+}
+
+pub fn void(change: &str, approval: &Approval) -> Refusal {
+    Refusal::invalid(format!("the approval is void: {change}")).about(approval)
+}
+
+pub fn unrecoverable(plan: &Plan<'_>, error: RecoveryError) -> Stop {
+    match error {
+        // A cancel request or statement_timeout is the client's own doing.
+        RecoveryError::Session(SessionError::Server { code, message }) if code == "57014" => {
+            Stop::postgres(&code, message)
+        }
+        RecoveryError::Storage(cause) => {
+            tracing::error!(%cause, "snapshot storage failed");
+            Refusal::unrecoverable(
+                &plan.summary(),
+                "pghold's snapshot storage failed; its log has the cause",
+            )
+            .into()
+        }
+        error => Refusal::unrecoverable(&plan.summary(), error).into(),
+    }
+}

@@ -1,0 +1,203 @@
+//! Asks the agent's own connection what a message means.
+//!
+//! All of it happens in a read-only savepoint that is rolled back, so it leaves
+//! no lock, setting or write behind.
+
+use super::connection::{Connection, Form, Message, Stop};
+use super::plan::{Plan, Step};
+use super::{Caller, Refusal};
+use crate::catalog::{self, Bound, Session};
+use crate::policy::{HoldMode, Policy};
+use crate::risk::{self, Assessment, RiskLevel};
+use crate::sql::{Control, Encoding, Script, Statement, Syntax};
+
+const ENTER: [&str; 2] = ["SAVEPOINT pghold_inspect", "SET LOCAL transaction_read_only = on"];
+const RESET: &str = "ROLLBACK TO SAVEPOINT pghold_inspect";
+const LEAVE: [&str; 2] = [RESET, "RELEASE SAVEPOINT pghold_inspect"];
+
+/// What the agent has said on this connection with SET.
+#[derive(Default)]
+pub struct Wishes {
+    pub tokens: Vec<String>,
+    pub mode: Option<HoldMode>,
+}
+
+pub struct Inspection<'a> {
+    pub caller: &'a Caller,
+    pub policy: &'a Policy,
+    pub message: &'a Message,
+}
+
+impl Inspection<'_> {
+    /// Refines and decides every step. A transaction block must be open.
+    pub async fn run(
+        &self,
+        connection: &mut dyn Connection,
+        plan: &mut Plan<'_>,
+    ) -> Result<Wishes, Stop> {
+        connection.session().batch(&ENTER).await?;
+        let wishes = self.ask(connection, plan).await;
+        if !matches!(wishes, Err(Stop::Io(_))) {
+            connection.session().batch(&LEAVE).await?;
+        }
+        wishes
+    }
+
+    async fn ask(
+        &self,
+        connection: &mut dyn Connection,
+        plan: &mut Plan<'_>,
+    ) -> Result<Wishes, Stop> {
+        if self.message.form == Form::Query && connection.parse_only().await? {
+            if plan.script.statements.len() < 2 {
+                return Err(Refusal::blocked(
+                    "Postgres finds more statements in this text than pghold does",
+                )
+                .into());
+            }
+            connection.session().batch(&[RESET, ENTER[1]]).await?;
+        }
+        let mut path_changed = false;
+        for index in 0..plan.steps.len() {
+            let (earlier, rest) = plan.steps.split_at_mut(index);
+            let Some(step) = rest.first_mut() else { break };
+            // Later statements of the message will find their tables by this.
+            if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path")
+            {
+                connection.session().batch(&[&step.statement.text]).await?;
+                path_changed = true;
+            }
+            let prepared_here = |name: &str| {
+                earlier
+                    .iter()
+                    .any(|s| matches!(&s.statement.control, Control::Prepare(n) if n == name))
+            };
+            if let Some(name) = step.assessment.executes.clone() {
+                let stored =
+                    stored_source(connection.session(), &name, self.message.syntax).await?;
+                let sources = stored.iter().chain(prepared_here(&name).then_some(plan.script));
+                resolve_execute(step, sources, &name)?;
+            }
+            self.refine(connection.session(), step).await?;
+        }
+        if path_changed {
+            connection.session().batch(&[RESET, ENTER[1]]).await?;
+        }
+        if plan.steps.iter().all(Step::is_plain) || plan.block_reason().is_some() {
+            return Ok(Wishes::default());
+        }
+        plan.parameters =
+            parameters(connection.session(), &self.message.bound, self.message.syntax.encoding)
+                .await?;
+        wishes(connection.session(), plan).await
+    }
+
+    async fn refine(&self, session: &mut dyn Session, step: &mut Step<'_>) -> Result<(), Stop> {
+        if step.writes {
+            let estimate = self
+                .policy
+                .impact_analysis_enabled
+                .then_some((step.statement, &self.message.bound));
+            let facts = catalog::reach(session, &step.assessment, estimate).await?;
+            risk::refine(&mut step.assessment, facts, &self.policy.limits);
+        }
+        step.decision =
+            self.policy.decide(&self.caller.agent.id, &self.caller.database, &step.assessment);
+        Ok(())
+    }
+}
+
+/// The text that made a prepared statement, if there is one of that name.
+async fn stored_source(
+    session: &mut dyn Session,
+    name: &str,
+    syntax: Syntax,
+) -> Result<Option<Script>, Stop> {
+    let sql = "SELECT statement FROM pg_catalog.pg_prepared_statements WHERE name OPERATOR(pg_catalog.=) $1";
+    let text = session.query(sql, &[name]).await?.into_iter().flatten().flatten().next();
+    let Some(text) = text else { return Ok(None) };
+    let source = Script::parse(text.as_bytes(), Syntax { encoding: Encoding::UTF8, ..syntax }).ok();
+    // The relay could not follow what transaction control or COPY does when run by name.
+    let followed = |source: &Script| match source.statements.as_slice() {
+        [Statement { control: Control::Prepare(prepared), .. }] => prepared == name,
+        [Statement { control, .. }] => matches!(control, Control::None | Control::Set { .. }),
+        _ => true,
+    };
+    let message = || format!("pghold cannot run the prepared statement \"{name}\" by its name");
+    Ok(Some(
+        source
+            .filter(followed)
+            .ok_or_else(|| Refusal::unable(message(), "Send the statement itself."))?,
+    ))
+}
+
+/// Assesses an EXECUTE by the riskiest thing that its name could stand for.
+fn resolve_execute<'s>(
+    step: &mut Step<'_>,
+    sources: impl Iterator<Item = &'s Script>,
+    name: &str,
+) -> Result<(), Stop> {
+    let statement: &Statement = step.statement;
+    let candidates: Vec<(Assessment, String)> =
+        sources.map(|source| risk::assess_execute(statement, source)).collect();
+    let mut texts: Vec<&str> = candidates.iter().map(|(_, text)| text.as_str()).collect();
+    texts.dedup();
+    step.prepared = Some(texts.join(";\n"));
+    let riskiest = candidates.into_iter().map(|(assessment, _)| assessment).max_by_key(|a| a.level);
+    step.assessment = riskiest.ok_or_else(|| {
+        Stop::postgres("26000", format!("prepared statement \"{name}\" does not exist"))
+    })?;
+    step.writes = step.assessment.level >= RiskLevel::High;
+    Ok(())
+}
+
+/// The bound values as UTF-8 text. Postgres spells out the binary ones, so the
+/// operator can read them, and a driver may change format between two sendings.
+async fn parameters(
+    session: &mut dyn Session,
+    bound: &Bound,
+    encoding: Encoding,
+) -> Result<Vec<(u32, Option<Vec<u8>>)>, Stop> {
+    let binary: Vec<_> =
+        bound.parameters.iter().filter(|p| p.binary && p.value.is_some()).cloned().collect();
+    let mut spelled = Vec::new().into_iter();
+    if !binary.is_empty() {
+        let rows: Vec<String> =
+            (1..=binary.len()).map(|n| format!("(pg_catalog.concat(${n}))")).collect();
+        // Under these no two values are spelled alike.
+        session.batch(&["SET LOCAL extra_float_digits = 3", "SET LOCAL DateStyle = ISO"]).await?;
+        let sql = format!("VALUES {}", rows.join(", "));
+        spelled =
+            session.query_bound(&sql, &Bound { parameters: binary }).await?.concat().into_iter();
+    }
+    let mut text = |parameter: &catalog::Parameter| {
+        let value = parameter.value.as_ref()?;
+        let decoded = match parameter.binary {
+            true => spelled.next().flatten().unwrap_or_default(),
+            false => encoding.decode(value).into_owned(),
+        };
+        // Decoding may have lost what tells this value from another.
+        let lossy = encoding != Encoding::UTF8 && decoded.contains(char::REPLACEMENT_CHARACTER);
+        Some(if lossy { value.to_vec() } else { decoded.into_bytes() })
+    };
+    Ok(bound.parameters.iter().map(|parameter| (parameter.type_oid, text(parameter))).collect())
+}
+
+/// Postgres keeps `pghold.token` and `pghold.mode` like any custom setting, so
+/// SET LOCAL, RESET ALL, rollbacks and startup options all work on them.
+async fn wishes(session: &mut dyn Session, plan: &Plan<'_>) -> Result<Wishes, Stop> {
+    let sql = "SELECT pg_catalog.current_setting('pghold.token', true), pg_catalog.current_setting('pghold.mode', true)";
+    let stored = session.query(sql, &[]).await?.concat();
+    let setting = |name, index: usize| plan.setting(name).or(stored.get(index)?.as_deref());
+    let tokens = setting("pghold.token", 0).unwrap_or("").split(',').map(str::trim);
+    let mode = match setting("pghold.mode", 1).unwrap_or("").trim().to_lowercase().as_str() {
+        "" => None,
+        "wait" => Some(HoldMode::Wait),
+        "error" => Some(HoldMode::Error),
+        _ => return Err(Stop::postgres("22023", "pghold.mode must be 'wait' or 'error'")),
+    };
+    Ok(Wishes {
+        tokens: tokens.filter(|token| !token.is_empty()).map(str::to_owned).collect(),
+        mode,
+    })
+}

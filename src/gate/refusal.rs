@@ -1,0 +1,184 @@
+//! Why a statement did not run, in the words that an agent gets.
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::risk::RiskLevel;
+use crate::store::{Approval, ApprovalId, SnapshotId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "&'static str")]
+pub enum RefusalKind {
+    ApprovalRequired,
+    Blocked,
+    Denied,
+    Quarantined,
+    RecoveryUnavailable,
+    ApprovalExceeded,
+    ApprovalInvalid,
+}
+
+impl RefusalKind {
+    pub fn status(self) -> &'static str {
+        self.names().1
+    }
+
+    pub fn sqlstate(self) -> &'static str {
+        self.names().0
+    }
+
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::ApprovalRequired => ("PH001", "approval_required"),
+            Self::Blocked => ("PH002", "blocked"),
+            Self::Denied => ("PH003", "denied"),
+            Self::Quarantined => ("PH004", "quarantined"),
+            Self::RecoveryUnavailable => ("PH005", "recovery_unavailable"),
+            Self::ApprovalExceeded => ("PH006", "approval_exceeded"),
+            Self::ApprovalInvalid => ("PH007", "approval_invalid"),
+        }
+    }
+}
+
+impl From<RefusalKind> for &'static str {
+    fn from(kind: RefusalKind) -> Self {
+        kind.status()
+    }
+}
+
+/// Serializes as the JSON object in DETAIL.
+#[derive(Clone, Debug, Serialize)]
+pub struct Refusal {
+    pub status: RefusalKind,
+    /// Filled in by the escort, which knows the whole message.
+    pub risk_level: RiskLevel,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_id: Option<ApprovalId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot_id: Option<SnapshotId>,
+    pub message: String,
+    /// The operator's words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quarantined_until: Option<Timestamp>,
+    /// The next step, for a model to follow.
+    #[serde(skip)]
+    pub hint: String,
+    /// Whether the attempt counts towards a quarantine.
+    #[serde(skip)]
+    pub strike: bool,
+}
+
+const DO_NOT_RETRY: &str = "Do not send it again or try to get the same effect another way: \
+    repeated attempts quarantine this agent. Tell the user what was refused and why.";
+const ASK_AGAIN: &str = "Send the statement again without the token (after RESET pghold.token, \
+    if you set it) to ask for a new approval.";
+
+impl Refusal {
+    fn new(status: RefusalKind, message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self {
+            status,
+            risk_level: RiskLevel::High,
+            approval_id: None,
+            snapshot_id: None,
+            message: message.into(),
+            reason: None,
+            quarantined_until: None,
+            hint: hint.into(),
+            strike: false,
+        }
+    }
+
+    pub(super) fn about(mut self, approval: &Approval) -> Self {
+        self.approval_id = Some(approval.id.clone());
+        self.snapshot_id = approval.request.snapshot_id.clone();
+        self
+    }
+
+    /// The error message. It carries the IDs, since many tools show nothing else.
+    pub fn headline(&self) -> String {
+        let ids = match (&self.approval_id, &self.snapshot_id) {
+            (Some(approval), Some(snapshot)) => {
+                format!(" (approval_id={approval}, snapshot_id={snapshot})")
+            }
+            (Some(approval), None) => format!(" (approval_id={approval})"),
+            (None, _) => String::new(),
+        };
+        format!("{}: {}{ids}", self.status.status(), self.message)
+    }
+
+    pub(super) fn held(summary: &str, approval: &Approval) -> Self {
+        let message = format!("{summary} is {}", approval.request.risk_level);
+        let hint = format!("Once an operator approves, {}", resend(approval));
+        Self::new(RefusalKind::ApprovalRequired, message, hint).about(approval)
+    }
+
+    pub(super) fn token_missing(summary: &str, approval: &Approval) -> Self {
+        let message = format!("{summary} is approved, but was sent without its token");
+        let hint = format!("An operator has approved it. Now {}", resend(approval));
+        Self::new(RefusalKind::ApprovalRequired, message, hint).about(approval)
+    }
+
+    pub(super) fn blocked(reason: impl Into<String>) -> Self {
+        Self { strike: true, ..Self::new(RefusalKind::Blocked, reason, DO_NOT_RETRY) }
+    }
+
+    /// Refused through no fault of the agent's, so not a strike.
+    pub fn unable(message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self::new(RefusalKind::Blocked, message, hint)
+    }
+
+    pub(super) fn denied(summary: &str, approval: &Approval) -> Self {
+        let because = approval.note.as_ref().map(|note| format!(": {note}")).unwrap_or_default();
+        let message = format!("an operator denied {summary}{because}");
+        let refusal = Self::new(RefusalKind::Denied, message, DO_NOT_RETRY).about(approval);
+        Self { strike: true, reason: approval.note.clone(), ..refusal }
+    }
+
+    pub(super) fn quarantined(agent: &str, until: Timestamp) -> Self {
+        let message = format!(
+            "agent {agent} is quarantined until {until:.0} after too many blocked or denied attempts"
+        );
+        let hint = "Stop, and tell the user what was refused. ROLLBACK still works, and other \
+            statements will when the quarantine ends.";
+        Self {
+            quarantined_until: Some(until),
+            ..Self::new(RefusalKind::Quarantined, message, hint)
+        }
+    }
+
+    pub(super) fn unrecoverable(summary: &str, cause: impl std::fmt::Display) -> Self {
+        let message = format!("{summary} needs a snapshot, and none could be made: {cause}");
+        let hint = "Nothing was changed. Remove the cause if you can and send the statement \
+            again; otherwise tell the user that pghold could not undo it.";
+        Self::new(RefusalKind::RecoveryUnavailable, message, hint)
+    }
+
+    /// `next` is the request that carries the measured effect.
+    pub(super) fn exceeded(message: String, next: Option<&Approval>) -> Self {
+        let kind = RefusalKind::ApprovalExceeded;
+        let Some(next) = next else { return Self::new(kind, message, ASK_AGAIN) };
+        let hint = format!(
+            "A new request shows the real effect. Once an operator approves, {}",
+            resend(next)
+        );
+        Self::new(kind, message, hint).about(next)
+    }
+
+    pub(super) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(RefusalKind::ApprovalInvalid, message, ASK_AGAIN)
+    }
+
+    pub(super) fn spent(approval: &Approval) -> Self {
+        let message = "this token is spent: its statement has run, or may have";
+        let hint =
+            format!("Check whether the change is already there. To run it once more: {ASK_AGAIN}");
+        Self::new(RefusalKind::ApprovalInvalid, message, hint).about(approval)
+    }
+}
+
+fn resend(approval: &Approval) -> String {
+    let key = if approval.request.snapshot_id.is_some() { "snapshot_id" } else { "approval_id" };
+    format!("send the same statement prefixed with /* pghold {key}={} */", approval.token())
+}

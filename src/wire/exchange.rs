@@ -1,0 +1,159 @@
+//! pghold's own exchanges with the server, on the client's connection.
+
+use std::io;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::frame::{self, Frame, Reader};
+use super::link::{Appetite, HIGH_WATER, Link};
+use crate::catalog::{Bound, CopySink, Parameter, Row, Session, SessionError};
+use crate::gate::{PostgresError, Stop};
+use crate::sql::{Encoding, Syntax};
+
+const TEXT_OID: u32 = 25;
+
+/// The frames that pghold's messages earned, or the first error.
+pub type Replies = Result<Vec<Bytes>, PostgresError>;
+
+impl Link {
+    /// Waits for every outstanding reply.
+    pub async fn come_to_rest(&mut self) -> io::Result<()> {
+        self.machine.flush();
+        while !self.machine.is_at_rest() {
+            if self.machine.is_copying_in() {
+                self.machine.copy_input(&mut self.client.input).map_err(io::Error::other)?;
+            }
+            if !self.machine.is_copying_in() {
+                self.turn(Appetite::None).await?;
+            } else if self.client.ended {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            } else {
+                self.turn(Appetite::Frames).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends an exchange without a Sync, which could commit the client's work.
+    pub async fn replies(&mut self) -> io::Result<Replies> {
+        self.come_to_rest().await?;
+        let frames = std::mem::take(&mut self.machine.captured.frames);
+        Ok(self.take_error().map_or(Ok(frames), Err))
+    }
+
+    /// Ends an exchange within a transaction block, or one that ends the block.
+    pub async fn synced_replies(&mut self) -> io::Result<Replies> {
+        self.machine.own_close();
+        self.machine.own_sync();
+        self.replies().await
+    }
+
+    pub fn take_error(&mut self) -> Option<PostgresError> {
+        let bytes = self.machine.captured.error.take()?;
+        let text =
+            |kind| self.encoding().decode(frame::field(Frame { bytes: &bytes }, kind)).into_owned();
+        Some(PostgresError { code: text(b'C'), message: text(b'M'), frame: Some(bytes) })
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        self.machine.settings.syntax().encoding
+    }
+
+    /// Asks how the server reads text at this point of a pipeline.
+    pub async fn probe_syntax(&mut self) -> Result<(), Stop> {
+        self.machine.own_statement(b"SHOW standard_conforming_strings", &[]);
+        self.machine.own_statement(b"SHOW client_encoding", &[]);
+        self.machine.own_close();
+        let values = rows(&self.replies().await??, Encoding::UTF8).concat();
+        let [Some(conforming), Some(encoding)] = values.as_slice() else {
+            return Err(io::Error::other("Postgres did not show its settings").into());
+        };
+        let syntax = Syntax {
+            standard_conforming_strings: conforming == "on",
+            encoding: Encoding::from_name(encoding),
+        };
+        self.machine.settings.probe(syntax);
+        Ok(())
+    }
+
+    /// One query that is safe outside a transaction block.
+    pub async fn ask(&mut self, sql: &str) -> Result<Vec<Row>, Stop> {
+        self.machine.own_statement(sql.as_bytes(), &[]);
+        self.machine.own_close();
+        Ok(rows(&self.replies().await??, self.encoding()))
+    }
+
+    fn spell(&self, text: &str) -> Result<Bytes, SessionError> {
+        let encoded = self.encoding().encode(text).ok_or_else(|| SessionError::Server {
+            code: "22P05".into(),
+            message: "a name has no spelling in this connection's client_encoding; use UTF8".into(),
+        })?;
+        Ok(Bytes::from(encoded.into_owned()))
+    }
+
+    async fn fetch(
+        &mut self,
+        sql: &str,
+        parameters: &[Parameter],
+    ) -> Result<Vec<Row>, SessionError> {
+        let text = self.spell(sql)?;
+        self.machine.own_statement(&text, parameters);
+        Ok(rows(&self.synced_replies().await??, self.encoding()))
+    }
+}
+
+#[async_trait]
+impl Session for Link {
+    fn server_version(&self) -> u32 {
+        self.machine.settings.server_version()
+    }
+
+    async fn query(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Row>, SessionError> {
+        let text = |value: &&str| {
+            Ok(Parameter { type_oid: TEXT_OID, binary: false, value: Some(self.spell(value)?) })
+        };
+        let parameters = params.iter().map(text).collect::<Result<Vec<_>, SessionError>>()?;
+        self.fetch(sql, &parameters).await
+    }
+
+    async fn query_bound(&mut self, sql: &str, bound: &Bound) -> Result<Vec<Row>, SessionError> {
+        self.fetch(sql, &bound.parameters).await
+    }
+
+    async fn batch(&mut self, statements: &[&str]) -> Result<(), SessionError> {
+        let texts = statements.iter().map(|sql| self.spell(sql)).collect::<Result<Vec<_>, _>>()?;
+        texts.iter().for_each(|text| self.machine.own_statement(text, &[]));
+        self.synced_replies().await??;
+        Ok(())
+    }
+
+    async fn copy_out(&mut self, sql: &str, sink: &mut dyn CopySink) -> Result<(), SessionError> {
+        let text = self.spell(sql)?;
+        self.machine.own_statement(&text, &[]);
+        self.machine.own_close();
+        self.machine.own_sync();
+        // If the sink fails the rest is still read, to keep in step with the server.
+        let mut stored = Ok(());
+        while !self.machine.is_at_rest() {
+            self.turn(Appetite::None).await?;
+            if self.machine.captured.copy.len() >= HIGH_WATER || self.machine.is_at_rest() {
+                let chunk = std::mem::take(&mut self.machine.captured.copy).freeze();
+                if stored.is_ok() {
+                    stored = sink.write(chunk).await;
+                }
+            }
+        }
+        self.replies().await??;
+        Ok(stored?)
+    }
+}
+
+fn rows(frames: &[Bytes], encoding: Encoding) -> Vec<Row> {
+    let row = |bytes: &Bytes| {
+        let frame = Some(Frame { bytes }).filter(|frame| frame.tag() == b'D')?;
+        let values = frame.body().list(Reader::value).ok()?;
+        Some(values.into_iter().map(|value| Some(encoding.decode(value?).into_owned())).collect())
+    };
+    frames.iter().filter_map(row).collect()
+}

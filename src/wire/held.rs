@@ -1,0 +1,185 @@
+//! A client's message while the gate has it: the gate's `Connection`.
+
+use std::io;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+
+use super::cancel::Registration;
+use super::frame::{self, Frame};
+use super::link::{Appetite, Link};
+use super::machine::{Audience, Prepared, RESERVED};
+use super::report::Report;
+use crate::catalog::Session;
+use crate::gate::{Connection, Interruption, Permit, Refusal, Reply, Stop, Transaction};
+
+/// The frames that run a message.
+pub enum Frames {
+    /// Only pghold has something to say.
+    None,
+    /// A Query or a FunctionCall.
+    Simple(Bytes),
+    /// An Execute, after its Bind and Describe if they were kept back with it.
+    Extended { statement: Arc<Prepared>, frames: Vec<Bytes> },
+    /// The Execute of a portal whose Bind the client believes to be done.
+    Deferred { statement: Arc<Prepared>, bind: Bytes, execute: Bytes },
+}
+
+pub struct Held<'a> {
+    pub link: &'a mut Link,
+    pub cancel: &'a Registration,
+    pub frames: Frames,
+    /// A byte offset in the Query, and the characters before it.
+    counted: (usize, usize),
+}
+
+impl<'a> Held<'a> {
+    pub fn new(link: &'a mut Link, cancel: &'a Registration, frames: Frames) -> Self {
+        Self { link, cancel, frames, counted: (0, 0) }
+    }
+
+    fn query_text(&self) -> Bytes {
+        match &self.frames {
+            Frames::Simple(bytes) => {
+                bytes.slice_ref(Frame { bytes }.body().cstr().unwrap_or_default())
+            }
+            _ => Bytes::new(),
+        }
+    }
+
+    fn send(&mut self, permit: &Permit) -> io::Result<()> {
+        let mut audience = Audience::Permitted { offset: 0, quiet: permit.quiet() };
+        if let Some(part) = permit.part() {
+            let text = self.query_text();
+            let skipped = text.get(self.counted.0..part.start).unwrap_or_default();
+            self.counted =
+                (part.start, self.counted.1 + self.link.encoding().decode(skipped).chars().count());
+            audience = Audience::Permitted { offset: self.counted.1, quiet: permit.quiet() };
+            let mut query = BytesMut::new();
+            frame::put(&mut query, b'Q', &[text.get(part).unwrap_or_default(), &[0]]);
+            self.link.machine.send_permitted(permit, Frame { bytes: &query }, audience, None);
+            return Ok(());
+        }
+        let machine = &mut self.link.machine;
+        match &self.frames {
+            Frames::None => {}
+            Frames::Simple(bytes) => {
+                machine.send_permitted(permit, Frame { bytes }, audience, None)
+            }
+            Frames::Extended { statement, frames } => {
+                frames.iter().for_each(|bytes| {
+                    machine.send_permitted(permit, Frame { bytes }, audience, Some(statement))
+                });
+            }
+            Frames::Deferred { statement, bind, execute } => {
+                // The statement may have been closed or replaced since its Bind.
+                let mut rebound = BytesMut::new();
+                if !statement.by_name {
+                    let mut body = Frame { bytes: bind }.body();
+                    let portal = body.cstr().map_err(io::Error::other)?;
+                    body.cstr().map_err(io::Error::other)?;
+                    machine.own_parse(&statement.text, &statement.types);
+                    frame::put(&mut rebound, b'B', &[portal, &[0], RESERVED, &[0], body.0]);
+                }
+                let bytes: &[u8] = if statement.by_name { bind } else { &rebound };
+                machine.send_permitted(permit, Frame { bytes }, Audience::Pghold, Some(statement));
+                machine.own_close();
+                machine.send_permitted(permit, Frame { bytes: execute }, audience, Some(statement));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Connection for Held<'_> {
+    fn session(&mut self) -> &mut dyn Session {
+        self.link
+    }
+
+    fn transaction(&self) -> Transaction {
+        self.link.machine.transaction()
+    }
+
+    async fn parse_only(&mut self) -> Result<bool, Stop> {
+        let text = self.query_text();
+        self.link.machine.own_parse(&text, &[0, 0]);
+        let Err(error) = self.link.synced_replies().await? else { return Ok(false) };
+        // Parse reads the whole text before it objects to a second statement.
+        // The message may be translated; the routine that raised it is not.
+        let routine =
+            frame::field(Frame { bytes: error.frame.as_deref().unwrap_or_default() }, b'R');
+        if error.code == "42601" && routine == b"exec_parse_message" {
+            Ok(true)
+        } else {
+            Err(error.into())
+        }
+    }
+
+    async fn run(&mut self, permit: Permit) -> io::Result<Reply> {
+        self.send(&permit)?;
+        self.link.come_to_rest().await?;
+        let Some(error) = self.link.take_error() else {
+            let completion = Frame {
+                bytes: self.link.machine.captured.completion.as_deref().unwrap_or_default(),
+            };
+            let tag = completion.body().cstr().ok().filter(|_| completion.tag() == b'C');
+            return Ok(Reply::Completed(
+                String::from_utf8_lossy(tag.unwrap_or_default()).into_owned(),
+            ));
+        };
+        if !self.link.machine.captured.error_delivered {
+            self.link
+                .machine
+                .to_client
+                .extend_from_slice(error.frame.as_deref().unwrap_or_default());
+        }
+        // Only a ReadyForQuery says whether the error ended the transaction.
+        if !matches!(self.frames, Frames::Simple(_)) {
+            self.link.machine.own_sync();
+            self.link.come_to_rest().await?;
+        }
+        Ok(Reply::Failed(error.message))
+    }
+
+    fn acknowledge(&mut self) {
+        self.link.machine.acknowledge();
+    }
+
+    async fn commit(&mut self) -> Result<(), Stop> {
+        self.link.machine.own_commit();
+        self.link.synced_replies().await??;
+        Ok(())
+    }
+
+    async fn fail_transaction(&mut self) -> io::Result<()> {
+        // Not SQL, which is the point. It also says in the server's log what happened.
+        self.link.machine.own_parse(b"pghold_refused_a_statement", &[0, 0]);
+        match self.link.synced_replies().await? {
+            Ok(_) => Err(io::Error::other("Postgres did not fail the transaction")),
+            Err(_) => Ok(()),
+        }
+    }
+
+    fn forget_prepared(&mut self, name: Option<&str>) {
+        self.link.machine.forget_statement(name.map(str::as_bytes));
+    }
+
+    fn notice(&mut self, refusal: &Refusal) {
+        let encoding = self.link.encoding();
+        Report::refusal(refusal)
+            .with_severity("NOTICE")
+            .write(&mut self.link.machine.to_client, encoding);
+    }
+
+    async fn interrupted(&mut self) -> Interruption {
+        while !self.link.client.ended {
+            tokio::select! {
+                () = self.cancel.requested() => return Interruption::Cancelled,
+                turned = self.link.turn(Appetite::End) => if turned.is_err() { break },
+            }
+        }
+        Interruption::Disconnected
+    }
+}

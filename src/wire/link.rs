@@ -1,0 +1,213 @@
+//! The two sockets of a connection, and the machine between them.
+//!
+//! A side is read only while the other is taking what it sends, so a slow
+//! reader holds back the writer and not pghold's memory. Reads go through one
+//! buffer per thread: an idle connection holds next to nothing.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use jiff::Timestamp;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::frame::{MAX_DATA, Violation};
+use super::machine::{Judge, Machine, Prepared};
+use crate::catalog::Io;
+use crate::gate::{Reading, Screen};
+use crate::sql::Syntax;
+
+const READ_SIZE: usize = 256 * 1024;
+/// With this much waiting to be written, its source is not read.
+pub const HIGH_WATER: usize = 64 * 1024;
+/// A buffer this large is freed when the connection comes to rest.
+const IDLE_BUFFER: usize = 4 * 1024;
+
+thread_local! {
+    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; READ_SIZE].into());
+}
+
+/// One socket.
+pub struct Side {
+    stream: Box<dyn Io>,
+    /// Read, and not yet taken.
+    pub input: BytesMut,
+    /// It has nothing more to send.
+    pub ended: bool,
+    unflushed: bool,
+    /// It has been told that pghold has nothing more to send.
+    shut: bool,
+}
+
+/// How much of the client's input to read ahead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Appetite {
+    /// The machine is waiting for a frame.
+    Frames,
+    /// Nothing is wanted yet.
+    None,
+    /// Nothing is wanted, but the end of the stream must be noticed.
+    End,
+}
+
+pub struct Link {
+    pub client: Side,
+    pub server: Side,
+    pub machine: Machine,
+    pub screen: Screen,
+    /// When the last input came.
+    pub now: Timestamp,
+}
+
+impl Side {
+    pub fn new(stream: Box<dyn Io>, input: BytesMut) -> Self {
+        Self { stream, input, ended: false, unflushed: false, shut: false }
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>, output: &mut BytesMut) -> Poll<io::Result<()>> {
+        while !output.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, output))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => output.advance(written),
+            }
+            self.unflushed = true;
+        }
+        if self.unflushed {
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            self.unflushed = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// A reset or a TLS stream cut short is an end like any other.
+    fn poll_receive<'b>(&mut self, cx: &mut Context<'_>, scratch: &'b mut [u8]) -> Poll<&'b [u8]> {
+        let mut buffer = ReadBuf::new(scratch);
+        let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))
+            .map_or(0, |()| buffer.filled().len());
+        self.ended = read == 0;
+        Poll::Ready(&scratch[..read])
+    }
+}
+
+impl Link {
+    /// Writes what is waiting, and returns after the next input. Safe to drop.
+    pub async fn turn(&mut self, appetite: Appetite) -> io::Result<()> {
+        poll_fn(|cx| SCRATCH.with_borrow_mut(|scratch| self.poll_turn(cx, appetite, scratch))).await
+    }
+
+    fn poll_turn(
+        &mut self,
+        cx: &mut Context<'_>,
+        appetite: Appetite,
+        scratch: &mut [u8],
+    ) -> Poll<io::Result<()>> {
+        let machine = &mut self.machine;
+        if let Poll::Ready(Err(_)) = self.server.poll_send(cx, &mut machine.to_server) {
+            // The server has gone, but its last words may still be there to read.
+            machine.to_server.clear();
+        }
+        if let Poll::Ready(sent) = self.client.poll_send(cx, &mut machine.to_client) {
+            sent?;
+        }
+        if self.server.ended {
+            return Poll::Ready(Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "Postgres closed the connection",
+            )));
+        }
+        if machine.to_client.len() < HIGH_WATER
+            && let Poll::Ready(read) = self.server.poll_receive(cx, scratch)
+        {
+            self.now = Timestamp::now();
+            return Poll::Ready(self.take_from_server(read).map_err(io::Error::other));
+        }
+        let hungry = match appetite {
+            Appetite::Frames => {
+                machine.to_server.len().max(machine.to_client.len() / 16) < HIGH_WATER
+            }
+            Appetite::None => false,
+            Appetite::End => self.client.input.len() < MAX_DATA,
+        };
+        if hungry
+            && !self.client.ended
+            && let Poll::Ready(read) = self.client.poll_receive(cx, scratch)
+        {
+            self.now = Timestamp::now();
+            self.client.input.extend_from_slice(read);
+            return Poll::Ready(Ok(()));
+        }
+        // What the client sent before it closed its half is still answered.
+        if appetite == Appetite::Frames
+            && self.client.ended
+            && machine.to_server.is_empty()
+            && !self.server.shut
+        {
+            self.server.shut = Pin::new(&mut self.server.stream).poll_shutdown(cx).is_ready();
+        }
+        if machine.is_at_rest() {
+            [
+                &mut machine.to_server,
+                &mut machine.to_client,
+                &mut self.client.input,
+                &mut self.server.input,
+            ]
+            .into_iter()
+            .for_each(release);
+        }
+        Poll::Pending
+    }
+
+    fn take_from_server(&mut self, mut read: &[u8]) -> Result<(), Violation> {
+        let kept = &mut self.server.input;
+        if kept.is_empty() {
+            self.machine.server_input(&mut read, &self.screen, self.now)?;
+            kept.extend_from_slice(read);
+        } else {
+            kept.extend_from_slice(read);
+            let mut rest = &kept[..];
+            self.machine.server_input(&mut rest, &self.screen, self.now)?;
+            kept.advance(kept.len() - rest.len());
+        }
+        Ok(())
+    }
+
+    /// Closes the upstream connection, and gives back the client with what it has yet to be sent.
+    pub fn into_client(self) -> (Box<dyn Io>, BytesMut) {
+        (self.client.stream, self.machine.to_client)
+    }
+}
+
+fn release(buffer: &mut BytesMut) {
+    if buffer.is_empty() && buffer.try_reclaim(IDLE_BUFFER + 1) {
+        *buffer = BytesMut::new();
+    }
+}
+
+impl Judge for Screen {
+    fn read(&mut self, text: &[u8], syntax: Syntax) -> std::sync::Arc<Reading> {
+        Screen::read(self, text, syntax)
+    }
+
+    fn allows(&self, reading: &Reading) -> bool {
+        Screen::allows(self, reading)
+    }
+
+    fn admits(&self, reading: &Reading, now: Timestamp) -> bool {
+        Screen::admits(self, reading, now)
+    }
+
+    fn ended(&self, statement: &Prepared, started: Timestamp, now: Timestamp, error: Option<&str>) {
+        let Prepared { text, syntax, reading, .. } = statement;
+        let sql = syntax.encoding.decode(text);
+        let caller = self.caller();
+        caller.audit(&caller.record(
+            &sql,
+            (reading.operation, reading.level),
+            (started, now),
+            error,
+        ));
+    }
+}

@@ -1,0 +1,220 @@
+//! From a startup message to a relay: who the agent is, and its upstream connection.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use jiff::Timestamp;
+use pgwire::messages::Message;
+use pgwire::messages::startup::Authentication;
+
+use super::backend::{self, Credential};
+use super::cancel::{Backend, Cancels, Registration};
+use super::frame::{self, Frame};
+use super::link::{Link, Side};
+use super::machine::Machine;
+use super::options;
+use super::peer::{Peer, Rejection};
+use super::relay::Relay;
+use super::report::Report;
+use super::startup::{Client, Opening, Tls};
+use crate::approval::Agent;
+use crate::catalog::{Io, Route, Upstream};
+use crate::gate::{Caller, Escort, Gate, Screen};
+use crate::policy::{DEFAULT_WORKSPACE, Scope};
+use crate::sql::Encoding;
+
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+/// Postgres cuts a longer role or database name short, which would give one role several agent IDs.
+const MAX_NAME: usize = 63;
+
+/// What every connection shares.
+pub struct Door {
+    pub gate: Arc<Gate>,
+    pub upstream: Arc<Upstream>,
+    pub tls: Option<Tls>,
+    pub pass_through: bool,
+    pub allow_cleartext_passwords: bool,
+    pub cancels: Arc<Cancels>,
+}
+
+/// A login that Postgres has accepted.
+struct Admitted {
+    caller: Arc<Caller>,
+    server: Peer,
+    machine: Machine,
+    cancel: Registration,
+}
+
+impl Door {
+    pub async fn serve(&self, stream: Box<dyn Io>, local: bool) {
+        // Boxed, or the login's large future would be part of every idle connection.
+        if let Some(relay) = Box::pin(self.log_in(stream, local)).await {
+            relay.run().await;
+        }
+    }
+
+    async fn log_in(&self, stream: Box<dyn Io>, local: bool) -> Option<Box<Relay>> {
+        let mut client = Client { peer: Peer::new(stream), local, encrypted: false };
+        let admitted = tokio::time::timeout(LOGIN_TIMEOUT, self.admit(&mut client)).await;
+        let mut last_words = BytesMut::new();
+        match admitted.unwrap_or_else(|_| {
+            Err(Rejection::fatal("57014", "canceling authentication due to timeout"))
+        }) {
+            Ok(admitted) => return admitted.map(|admitted| admitted.into_relay(client.peer)),
+            Err(Rejection::Report(report)) => report.write(&mut last_words, Encoding::UTF8),
+            Err(Rejection::Postgres(frame)) => last_words.extend_from_slice(&frame),
+            Err(Rejection::Io(error)) => tracing::debug!(%error, "a login ended early"),
+        }
+        let _ = tokio::time::timeout(LOGIN_TIMEOUT, client.peer.write(&last_words)).await;
+        None
+    }
+
+    /// `None` for a cancel request.
+    async fn admit(&self, client: &mut Client) -> Result<Option<Admitted>, Rejection> {
+        let (mut parameters, secret_length) = match client.negotiate(self.tls.as_ref()).await? {
+            Opening::Startup { parameters, cancel_secret_length } => {
+                (parameters, cancel_secret_length)
+            }
+            Opening::Cancel { process_id, secret } => {
+                return Ok(self.cancels.cancel(process_id, secret).await.map(|()| None)?);
+            }
+        };
+        let (user, database) = names(&mut parameters)?;
+        let takes_cleartext = client.local || client.encrypted || self.allow_cleartext_passwords;
+        let identity = self
+            .gate
+            .tokens
+            .load()
+            .by_name(&user)
+            .filter(|identity| identity.allows(Scope::QueryExecute));
+        let mut upstream = self.upstream.clone();
+        if let Some(identity) = &identity {
+            client.prove_token(identity, self.tls.as_ref(), takes_cleartext).await?;
+            if let Some(url) = &identity.upstream {
+                upstream = Arc::new(
+                    upstream
+                        .sibling(url)
+                        .map_err(|cause| backend::unreachable(&upstream, &cause))?,
+                );
+            }
+        } else if !self.pass_through {
+            let report = Report::fatal(
+                "28000",
+                format!(
+                    "\"{user}\" is not the name of a pghold token with the scope query:execute"
+                ),
+            );
+            return Err(report
+                .with_hint("Pass-through login is off. Ask the operator for a token.")
+                .into());
+        }
+        let workspace =
+            identity.as_ref().map_or(DEFAULT_WORKSPACE, |identity| &identity.workspace).to_owned();
+        let database = database.unwrap_or_else(|| {
+            if identity.is_some() { upstream.database().to_owned() } else { user.clone() }
+        });
+        let caller = Caller {
+            gate: self.gate.clone(),
+            agent: Agent { id: user, workspace },
+            server: upstream.server(),
+            database,
+        };
+        for (name, value) in options::settings(&parameters)? {
+            caller
+                .vet_startup_setting(&name, &value)
+                .map_err(|refusal| Report::refusal(&refusal).with_severity("FATAL"))?;
+        }
+        parameters.insert("database".into(), caller.database.clone());
+        let credential = if identity.is_some() {
+            parameters.insert("user".into(), upstream.user().to_owned());
+            if let Some(own) = upstream.options() {
+                let options = parameters.entry("options".into()).or_default();
+                *options = format!("{own} {options}");
+            }
+            Credential::Upstream
+        } else {
+            Credential::Client { client, takes_cleartext }
+        };
+        let (server, route) = backend::log_in(&upstream, &parameters, credential).await?;
+        self.greet(caller, server, (upstream, route), secret_length).await.map(Some)
+    }
+
+    /// Prepares the client's greeting from the server's, up to ReadyForQuery.
+    async fn greet(
+        &self,
+        caller: Caller,
+        mut server: Peer,
+        (upstream, route): (Arc<Upstream>, Route),
+        secret_length: usize,
+    ) -> Result<Admitted, Rejection> {
+        let mut machine = Machine::new();
+        Authentication::Ok.encode(&mut machine.to_client)?;
+        let mut backend = Backend { upstream, route, process_id: 0, secret: 0 };
+        loop {
+            let bytes = server.frame().await?;
+            let mut body = Frame { bytes: &bytes }.body();
+            match (Frame { bytes: &bytes }).tag() {
+                b'E' => {
+                    return Err(Rejection::Postgres(
+                        [&machine.to_client[..], &bytes].concat().into(),
+                    ));
+                }
+                b'K' => {
+                    (backend.process_id, backend.secret) =
+                        (body.u32()?.cast_signed(), body.u32()?.cast_signed());
+                    continue;
+                }
+                b'S' => machine.settings.report(body.cstr()?, body.cstr()?, true),
+                b'Z' => {
+                    let cancel = self.cancels.register(backend, secret_length)?;
+                    let (process_id, secret) = cancel.key();
+                    frame::put(&mut machine.to_client, b'K', &[&process_id.to_be_bytes(), &secret]);
+                    machine.to_client.extend_from_slice(&bytes);
+                    return Ok(Admitted { caller: Arc::new(caller), server, machine, cancel });
+                }
+                _ => {}
+            }
+            machine.to_client.extend_from_slice(&bytes);
+        }
+    }
+}
+
+impl Admitted {
+    fn into_relay(self, client: Peer) -> Box<Relay> {
+        let link = Link {
+            client: Side::new(client.stream, client.input[..].into()),
+            server: Side::new(self.server.stream, self.server.input[..].into()),
+            machine: self.machine,
+            screen: Screen::new(self.caller.clone()),
+            now: Timestamp::now(),
+        };
+        Box::new(Relay::new(link, Escort::new(self.caller), self.cancel))
+    }
+}
+
+/// The user and the database, with what cannot be relayed refused.
+fn names(parameters: &mut BTreeMap<String, String>) -> Result<(String, Option<String>), Rejection> {
+    let off = |value: &String| {
+        ["false", "off", "no", "0"].iter().any(|off| value.eq_ignore_ascii_case(off))
+    };
+    if parameters.remove("replication").is_some_and(|value| !off(&value)) {
+        let report = Report::fatal(
+            "0A000",
+            "pghold does not relay replication connections: it cannot judge or undo their commands",
+        );
+        return Err(report.with_hint("Connect replication tools to Postgres itself.").into());
+    }
+    let name = |key: &str| match parameters.get(key).filter(|name| !name.is_empty()) {
+        Some(name) if name.len() > MAX_NAME => Err(Rejection::fatal(
+            "42622",
+            format!("the {key} name is longer than {MAX_NAME} bytes"),
+        )),
+        name => Ok(name.cloned()),
+    };
+    let user = name("user")?.ok_or_else(|| {
+        Rejection::fatal("28000", "no PostgreSQL user name specified in startup packet")
+    })?;
+    Ok((user, name("database")?))
+}

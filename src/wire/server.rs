@@ -1,0 +1,223 @@
+//! The listening sockets, and the threads that relay.
+//!
+//! A connection lives on one thread with a runtime of its own, so relaying a
+//! frame wakes no other thread.
+
+use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
+
+use super::login::Door;
+use super::startup::Tls;
+use crate::catalog::{Io, tune};
+use crate::gate::Gate;
+
+/// The port in the name of a Unix socket, when no TCP address gives one.
+const DEFAULT_PORT: u16 = 6543;
+const BACKLOG: i32 = 1024;
+
+pub struct Settings {
+    /// `host:port`, or the path of a Unix socket or its folder.
+    pub listen: Vec<String>,
+    /// The certificate chain and its key, as PEM files.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub pass_through: bool,
+    /// Passwords may cross a network connection that has no TLS.
+    pub allow_cleartext_passwords: bool,
+    /// Relay threads; `None` chooses by the number of cores.
+    pub threads: Option<usize>,
+}
+
+pub struct Server {
+    listeners: Vec<Listener>,
+    workers: Vec<Worker>,
+    door: Arc<Door>,
+}
+
+struct Listener {
+    socket: Socket,
+    address: String,
+}
+
+enum Socket {
+    Tcp(TcpListener),
+    /// With its file, which is removed on drop.
+    Unix(UnixListener, PathBuf),
+}
+
+/// A client's socket on its way to a relay thread.
+enum Accepted {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+}
+
+struct Worker {
+    runtime: Handle,
+    /// One more owner for each of its connections.
+    load: Arc<()>,
+    /// Dropping it stops the thread.
+    _alive: oneshot::Sender<()>,
+}
+
+impl Server {
+    /// Loads the certificate and binds every address. Call it within a runtime.
+    pub fn bind(settings: Settings, gate: Arc<Gate>) -> Result<Self, String> {
+        let tls =
+            settings.tls.map(|(certificate, key)| Tls::load(&certificate, &key)).transpose()?;
+        let (paths, addresses): (Vec<_>, Vec<_>) =
+            settings.listen.iter().partition(|address| address.contains('/'));
+        let failed =
+            |address: &str, error: io::Error| format!("cannot listen on {address}: {error}");
+        let mut listeners = Vec::new();
+        for address in addresses {
+            listeners.push(Listener::tcp(address).map_err(|error| failed(address, error))?);
+        }
+        let port = listeners
+            .first()
+            .and_then(|first| first.address.rsplit(':').next()?.parse().ok())
+            .unwrap_or(DEFAULT_PORT);
+        for path in paths {
+            listeners
+                .push(Listener::unix(Path::new(path), port).map_err(|error| failed(path, error))?);
+        }
+        // Postgres or the agents may share the machine, and one thread relays for many backends.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = settings.threads.unwrap_or(cores / 2).max(1);
+        let workers = (0..threads)
+            .map(|_| Worker::start())
+            .collect::<io::Result<_>>()
+            .map_err(|e| format!("cannot start a relay thread: {e}"))?;
+        let door = Door {
+            upstream: Arc::new(gate.upstream.clone()),
+            gate,
+            tls,
+            pass_through: settings.pass_through,
+            allow_cleartext_passwords: settings.allow_cleartext_passwords,
+            cancels: Arc::default(),
+        };
+        Ok(Self { listeners, workers, door: Arc::new(door) })
+    }
+
+    /// The bound addresses, with real ports in place of 0.
+    pub fn addresses(&self) -> Vec<String> {
+        self.listeners.iter().map(|listener| listener.address.clone()).collect()
+    }
+
+    /// Accepts clients until dropped.
+    pub async fn run(self) {
+        futures_util::future::join_all(self.listeners.iter().map(|listener| self.accept(listener)))
+            .await;
+    }
+
+    async fn accept(&self, listener: &Listener) {
+        loop {
+            match listener.accept().await {
+                Ok((client, local)) => self.hand_over(client, local),
+                // Most likely out of file descriptors, until some connection ends.
+                Err(error) => {
+                    tracing::warn!(address = listener.address, %error, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    fn hand_over(&self, client: Accepted, local: bool) {
+        let Some(worker) = self.workers.iter().min_by_key(|worker| Arc::strong_count(&worker.load))
+        else {
+            return;
+        };
+        let (door, load) = (self.door.clone(), worker.load.clone());
+        worker.runtime.spawn(async move {
+            match client.register() {
+                Ok(stream) => door.serve(stream, local).await,
+                Err(error) => tracing::debug!(%error, "a connection ended as it began"),
+            }
+            drop(load);
+        });
+    }
+}
+
+impl Accepted {
+    /// Ties the socket to the runtime of the calling thread.
+    fn register(self) -> io::Result<Box<dyn Io>> {
+        match self {
+            Self::Unix(stream) => Ok(Box::new(UnixStream::from_std(stream)?)),
+            Self::Tcp(stream) => {
+                let stream = TcpStream::from_std(stream)?;
+                tune(&stream)?;
+                Ok(Box::new(stream))
+            }
+        }
+    }
+}
+
+impl Listener {
+    /// Also gives whether the client is on this machine.
+    async fn accept(&self) -> io::Result<(Accepted, bool)> {
+        match &self.socket {
+            Socket::Unix(listener, _) => {
+                Ok((Accepted::Unix(listener.accept().await?.0.into_std()?), true))
+            }
+            Socket::Tcp(listener) => {
+                let (stream, from) = listener.accept().await?;
+                Ok((Accepted::Tcp(stream.into_std()?), from.ip().to_canonical().is_loopback()))
+            }
+        }
+    }
+
+    fn tcp(address: &str) -> io::Result<Self> {
+        let listener = std::net::TcpListener::bind(address)?;
+        SockRef::from(&listener).listen(BACKLOG)?;
+        listener.set_nonblocking(true)?;
+        Ok(Self {
+            address: listener.local_addr()?.to_string(),
+            socket: Socket::Tcp(TcpListener::from_std(listener)?),
+        })
+    }
+
+    /// In a folder, the socket gets the name that libpq looks for.
+    fn unix(path: &Path, port: u16) -> io::Result<Self> {
+        let file =
+            if path.is_dir() { path.join(format!(".s.PGSQL.{port}")) } else { path.to_owned() };
+        let is_socket = file.symlink_metadata().is_ok_and(|found| found.file_type().is_socket());
+        if is_socket
+            && std::os::unix::net::UnixStream::connect(&file)
+                .is_err_and(|e| e.kind() == io::ErrorKind::ConnectionRefused)
+        {
+            std::fs::remove_file(&file)?;
+        }
+        Ok(Self {
+            address: file.display().to_string(),
+            socket: Socket::Unix(UnixListener::bind(&file)?, file),
+        })
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Socket::Unix(_, file) = &self.socket {
+            let _ = std::fs::remove_file(file);
+        }
+    }
+}
+
+impl Worker {
+    fn start() -> io::Result<Self> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (alive, stopped) = oneshot::channel();
+        let worker =
+            Self { runtime: runtime.handle().clone(), load: Arc::default(), _alive: alive };
+        std::thread::Builder::new()
+            .name("relay".into())
+            .spawn(move || runtime.block_on(stopped))?;
+        Ok(worker)
+    }
+}
