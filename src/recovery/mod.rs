@@ -1,14 +1,51 @@
 //! Snapshots and undo.
+//!
+//! A snapshot is a list of steps, one for each statement: the definitions that
+//! it dropped, and the rows of each table before and after it. It holds all
+//! that its statements destroy, or it does not exist. See docs/recovery.md.
+
+mod budget;
+mod definitions;
+mod lock;
+mod manifest;
+mod pinned;
+mod plan;
+mod preview;
+mod recording;
+mod row_file;
+mod rows;
+mod scope;
+mod script;
+mod storage;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod undo;
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
+use object_store::ObjectStore;
 use serde::Serialize;
 
+use self::budget::{Budget, SizeLimits};
+pub use self::lock::lock;
+pub use self::recording::Recording;
+use self::storage::Folder;
 use crate::catalog::{OwnSession, Session, SessionError};
 use crate::risk::Assessment;
 use crate::store::SnapshotId;
 
-pub struct Recovery {}
+pub struct Recovery {
+    store: Arc<dyn ObjectStore>,
+    pub limits: SizeLimits,
+    /// The role that `undo` will connect as. If it is set, what that role could
+    /// not restore is refused before approval.
+    pub undo_role: Option<String>,
+    /// All bytes ever written, so that snapshots taken at once share the quota.
+    written: Arc<AtomicU64>,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoveryError {
@@ -21,7 +58,28 @@ pub enum RecoveryError {
     Session(#[from] SessionError),
 }
 
-/// The rows saved from one table.
+impl RecoveryError {
+    /// Refuses if there are obstacles, each in the form `object: reason`.
+    fn unless_empty(obstacles: &[String]) -> Result<(), Self> {
+        const SHOWN: usize = 5;
+        let named = obstacles[..obstacles.len().min(SHOWN)].join("; ");
+        let more = match obstacles.len() {
+            0 => return Ok(()),
+            1..=SHOWN => String::new(),
+            count => format!("; and {} more", count - SHOWN),
+        };
+        Err(Self::Unsupported(format!("pghold cannot restore {named}{more}")))
+    }
+}
+
+impl From<tokio_postgres::Error> for RecoveryError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        Self::Session(error.into())
+    }
+}
+
+/// The rows saved from one table: all of its own, and none of its partitions' or children's.
+#[derive(Debug)]
 pub struct Saved {
     pub oid: u32,
     pub rows: u64,
@@ -29,7 +87,8 @@ pub struct Saved {
 
 impl Recovery {
     pub fn open(folder: &Path) -> Result<Self, RecoveryError> {
-        todo!()
+        let store = storage::open_local(folder)?;
+        Ok(Self { store, limits: SizeLimits::default(), undo_role: None, written: Arc::default() })
     }
 
     /// Takes and verifies the snapshot that an operator approves against: all
@@ -42,52 +101,43 @@ impl Recovery {
         id: &SnapshotId,
         statements: &[&Assessment],
     ) -> Result<Vec<Saved>, RecoveryError> {
-        todo!()
+        let folder = self.folder(id);
+        let saved = preview::capture(self, session, &folder, statements).await;
+        if saved.is_err()
+            && let Err(error) = folder.remove().await
+        {
+            tracing::warn!(%error, "an unfinished snapshot stays in storage");
+        }
+        saved
     }
 
     /// Starts bringing a snapshot up to date, or making one, for an execution.
     pub fn record(&self, id: &SnapshotId) -> Recording<'_> {
-        todo!()
+        Recording::new(self, self.folder(id))
     }
 
-    /// Undoes the recorded statements, last first, in one transaction.
+    /// Undoes the recorded statements, last first, in one transaction, which it
+    /// opens and ends itself. A snapshot is undone at most once.
     pub async fn undo(
         &self,
         session: &mut OwnSession,
         id: &SnapshotId,
         options: UndoOptions,
     ) -> Result<UndoReport, UndoError> {
-        todo!()
+        undo::undo(session, &self.folder(id), options).await
     }
 
     pub async fn remove(&self, id: &SnapshotId) -> Result<(), RecoveryError> {
-        todo!()
+        self.folder(id).remove().await
     }
-}
 
-/// Locks what a refined statement will change, until its transaction ends.
-pub async fn lock(session: &mut dyn Session, statement: &Assessment) -> Result<(), RecoveryError> {
-    todo!()
-}
-
-/// One execution of a message. For each statement that needs a snapshot, in one
-/// transaction: `lock`, `before`, the statement, `after`.
-pub struct Recording<'a> {
-    recovery: &'a Recovery,
-}
-
-impl Recording<'_> {
-    pub async fn before(
-        &mut self,
-        session: &mut dyn Session,
-        statement: &Assessment,
-    ) -> Result<(), RecoveryError> {
-        todo!()
+    fn folder(&self, id: &SnapshotId) -> Folder {
+        Folder { store: self.store.clone(), id: id.clone() }
     }
-    /// Records what the statement left. Once this returns, the snapshot is
-    /// verified and durable, and holds every statement so far.
-    pub async fn after(&mut self, session: &mut dyn Session) -> Result<(), RecoveryError> {
-        todo!()
+
+    async fn budget(&self, folder: &Folder, spent: u64) -> Result<Arc<Budget>, RecoveryError> {
+        let stored = folder.store_bytes().await?;
+        Ok(Arc::new(Budget::new(self.limits, self.written.clone(), stored, spent)))
     }
 }
 
@@ -98,9 +148,11 @@ pub struct UndoOptions {
     pub force: bool,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct UndoReport {
     pub tables: Vec<Restored>,
+    /// What the undo left as it is.
+    pub notes: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -124,4 +176,10 @@ pub enum UndoError {
     Conflicts(Vec<Conflict>),
     #[error(transparent)]
     Failed(#[from] RecoveryError),
+}
+
+impl From<tokio_postgres::Error> for UndoError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        Self::Failed(error.into())
+    }
 }

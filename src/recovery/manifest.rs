@@ -1,0 +1,263 @@
+//! What a snapshot holds: the stored format, described in docs/recovery.md.
+//!
+//! A field may be added with a default. Any change that an older pghold would
+//! misread needs a new `FORMAT`.
+
+use jiff::Timestamp;
+use ring::digest::{SHA256, digest};
+use serde::{Deserialize, Serialize};
+
+use crate::sql::quote_ident;
+use crate::store::SnapshotId;
+
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Manifest {
+    pub id: SnapshotId,
+    pub state: State,
+    pub taken_at: Timestamp,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// Taken before approval, without locks. It cannot be undone.
+    Preview,
+    /// Taken under lock, around the statements as they ran.
+    Recorded,
+}
+
+/// What one statement destroyed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Step {
+    pub operation: String,
+    pub database: String,
+    pub server_version: u32,
+    /// The database's encoding, and so that of the row files.
+    pub encoding: String,
+    /// The innermost transaction or subtransaction that holds the statement's writes.
+    pub transaction: Option<String>,
+    pub dropped: Objects,
+    pub tables: Vec<Table>,
+    pub sequences: Vec<Sequence>,
+    /// What an undo leaves as it is.
+    pub notes: Vec<String>,
+}
+
+/// Dropped objects, as the statements that make them again.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Objects {
+    pub created: Vec<Relation>,
+    /// In running order.
+    pub definitions: Vec<Definition>,
+    pub schema_rights: Vec<SchemaRight>,
+    /// The tables at either end of a foreign key in `definitions`, as SQL names.
+    pub linked: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Relation {
+    #[serde(flatten)]
+    pub name: Name,
+    /// `pg_class.relkind`.
+    pub kind: char,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Name {
+    pub schema: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Definition {
+    pub phase: Phase,
+    /// The relation that it makes or belongs to, for messages.
+    pub relation: String,
+    /// Who runs it; `None` for the role that undoes.
+    pub role: Option<String>,
+    pub sql: String,
+}
+
+/// The order in which definitions run. Rows are loaded after `Column`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    Sequence,
+    Table,
+    Column,
+    Check,
+    Partition,
+    Index,
+    /// After indexes: a view's GROUP BY can rest on a primary key.
+    View,
+    Default,
+    /// Before foreign keys, which can rest on a REFERENCES grant.
+    Grant,
+    PartitionForeignKey,
+    /// A partition joins a parent that was not dropped.
+    Rejoin,
+    ForeignKey,
+    Trigger,
+    Setting,
+    Comment,
+    /// A table's owner gives up what it needed for the phases above.
+    Handover,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SchemaRight {
+    pub role: String,
+    pub schema: String,
+    /// `USAGE` or `CREATE`.
+    pub privilege: String,
+}
+
+/// The rows of one table, without those of its partitions or children.
+///
+/// Undo removes the rows that only `after` has and adds those that only `before`
+/// has, counting duplicates. So both may leave out any rows that did not change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Table {
+    #[serde(flatten)]
+    pub shape: Shape,
+    pub fate: Fate,
+    /// `None` for no rows.
+    pub before: Option<RowFile>,
+    pub after: Option<RowFile>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shape {
+    pub oid: u32,
+    #[serde(flatten)]
+    pub name: Name,
+    pub owner: String,
+    /// Without generated columns.
+    pub columns: Vec<Column>,
+    /// The primary key's columns, if all are in `columns`.
+    pub key: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub type_name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    Dropped,
+    Changed,
+}
+
+/// Text COPY data, compressed with zstd.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RowFile {
+    pub file: String,
+    pub rows: u64,
+    /// The size and digest of the file as stored.
+    pub bytes: u64,
+    pub sha256: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sequence {
+    #[serde(flatten)]
+    pub name: Name,
+    pub last_value: i64,
+    pub is_called: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope {
+    format: u32,
+    #[serde(default)]
+    sha256: String,
+    #[serde(default)]
+    snapshot: serde_json::Value,
+}
+
+impl Manifest {
+    pub fn new(id: &SnapshotId, state: State, steps: Vec<Step>) -> Self {
+        Self { id: id.clone(), state, taken_at: Timestamp::now(), steps }
+    }
+
+    pub fn encode(&self) -> serde_json::Result<Vec<u8>> {
+        let snapshot = serde_json::to_value(self)?;
+        serde_json::to_vec_pretty(&Envelope { format: FORMAT, sha256: sha256(&snapshot), snapshot })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+        let damaged = |error: serde_json::Error| format!("its manifest is damaged: {error}");
+        let envelope: Envelope = serde_json::from_slice(bytes).map_err(damaged)?;
+        if envelope.format != FORMAT {
+            return Err(format!(
+                "it has format {} and this pghold reads format {FORMAT}; upgrade pghold",
+                envelope.format
+            ));
+        }
+        if envelope.sha256 != sha256(&envelope.snapshot) {
+            return Err("its manifest is damaged: the checksum does not match".into());
+        }
+        serde_json::from_value(envelope.snapshot).map_err(damaged)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &RowFile> {
+        self.steps.iter().flat_map(|step| &step.tables).flat_map(Table::files)
+    }
+}
+
+fn sha256(value: &serde_json::Value) -> String {
+    hex::encode(digest(&SHA256, value.to_string().as_bytes()))
+}
+
+impl Step {
+    pub fn is_empty(&self) -> bool {
+        self.dropped.definitions.is_empty() && self.tables.is_empty() && self.sequences.is_empty()
+    }
+
+    pub fn tables(&self, fate: Fate) -> impl Iterator<Item = &Table> {
+        self.tables.iter().filter(move |table| table.fate == fate)
+    }
+}
+
+impl Objects {
+    /// The definitions that run before the rows are loaded, and those that run after.
+    pub fn around_rows(&self) -> (&[Definition], &[Definition]) {
+        self.definitions.split_at(self.definitions.partition_point(|d| d.phase <= Phase::Column))
+    }
+}
+
+impl Table {
+    pub fn files(&self) -> impl Iterator<Item = &RowFile> {
+        self.before.iter().chain(&self.after)
+    }
+}
+
+impl Shape {
+    /// `"public"."users" ("id", "name")`, as COPY and INSERT take it.
+    pub fn target(&self) -> String {
+        let columns: Vec<_> = self.columns.iter().map(|c| quote_ident(&c.name)).collect();
+        if columns.is_empty() {
+            return self.name.quoted();
+        }
+        format!("{} ({})", self.name.quoted(), columns.join(", "))
+    }
+}
+
+impl Name {
+    pub fn quoted(&self) -> String {
+        format!("{}.{}", quote_ident(&self.schema), quote_ident(&self.name))
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}.{}", self.schema, self.name)
+    }
+}

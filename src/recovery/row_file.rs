@@ -1,0 +1,231 @@
+//! Row files: COPY data through zstd and SHA-256, to and from the store.
+//!
+//! The work runs on a blocking thread behind a short queue, so memory does not
+//! grow with the table. A `RowFile` exists only for data that was read back.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+use object_store::ObjectStoreExt;
+use object_store::buffered::{BufReader, BufWriter};
+use ring::digest::{Context, SHA256};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio_util::io::SyncIoBridge;
+
+use super::RecoveryError;
+use super::budget::Budget;
+use super::manifest::RowFile;
+use super::storage::Folder;
+use crate::catalog::CopySink;
+
+pub const SUFFIX: &str = ".copy.zst";
+const CHUNK: usize = 256 * 1024;
+const QUEUE: usize = 4;
+/// Writers wait on a lock meanwhile, so speed counts for more than size.
+const ZSTD_LEVEL: i32 = 1;
+
+/// Takes COPY data. After a failure it discards the rest, which keeps the
+/// connection in step, and `finish` tells why.
+pub struct Writer {
+    folder: Folder,
+    budget: Arc<Budget>,
+    pending: BytesMut,
+    worker: Option<Worker>,
+}
+
+struct Worker {
+    /// `None` marks the end; a queue that just closes abandons the file.
+    queue: mpsc::Sender<Option<Bytes>>,
+    done: JoinHandle<io::Result<RowFile>>,
+}
+
+impl Writer {
+    pub fn new(folder: &Folder, budget: &Arc<Budget>) -> Self {
+        Self {
+            folder: folder.clone(),
+            budget: budget.clone(),
+            pending: BytesMut::new(),
+            worker: None,
+        }
+    }
+
+    pub async fn push(&mut self, data: &[u8]) {
+        self.pending.extend_from_slice(data);
+        if self.pending.len() >= CHUNK {
+            self.send().await;
+        }
+    }
+
+    async fn send(&mut self) {
+        let worker = self.worker.get_or_insert_with(|| {
+            let (queue, chunks) = mpsc::channel(QUEUE);
+            let (folder, budget) = (self.folder.clone(), self.budget.clone());
+            Worker { queue, done: spawn_blocking(move || store(&folder, &budget, chunks)) }
+        });
+        let _ = worker.queue.send(Some(self.pending.split().freeze())).await;
+    }
+
+    /// Makes the file durable and verifies it. No rows make no file.
+    pub async fn finish(mut self) -> Result<Option<RowFile>, RecoveryError> {
+        if !self.pending.is_empty() {
+            self.send().await;
+        }
+        let Some(worker) = self.worker else { return Ok(None) };
+        let _ = worker.queue.send(None).await;
+        let file = join(worker.done).await.map_err(|e| self.folder.error(e))?;
+        verify(&self.folder, &file).await?;
+        Ok(Some(file))
+    }
+
+    /// Returns once nothing of the file is left.
+    pub async fn abandon(self) {
+        if let Some(Worker { queue, done }) = self.worker {
+            drop(queue);
+            let _ = done.await;
+        }
+    }
+}
+
+#[async_trait]
+impl CopySink for Writer {
+    async fn write(&mut self, chunk: Bytes) -> io::Result<()> {
+        self.push(&chunk).await;
+        Ok(())
+    }
+}
+
+fn store(
+    folder: &Folder,
+    budget: &Budget,
+    mut chunks: mpsc::Receiver<Option<Bytes>>,
+) -> io::Result<RowFile> {
+    let random = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new())
+        .map_err(|_| io::Error::other("the system has no source of random numbers"))?;
+    let file = format!("{}{SUFFIX}", hex::encode(random.expose()));
+    let mut upload =
+        BufWriter::new(folder.store.clone(), folder.path(&file)).with_max_concurrency(2);
+    let mut output = Measured::new(SyncIoBridge::new(&mut upload));
+    let mut rows = 0;
+    let mut compress = || {
+        let mut encoder = zstd::Encoder::new(&mut output, ZSTD_LEVEL)?;
+        encoder.include_checksum(true)?;
+        let mut paid = 0;
+        while let Some(chunk) = chunks.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
+            rows += count_rows(&chunk);
+            encoder.write_all(&chunk)?;
+            let written = encoder.get_ref().bytes;
+            budget
+                .spend(written - std::mem::replace(&mut paid, written))
+                .map_err(io::Error::other)?;
+        }
+        budget.spend(encoder.finish()?.bytes - paid).map_err(io::Error::other)
+    };
+    if let Err(error) = compress() {
+        let _ = Handle::current().block_on(upload.abort());
+        return Err(error);
+    }
+    output.inner.shutdown()?;
+    Ok(RowFile { file, rows, bytes: output.bytes, sha256: hex::encode(output.digest.finish()) })
+}
+
+/// Gives a file's COPY data. The data counts only once `next` has returned `None`.
+pub struct Reader {
+    folder: Folder,
+    file: String,
+    chunks: mpsc::Receiver<Bytes>,
+    done: Option<JoinHandle<io::Result<()>>>,
+}
+
+impl Reader {
+    pub fn open(folder: &Folder, file: &RowFile) -> Self {
+        let (queue, chunks) = mpsc::channel(QUEUE);
+        let (source, expected) = (folder.clone(), file.clone());
+        let done = Some(spawn_blocking(move || load(&source, &expected, &queue)));
+        Self { folder: folder.clone(), file: file.file.clone(), chunks, done }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Bytes>, RecoveryError> {
+        let chunk = self.chunks.recv().await;
+        if let Some(done) = self.done.take_if(|_| chunk.is_none()) {
+            let failed = |e| self.folder.error(format!("{} is missing or damaged: {e}", self.file));
+            join(done).await.map_err(failed)?;
+        }
+        Ok(chunk)
+    }
+}
+
+fn load(folder: &Folder, expected: &RowFile, queue: &mpsc::Sender<Bytes>) -> io::Result<()> {
+    let meta = Handle::current().block_on(folder.store.head(&folder.path(&expected.file)))?;
+    let mut input = Measured::new(SyncIoBridge::new(BufReader::new(folder.store.clone(), &meta)));
+    let mut decoder = zstd::Decoder::new(&mut input)?;
+    let mut rows = 0;
+    loop {
+        let mut chunk = Vec::with_capacity(CHUNK);
+        if decoder.by_ref().take(CHUNK as u64).read_to_end(&mut chunk)? == 0 {
+            break;
+        }
+        rows += count_rows(&chunk);
+        queue.blocking_send(chunk.into()).map_err(|_| io::ErrorKind::Interrupted)?;
+    }
+    drop(decoder);
+    if hex::encode(input.digest.finish()) != expected.sha256 || rows != expected.rows {
+        return Err(io::Error::other("the checksum does not match"));
+    }
+    Ok(())
+}
+
+pub async fn verify(folder: &Folder, file: &RowFile) -> Result<(), RecoveryError> {
+    let mut reader = Reader::open(folder, file);
+    while reader.next().await?.is_some() {}
+    Ok(())
+}
+
+/// Text COPY escapes the newlines within a value.
+fn count_rows(data: &[u8]) -> u64 {
+    memchr::memchr_iter(b'\n', data).count() as u64
+}
+
+async fn join<T>(task: JoinHandle<io::Result<T>>) -> io::Result<T> {
+    task.await.map_err(io::Error::other)?
+}
+
+/// Counts and hashes the bytes that pass through.
+struct Measured<T> {
+    inner: T,
+    digest: Context,
+    bytes: u64,
+}
+
+impl<T> Measured<T> {
+    fn new(inner: T) -> Self {
+        Self { inner, digest: Context::new(&SHA256), bytes: 0 }
+    }
+
+    fn note(&mut self, data: &[u8]) -> usize {
+        self.digest.update(data);
+        self.bytes += data.len() as u64;
+        data.len()
+    }
+}
+
+impl<T: Write> Write for Measured<T> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        let written = self.inner.write(data)?;
+        Ok(self.note(&data[..written]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}
+
+impl<T: Read> Read for Measured<T> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.inner.read(buffer)?;
+        Ok(self.note(&buffer[..read]))
+    }
+}

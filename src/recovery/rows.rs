@@ -1,0 +1,148 @@
+//! Reading tables into row files. The session must be pinned.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::RecoveryError;
+use super::budget::Budget;
+use super::manifest::{RowFile, Shape};
+use super::row_file::Writer;
+use super::storage::Folder;
+use crate::catalog::{CopySink, Session};
+use crate::sql::{quote_ident, quote_literal};
+
+/// Postgres parses a UNION by recursion, so one cannot be of any length.
+const TABLES_PER_STATEMENT: usize = 200;
+
+pub struct Saver<'a> {
+    pub folder: &'a Folder,
+    pub budget: &'a Arc<Budget>,
+    pub encoding: &'a str,
+}
+
+impl Saver<'_> {
+    pub async fn save(
+        &self,
+        session: &mut dyn Session,
+        table: &Shape,
+    ) -> Result<Option<RowFile>, RecoveryError> {
+        let mut writer = Writer::new(self.folder, self.budget);
+        match session.copy_out(&self.copy(&table.target()), &mut writer).await {
+            Ok(()) => writer.finish().await,
+            Err(error) => {
+                writer.abandon().await;
+                Err(error.into())
+            }
+        }
+    }
+
+    /// Saves tables as of one moment, without locks: even under READ COMMITTED,
+    /// one statement sees one state of the database.
+    pub async fn save_together(
+        &self,
+        session: &mut dyn Session,
+        tables: &[&Shape],
+    ) -> Result<Vec<Option<RowFile>>, RecoveryError> {
+        if let [table] = tables {
+            return Ok(vec![self.save(session, table).await?]);
+        }
+        let mut files = Vec::new();
+        for group in tables.chunks(TABLES_PER_STATEMENT) {
+            let mut splitter = Splitter::new(self, group);
+            let copied = session.copy_out(&self.copy(&union(group)), &mut splitter).await;
+            if let Err(error) = copied {
+                splitter.writer.abandon().await;
+                return Err(error.into());
+            }
+            splitter.advance_to(group.len()).await;
+            files.extend(splitter.files.into_iter().collect::<Result<Vec<_>, _>>()?);
+        }
+        Ok(files)
+    }
+
+    fn copy(&self, source: &str) -> String {
+        format!("COPY {source} TO STDOUT (ENCODING {})", quote_literal(self.encoding))
+    }
+}
+
+/// Each row is its table's number, its values as COPY would print them, and
+/// NULLs up to the width of the widest table.
+fn union(tables: &[&Shape]) -> String {
+    let width = tables.iter().map(|table| table.columns.len()).max().unwrap_or(0);
+    let select = |(number, table): (usize, &&Shape)| {
+        let values = table.columns.iter().map(|column| {
+            let name = quote_ident(&column.name);
+            format!(", CASE num_nulls({name}) WHEN 0 THEN concat({name}) COLLATE \"C\" END")
+        });
+        let padding = ", NULL::text".repeat(width - table.columns.len());
+        let values: String = values.collect();
+        format!("SELECT {number}{values}{padding} FROM ONLY {}", table.name.quoted())
+    };
+    format!("({})", tables.iter().enumerate().map(select).collect::<Vec<_>>().join(" UNION ALL "))
+}
+
+/// Turns the output of `union` back into a file for each table.
+struct Splitter<'a> {
+    saver: &'a Saver<'a>,
+    tables: &'a [&'a Shape],
+    files: Vec<Result<Option<RowFile>, RecoveryError>>,
+    /// Writes table number `files.len()`.
+    writer: Writer,
+    /// The place in the current row: field 0 is the table's number.
+    field: usize,
+    number: usize,
+}
+
+impl<'a> Splitter<'a> {
+    fn new(saver: &'a Saver<'a>, tables: &'a [&'a Shape]) -> Self {
+        let writer = Writer::new(saver.folder, saver.budget);
+        Self { saver, tables, files: Vec::new(), writer, field: 0, number: 0 }
+    }
+
+    async fn advance_to(&mut self, number: usize) {
+        while self.files.len() < number {
+            let next = Writer::new(self.saver.folder, self.saver.budget);
+            self.files.push(std::mem::replace(&mut self.writer, next).finish().await);
+        }
+    }
+}
+
+#[async_trait]
+impl CopySink for Splitter<'_> {
+    async fn write(&mut self, chunk: Bytes) -> std::io::Result<()> {
+        for piece in chunk.split_inclusive(|byte| matches!(byte, b'\t' | b'\n')) {
+            let (value, end) = match piece.split_last() {
+                Some((&end @ (b'\t' | b'\n'), value)) => (value, Some(end)),
+                _ => (piece, None),
+            };
+            if self.field == 0 {
+                let append = |n: usize, digit: &u8| {
+                    n.saturating_mul(10).saturating_add(usize::from(digit & 0xf))
+                };
+                self.number = value.iter().fold(self.number, append);
+                if end.is_none() {
+                    continue;
+                }
+                if !(self.files.len()..self.tables.len()).contains(&self.number) {
+                    return Err(std::io::Error::other("Postgres sent the tables out of order"));
+                }
+                self.advance_to(self.number).await;
+            }
+            let width = self.tables[self.number].columns.len();
+            if (1..=width).contains(&self.field) {
+                self.writer.push(if self.field < width { piece } else { value }).await;
+            }
+            match end {
+                Some(b'\n') => {
+                    self.writer.push(b"\n").await;
+                    (self.field, self.number) = (0, 0);
+                }
+                Some(_) => self.field += 1,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}

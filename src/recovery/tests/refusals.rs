@@ -1,0 +1,92 @@
+use super::*;
+
+#[tokio::test]
+async fn what_cannot_come_back_exactly_is_named_before_approval() {
+    let fixture = Fixture::new(
+        "CREATE TABLE a (n int); CREATE MATERIALIZED VIEW stale AS TABLE a;
+         CREATE TABLE b (n int); CREATE FUNCTION all_b() RETURNS SETOF b LANGUAGE sql AS 'TABLE b';
+         CREATE TABLE c (n int); CREATE TABLE holder (whole c);
+         CREATE TABLE d (n int); CREATE TABLE heir (own int) INHERITS (d); ALTER TABLE d ADD late int;
+         CREATE TYPE mood AS ENUM ('fine'); CREATE TABLE e (feeling mood, n int)",
+    );
+    for (sql, words) in [
+        ("DROP TABLE a CASCADE", "materialized view public.stale"),
+        ("DROP TABLE b CASCADE", "function public.all_b()"),
+        ("DROP TABLE c CASCADE", "public.holder"),
+        ("DROP TABLE heir", "columns in another order"),
+        ("DROP TYPE mood CASCADE", "mood"),
+        ("DROP SCHEMA public CASCADE", "public"),
+        ("ALTER TABLE e DROP COLUMN n", "dropped column"),
+        ("ALTER TABLE e ALTER n TYPE text", "column's type"),
+        ("DO $$ BEGIN EXECUTE 'DROP TABLE e'; END $$", "cannot tell which tables"),
+    ] {
+        assert_says(fixture.refusal(OWNER, sql).await, words);
+    }
+}
+
+#[tokio::test]
+async fn forced_row_security_gives_a_whole_snapshot_or_none() {
+    let fixture = Fixture::new(
+        "CREATE TABLE t (n int PRIMARY KEY); CREATE TABLE notes (n int REFERENCES t);
+         INSERT INTO t VALUES (1), (2); INSERT INTO notes VALUES (2);
+         ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (n = 1)",
+    );
+    assert_says(fixture.refusal(OWNER, "DROP TABLE t CASCADE").await, "public.t: row security");
+    fixture.round_trips(&["DELETE FROM notes", "DROP TABLE notes"]).await;
+    let original = fixture.db.dump();
+    for sql in ["DROP TABLE t CASCADE", "TRUNCATE t CASCADE"] {
+        fixture.undo(&fixture.run(SUPERUSER, sql).await).await.unwrap();
+        assert_same(&original, &fixture.db.dump(), sql);
+    }
+}
+
+#[tokio::test]
+async fn an_old_transaction_snapshot_may_delete_but_not_drop_or_truncate() {
+    let fixture = Fixture::new("CREATE TABLE t AS SELECT 1 n");
+    let mut session = fixture.session(OWNER).await;
+    session.batch(&["BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT 1"]).await.unwrap();
+    fixture.db.sql("INSERT INTO t VALUES (2)");
+    for sql in ["DROP TABLE t", "TRUNCATE t"] {
+        assert_says(fixture.capture(&mut session, sql).await.unwrap_err(), "REPEATABLE READ");
+    }
+    let id = fixture.capture(&mut session, "DELETE FROM t").await.unwrap();
+    execute(&mut fixture.recovery.record(&id), &mut session, "DELETE FROM t").await.unwrap();
+    session.batch(&["COMMIT"]).await.unwrap();
+    fixture.undo(&id).await.unwrap();
+    assert_eq!(fixture.db.sql("SELECT n FROM t ORDER BY n"), "1\n2");
+}
+
+#[tokio::test]
+async fn a_trigger_that_destroys_unsaved_rows_fails_the_recording() {
+    for action in ["DELETE FROM other", "TRUNCATE other", "DROP TABLE other"] {
+        let fixture = Fixture::new(&format!(
+            "CREATE TABLE t AS SELECT 1 n; CREATE TABLE other AS SELECT 1 n;
+             CREATE FUNCTION wipe() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {action}; RETURN NULL; END $$;
+             CREATE TRIGGER wipe AFTER DELETE ON t EXECUTE FUNCTION wipe()"
+        ));
+        let (id, mut session) = (SnapshotId::random().unwrap(), fixture.begin(OWNER).await);
+        let outcome =
+            execute(&mut fixture.recovery.record(&id), &mut session, "DELETE FROM t").await;
+        assert_says(outcome.unwrap_err(), "public.other: a trigger or rule");
+        assert!(fixture.files().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_statement_that_destroys_nothing_runs_and_its_undo_says_so() {
+    let fixture = Fixture::new("CREATE TABLE t AS SELECT 1 n");
+    for (sql, words) in [
+        ("CREATE INDEX ON t (n)", "undo does not reverse it"),
+        ("DROP TABLE IF EXISTS absent", "changed no lasting table"),
+        ("UPDATE t SET n = 2 WHERE n = 0", "no row changed"),
+    ] {
+        assert_says(fixture.undo(&fixture.run(OWNER, sql).await).await.unwrap_err(), words);
+    }
+}
+
+#[tokio::test]
+async fn a_preview_cannot_be_undone() {
+    let fixture = Fixture::new("CREATE TABLE t AS SELECT 1 n");
+    let id = fixture.capture(&mut fixture.begin(OWNER).await, "DELETE FROM t").await.unwrap();
+    assert_says(fixture.undo(&id).await.unwrap_err(), "has not run");
+}

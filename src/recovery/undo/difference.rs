@@ -1,0 +1,201 @@
+//! What a statement did to one table's rows, worked out by Postgres.
+//!
+//! Rows are staged and compared as text, which needs no equality operator and
+//! runs none of the owner's code. The staged difference has a `line` for each
+//! distinct row, its `key`, and the `surplus` of copies before over after.
+
+use super::work::Work;
+use crate::recovery::manifest::{Shape, Table};
+use crate::recovery::pinned::unexpected;
+use crate::recovery::{Conflict, Restored, UndoError};
+use crate::sql::quote_ident;
+
+/// Conflicts of one kind listed for one table.
+const LISTED: usize = 20;
+const SHOWN_CHARACTERS: usize = 200;
+
+pub struct Difference<'a> {
+    shape: &'a Shape,
+    owner: &'a str,
+    label: String,
+    /// The staged difference; other temporary objects have names that begin with it.
+    staged: String,
+    /// The rows that the statement added and removed. An update is one of each.
+    pub added: u64,
+    removed: u64,
+}
+
+impl<'a> Difference<'a> {
+    pub async fn stage(
+        work: &Work<'_>,
+        number: usize,
+        table: &'a Table,
+        owner: &'a str,
+        encoding: &str,
+    ) -> Result<Self, UndoError> {
+        let (shape, label) = (&table.shape, table.shape.name.to_string());
+        let staged = format!("pg_temp.pghold_{number}");
+        let fields = |types: &dyn Fn(usize) -> &'a str| {
+            list((0..shape.columns.len()).map(|i| format!("c{i} {}", types(i))))
+        };
+        let create = format!(
+            "CREATE TABLE {staged}_before ({0}); CREATE TABLE {staged}_after ({0}); CREATE TYPE {staged}_row AS ({1})",
+            fields(&|_| "text"),
+            fields(&|i| &shape.columns[i].type_name)
+        );
+        work.execute(&work.role, &label, &create).await?;
+        for (side, file) in [("before", &table.before), ("after", &table.after)] {
+            if let Some(file) = file {
+                work.copy_in(&label, &format!("{staged}_{side}"), encoding, file).await?;
+            }
+        }
+
+        let (line, key) = line_and_key(shape, |i| format!("c{i}"));
+        let side = |name, surplus| {
+            format!(
+                "SELECT {line} AS line, {key} AS key, {surplus} AS surplus, ctid AS place FROM {staged}_{name}"
+            )
+        };
+        let difference = if table.after.is_none() {
+            format!("CREATE VIEW {staged} AS {}; ANALYZE {staged}_before", side("before", 1))
+        } else {
+            format!(
+                "CREATE TABLE {staged}_net AS
+                     SELECT line, key, sum(surplus) AS surplus FROM ({} UNION ALL {}) sides
+                     GROUP BY line, key HAVING sum(surplus) <> 0 ORDER BY min(place);
+                 CREATE VIEW {staged} AS TABLE {staged}_net;
+                 TRUNCATE {staged}_before, {staged}_after; ANALYZE {staged}_net",
+                side("before", 1),
+                side("after", -1)
+            )
+        };
+        let counts = format!(
+            "{difference}; GRANT SELECT ON {staged} TO {};
+             SELECT json_build_array(coalesce(sum(-surplus) FILTER (WHERE surplus < 0), 0),
+                                     coalesce(sum(surplus) FILTER (WHERE surplus > 0), 0)) FROM {staged}",
+            quote_ident(owner)
+        );
+        let counts = work.value(&work.role, &label, &counts).await?.unwrap_or_default();
+        let (added, removed) = serde_json::from_str(&counts).map_err(unexpected)?;
+        Ok(Self { shape, owner, label, staged, added, removed })
+    }
+
+    /// The table as it is now, in the terms of the staged difference.
+    fn live(&self) -> String {
+        let (line, key) = line_and_key(self.shape, |i| quote_ident(&self.shape.columns[i].name));
+        format!(
+            "(SELECT ctid AS place, {line} AS line, {key} AS key FROM ONLY {}) live",
+            self.shape.name.quoted()
+        )
+    }
+
+    /// The later writes that an undo would overwrite.
+    pub async fn conflicts(&self, work: &Work<'_>) -> Result<Vec<Conflict>, UndoError> {
+        let (staged, live) = (&self.staged, self.live());
+        let mut conflicts = Vec::new();
+        if self.added > 0 {
+            let missing = format!(
+                "SELECT coalesce(d.key, d.line) FROM {staged} d LEFT JOIN {live} USING (line) WHERE surplus < 0
+                 GROUP BY d.line, d.key, surplus HAVING count(live.place) < -surplus"
+            );
+            conflicts.extend(self.list(work, &missing, "has been changed or deleted since").await?);
+        }
+        if self.removed > 0 && !self.shape.key.is_empty() {
+            let taken = format!(
+                "SELECT key FROM {staged} d WHERE surplus > 0 AND key IN (SELECT key FROM {live})
+                 AND NOT EXISTS (SELECT FROM {staged} ours WHERE ours.key = d.key AND ours.surplus < 0)"
+            );
+            conflicts.extend(
+                self.list(work, &taken, "cannot come back: a newer row has its key").await?,
+            );
+        }
+        Ok(conflicts)
+    }
+
+    async fn list(
+        &self,
+        work: &Work<'_>,
+        rows: &str,
+        what: &str,
+    ) -> Result<Vec<Conflict>, UndoError> {
+        let sql = format!(
+            "SELECT json_build_array(max(total), json_agg(left(name, {SHOWN_CHARACTERS})))::text
+             FROM (SELECT name, count(*) OVER () AS total FROM ({rows}) found (name) ORDER BY 1 LIMIT {LISTED}) first
+             HAVING count(*) > 0"
+        );
+        let Some(found) = work.value(self.owner, &self.label, &sql).await? else {
+            return Ok(Vec::new());
+        };
+        let (total, names): (usize, Vec<String>) =
+            serde_json::from_str(&found).map_err(unexpected)?;
+        let key = if self.shape.key.is_empty() {
+            String::new()
+        } else {
+            format!("({})=", self.shape.key.join(", "))
+        };
+        let more = (total > LISTED).then(|| format!("and {} more rows like these", total - LISTED));
+        let messages = names.iter().map(|name| format!("row {key}{name} {what}")).chain(more);
+        Ok(messages.map(|message| Conflict { table: self.label.clone(), message }).collect())
+    }
+
+    /// Deletes the rows that the statement added; when forced, whatever has their keys now.
+    pub async fn take_out(&self, work: &Work<'_>) -> Result<(), UndoError> {
+        let (staged, live) = (&self.staged, self.live());
+        let places = if work.options.force && !self.shape.key.is_empty() {
+            format!("SELECT place FROM {live} WHERE key IN (SELECT key FROM {staged})")
+        } else if self.added > 0 {
+            format!(
+                "SELECT place FROM (
+                     SELECT live.place, surplus, row_number() OVER (PARTITION BY line ORDER BY live.place DESC) AS copy
+                     FROM {live} JOIN {staged} d USING (line) WHERE surplus < 0
+                 ) copies WHERE copy <= -surplus"
+            )
+        } else {
+            return Ok(());
+        };
+        let sql = format!("DELETE FROM ONLY {} WHERE ctid IN ({places})", self.shape.name.quoted());
+        work.execute(self.owner, &self.label, &sql).await
+    }
+
+    /// Inserts the rows that the statement removed.
+    pub async fn put_back(&self, work: &Work<'_>) -> Result<(), UndoError> {
+        // The cast to a row type uses each column's input function, as COPY does.
+        // OFFSET 0 keeps Postgres from repeating it for every column.
+        let sql = format!(
+            "INSERT INTO {} OVERRIDING SYSTEM VALUE SELECT (typed).* FROM (
+                 SELECT line::{1}_row AS typed, generate_series(1, surplus) FROM {1} WHERE surplus > 0 OFFSET 0
+             ) saved",
+            self.shape.target(),
+            self.staged
+        );
+        work.execute(self.owner, &self.label, &sql).await
+    }
+
+    pub fn report(&self) -> Option<Restored> {
+        let action = if self.added == 0 { "refilled" } else { "reverted" };
+        let rows = self.added.max(self.removed);
+        (rows > 0).then(|| Restored { name: self.label.clone(), action, rows })
+    }
+
+    pub async fn discard(self, work: &Work<'_>) -> Result<(), UndoError> {
+        let sql = format!(
+            "DROP VIEW {0}; DROP TYPE {0}_row; DROP TABLE IF EXISTS {0}_before, {0}_after, {0}_net",
+            self.staged
+        );
+        work.execute(&work.role, &self.label, &sql).await
+    }
+}
+
+/// Expressions for a row's text and its key's, given how to spell column `i`.
+/// A record prints the same whether its fields are values or those values' texts.
+fn line_and_key(shape: &Shape, column: impl Fn(usize) -> String) -> (String, String) {
+    let text = |fields: String| format!("ROW({fields})::text COLLATE \"C\"");
+    let key =
+        shape.key.iter().filter_map(|name| shape.columns.iter().position(|c| &c.name == name));
+    let key = if shape.key.is_empty() { "NULL::text".into() } else { text(list(key.map(&column))) };
+    (text(list((0..shape.columns.len()).map(&column))), key)
+}
+
+fn list(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}
