@@ -4,13 +4,14 @@
 
 mod assessment;
 mod builtins;
-#[cfg(test)]
-mod examples;
+
 mod facts;
 mod findings;
 mod operation;
 mod refine;
 mod rules;
+#[cfg(test)]
+mod tests;
 
 pub use assessment::*;
 pub use facts::*;
@@ -45,10 +46,5 @@ pub fn assess_execute(statement: &Statement, source: &Script) -> (Assessment, St
     };
     let mut findings = Findings::new(Some(prepared));
     rules::statement(statement, &mut findings);
-    if source.statements.iter().any(Statement::has_ambiguous_quote) {
-        let reason =
-            "what was prepared depends on what standard_conforming_strings was at the time";
-        findings.unknown("EXECUTE", reason);
-    }
     (findings.finish(), prepared.text.clone())
 }

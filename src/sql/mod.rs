@@ -11,6 +11,8 @@ pub mod psql;
 mod script;
 mod shape;
 mod split;
+#[cfg(test)]
+mod tests;
 mod tokens;
 pub mod tree;
 mod value;

@@ -149,3 +149,25 @@ fn action<'a>(
     }
     (Effect::Alter, None)
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn altering_is_critical_when_values_are_lost() {
+        crate::risk::tests::examples(
+            "
+            HIGH ALTER TABLE: ALTER TABLE t ADD type text DEFAULT 'drop', DROP CONSTRAINT c CASCADE
+            HIGH ALTER TABLE: ALTER TABLE t ALTER type DROP DEFAULT, ALTER COLUMN a DROP NOT NULL
+            HIGH ALTER TABLE: ALTER TABLE ALL IN TABLESPACE a SET TABLESPACE b
+            HIGH ALTER TYPE: ALTER TYPE mood ADD VALUE 'ok'
+            CRITICAL DROP COLUMN: ALTER TABLE IF EXISTS ONLY t ADD b int, DROP a
+            CRITICAL ALTER COLUMN TYPE: ALTER TABLE t ALTER type TYPE int USING 0
+            CRITICAL ALTER COLUMN TYPE: ALTER TABLE t ALTER COLUMN a SET DATA TYPE int
+            CRITICAL ALTER TYPE: ALTER TYPE pair DROP ATTRIBUTE a
+            CRITICAL ALTER SYSTEM: ALTER SYSTEM RESET ALL
+            CRITICAL CATALOG WRITE: ALTER TABLE pg_class RENAME TO x
+            CRITICAL SERVER FILE ACCESS: ALTER TABLE t ADD a text DEFAULT pg_read_file('f')
+            ",
+        );
+    }
+}

@@ -144,3 +144,48 @@ fn is_pg_dump_setup(tokens: Tokens) -> bool {
         && tokens.kind(14) == Kind::String
         && tokens.value(14) == "restrict_nonsystem_relation_kind"
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_call_is_judged_by_its_function() {
+        crate::risk::tests::examples(
+            r#"
+            SAFE SELECT: SELECT pg_advisory_lock(1), pg_catalog.lower('A'), random(), coalesce(1, 2)
+            SAFE SELECT: SELECT t.*, 1 OPERATOR(pg_catalog.+) 2 FROM t
+            SAFE SELECT: SELECT set_config('search_path', '', false)
+            SAFE SELECT: SELECT set_config(name, 'view, foreign-table', false) FROM pg_settings WHERE name = 'restrict_nonsystem_relation_kind'
+            MEDIUM NEXTVAL: SELECT nextval('s')
+            MEDIUM NOTIFY: SELECT pg_notify('c', 'm')
+            HIGH SETVAL: SELECT setval('s', 1)
+            HIGH SETVAL: SELECT db.pg_catalog.U&"setva!006c" UESCAPE '!' ('s', 1)
+            HIGH ADMIN FUNCTION: SELECT pg_stat_reset()
+            HIGH SIGNAL BACKEND: SELECT (pid).pg_terminate_backend FROM pg_stat_activity
+            HIGH SIGNAL BACKEND: SELECT g.pg_cancel_backend FROM generate_series(1, 9) g
+            HIGH LARGE OBJECT WRITE: SELECT lo_unlink(1)
+            HIGH DYNAMIC SQL: SELECT query_to_xml('SELECT wipe()', true, true, '')
+            HIGH SET ROLE: SELECT set_config(E'R\157le', 'admin', false)
+            HIGH UNSAFE SET: SELECT set_config('ro' || 'le', 'admin', false)
+            HIGH UNSAFE SET: SELECT set_config('transaction_read_only', NULL, true)
+            HIGH FUNCTION CALL: SELECT wipe()
+            HIGH FUNCTION CALL: SELECT public.lower('A')
+            HIGH FUNCTION CALL: SELECT "coalesce"(1)
+            HIGH FUNCTION CALL: SELECT filter(1)
+            HIGH FUNCTION CALL: SELECT join(1)
+            HIGH FUNCTION CALL: SELECT DISTINCT ON (a) wipe() FROM t
+            HIGH FUNCTION CALL: SELECT 1 OPERATOR(pg_catalog.+) wipe()
+            HIGH FUNCTION CALL: SELECT * FROM t, wipe() AS (a int)
+            HIGH FUNCTION CALL: SELECT * FROM ROWS FROM (wipe())
+            HIGH FUNCTION CALL: SELECT * FROM CAST(1 BETWEEN wipe() AND 2 AS bool)
+            HIGH FUNCTION CALL: SELECT * FROM t TABLESAMPLE wipe(1)
+            HIGH FUNCTION CALL: SELECT 1 FETCH FIRST wipe() ROWS ONLY
+            HIGH FUNCTION CALL: SELECT 1 === 2
+            HIGH FUNCTION CALL: SELECT 1 OPERATOR(public.*) 2
+            HIGH CALL: CALL wipe_proc()
+            HIGH DO: DO $$ BEGIN END $$
+            CRITICAL SERVER FILE ACCESS: SELECT pg_read_file('f')
+            CRITICAL SERVER FILE ACCESS: CALL p(lo_export(1, 'f'))
+            "#,
+        );
+    }
+}

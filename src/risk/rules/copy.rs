@@ -38,3 +38,22 @@ pub fn copy(mut rest: Tokens, findings: &mut Findings) {
         findings.atomicity(Atomicity::Irreversible);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn copy_is_judged_by_direction_and_endpoint() {
+        crate::risk::tests::examples(
+            "
+            SAFE COPY TO: COPY t (a, b) TO STDOUT WITH (FORMAT csv)
+            SAFE COPY TO: COPY (SELECT * FROM t) TO STDOUT
+            HIGH COPY FROM: COPY BINARY t FROM STDIN
+            HIGH FUNCTION CALL: COPY (SELECT wipe()) TO STDOUT
+            CRITICAL DELETE: COPY (DELETE FROM t RETURNING *) TO STDOUT
+            CRITICAL SERVER FILE ACCESS: COPY t TO 'stdout'
+            CRITICAL SERVER FILE ACCESS: COPY t FROM 'f'
+            CRITICAL COPY PROGRAM: COPY (SELECT 1) TO PROGRAM 'true'
+            ",
+        );
+    }
+}

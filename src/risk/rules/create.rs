@@ -188,3 +188,28 @@ fn index(rest: Tokens, findings: &mut Findings) {
     groups(rest.before("where"), findings);
     query::expressions(rest.following("where").unwrap_or_default(), findings);
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn creating_is_high_unless_it_is_temporary_and_inert() {
+        crate::risk::tests::examples(
+            "
+            LOW CREATE TABLE: CREATE TEMP TABLE t (id serial, name vector(3) DEFAULT lower('A') REFERENCES u(id))
+            LOW CREATE TABLE: CREATE TABLE pg_temp.t AS SELECT * FROM u WITH NO DATA
+            LOW CREATE VIEW: CREATE OR REPLACE TEMP RECURSIVE VIEW v(a) AS SELECT 1
+            HIGH CREATE VIEW: CREATE TEMP VIEW v AS SELECT wipe()
+            HIGH CREATE TABLE: CREATE TEMP TABLE t (a int CHECK (wipe()))
+            HIGH CREATE TABLE: CREATE TEMP TABLE t () INHERITS (u)
+            HIGH CREATE TABLE: CREATE UNLOGGED TABLE IF NOT EXISTS t ()
+            HIGH FUNCTION CALL: CREATE TEMP TABLE t AS SELECT wipe()
+            HIGH CREATE INDEX: CREATE UNIQUE INDEX CONCURRENTLY ON t USING btree (lower(a))
+            HIGH CREATE FUNCTION: CREATE FUNCTION pg_temp.f() RETURNS void BEGIN ATOMIC DELETE FROM t; END
+            HIGH CREATE RULE: CREATE RULE r AS ON INSERT TO t DO (DELETE FROM u; DELETE FROM v)
+            HIGH CREATE ROLE: CREATE USER mapping
+            CRITICAL DELETE: CREATE TEMP TABLE u AS WITH d AS (DELETE FROM t RETURNING *) TABLE d
+            CRITICAL SERVER FILE ACCESS: CREATE TEMP VIEW v AS SELECT pg_read_file('f')
+            ",
+        );
+    }
+}

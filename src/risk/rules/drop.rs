@@ -88,3 +88,26 @@ pub fn truncate(mut rest: Tokens, findings: &mut Findings) {
         findings.target(Target { cascade, every_row: true, ..table });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn dropping_is_critical_when_data_may_go() {
+        crate::risk::tests::examples(
+            r#"
+            HIGH DROP VIEW: DROP VIEW v, cascade
+            HIGH DROP TYPE: DROP TYPE IF EXISTS cascade
+            HIGH DROP INDEX: DROP INDEX i CASCADE
+            HIGH DROP TRIGGER: DROP TRIGGER g ON t CASCADE
+            CRITICAL DROP TABLE: drop table a, b, c cascade
+            CRITICAL DROP MATERIALIZED VIEW: DROP MATERIALIZED VIEW m
+            CRITICAL DROP TYPE: DROP TYPE mood CASCADE
+            CRITICAL DROP FUNCTION: DROP FUNCTION f(int, text) CASCADE
+            CRITICAL DROP SCHEMA: DROP SCHEMA "public" CASCADE
+            CRITICAL DROP DATABASE: DROP DATABASE d WITH (FORCE)
+            CRITICAL DROP OWNED: DROP OWNED BY r
+            CRITICAL TRUNCATE: truncate table "t" cascade
+            "#,
+        );
+    }
+}

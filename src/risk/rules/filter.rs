@@ -10,6 +10,7 @@ use sqlparser::ast::{
     BinaryOperator as Op, Expr, Ident, Query, TableFactor, UnaryOperator, Value, Visit, Visitor,
 };
 
+use crate::risk::findings::Findings;
 use crate::sql::{Kind, Tokens, tree};
 
 /// Which rows a condition may let through.
@@ -21,7 +22,9 @@ pub enum Selects {
 }
 
 /// `table` is what the statement calls its target.
-pub fn selects(condition: Tokens, table: &str) -> Selects {
+pub fn selects(condition: Tokens, table: &str, findings: &mut Findings) -> Selects {
+    findings.assessment.depends_on_literal |=
+        (0..condition.len()).any(|at| matches!(condition.kind(at), Kind::String | Kind::Number));
     match tree::expression(condition) {
         Some(expr) => Judge { table }.selects(&expr, true),
         None => from_tokens(condition, table),
@@ -240,4 +243,35 @@ fn visible_name(table: &TableFactor) -> Option<&Ident> {
 fn is_session_value(name: &Ident) -> bool {
     name.quote_style.is_none()
         && matches!(name.value.as_str(), "current_role" | "current_schema" | "system_user")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_real_filter_looks_at_the_row_and_can_be_false() {
+        crate::risk::tests::examples(
+            "
+            HIGH DELETE: DELETE FROM t WHERE 1 = 1 AND id = $1
+            HIGH DELETE: DELETE FROM t WHERE 1 = 0
+            HIGH DELETE: DELETE FROM t WHERE a IS NULL OR NOT b
+            HIGH DELETE: DELETE FROM t WHERE data->>'k' = 'v' RETURNING *
+            HIGH DELETE: DELETE FROM t WHERE id IN (SELECT id FROM t WHERE old)
+            HIGH DELETE: DELETE FROM public.t WHERE public.t.id = 1
+            HIGH DELETE: DELETE FROM t x USING u WHERE x.id = u.id
+            HIGH DELETE: DELETE FROM t WHERE NOT EXISTS (SELECT 1 FROM u WHERE u.id = t.id)
+            HIGH DELETE: DELETE FROM t WHERE a BETWEEN SYMMETRIC 2 AND 1
+            CRITICAL DELETE: DELETE FROM t WHERE 1 = 1
+            CRITICAL DELETE: DELETE FROM t WHERE $1
+            CRITICAL DELETE: DELETE FROM t WHERE id = 7 OR 'a' < 'b'
+            CRITICAL DELETE: DELETE FROM t WHERE NOT (id = 7 AND false)
+            CRITICAL DELETE: DELETE FROM t WHERE id = id
+            CRITICAL DELETE: DELETE FROM t WHERE name LIKE '%'
+            CRITICAL DELETE: DELETE FROM t WHERE a IS NULL OR a IS NOT NULL
+            CRITICAL DELETE: DELETE FROM t WHERE a > 1 OR a <= 1
+            CRITICAL DELETE: DELETE FROM t WHERE now() > date '2000-01-01' AND current_role = user
+            CRITICAL DELETE: DELETE FROM t USING u WHERE u.id = 1
+            CRITICAL DELETE: DELETE FROM t WHERE EXISTS (SELECT 1 FROM t WHERE t.id = 1)
+            ",
+        );
+    }
 }

@@ -91,3 +91,24 @@ fn on_tables(operation: Operation, reason: &str, tables: Tokens, findings: &mut 
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn maintenance_is_held_when_it_blocks_others() {
+        crate::risk::tests::examples(
+            "
+            SAFE LOCK: LOCK TABLE a, b IN ACCESS SHARE MODE NOWAIT
+            MEDIUM ANALYZE: ANALYZE t
+            MEDIUM VACUUM: VACUUM (FULL false, ANALYZE) t
+            HIGH VACUUM FULL: VACUUM FULL t
+            HIGH VACUUM FULL: VACUUM (VERBOSE, FULL)
+            HIGH LOCK: LOCK t
+            HIGH CLUSTER: CLUSTER t USING i
+            HIGH REPACK: REPACK t
+            HIGH REINDEX: REINDEX DATABASE d
+            HIGH REFRESH MATERIALIZED VIEW: REFRESH MATERIALIZED VIEW CONCURRENTLY m
+            ",
+        );
+    }
+}

@@ -59,3 +59,32 @@ pub fn declare(rest: Tokens, findings: &mut Findings) {
     findings.note("DECLARE", RiskLevel::Safe, "it opens a cursor");
     query::statement(rest.following("for").unwrap_or_default(), findings);
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_statement_inside_another_counts_when_it_runs() {
+        crate::risk::tests::examples(
+            r#"
+            SAFE EXPLAIN: EXPLAIN DELETE FROM t
+            SAFE EXPLAIN: EXPLAIN (ANALYZE false, COSTS) DELETE FROM t
+            SAFE EXPLAIN: EXPLAIN (SELECT setval('s', 1))
+            SAFE EXPLAIN: EXPLAIN VERBOSE CREATE TABLE u AS TABLE t
+            SAFE EXPLAIN: EXPLAIN ANALYZE SELECT 1
+            SAFE EXPLAIN: EXPLAIN EXECUTE p
+            SAFE PREPARE: PREPARE p AS DELETE FROM t
+            SAFE DECLARE: DECLARE c SCROLL CURSOR WITH HOLD FOR SELECT 1
+            LOW ROW LOCK: DECLARE c CURSOR FOR SELECT * FROM t FOR UPDATE
+            HIGH EXECUTE: EXECUTE p
+            HIGH EXECUTE: EXPLAIN ANALYZE EXECUTE p
+            HIGH EXECUTE: CREATE TEMP TABLE u AS EXECUTE p
+            HIGH SETVAL: EXPLAIN EXECUTE p(setval('s', 1))
+            HIGH FUNCTION CALL: EXPLAIN SELECT wipe()
+            HIGH FUNCTION CALL: DECLARE c CURSOR FOR SELECT wipe()
+            CRITICAL DELETE: EXPLAIN (ANALYZE) DELETE FROM t
+            CRITICAL DELETE: EXPLAIN (ANALYZE off, "analyze" 'ON') DELETE FROM t
+            CRITICAL DELETE: EXPLAIN ANALYSE VERBOSE DELETE FROM t
+            "#,
+        );
+    }
+}

@@ -51,3 +51,19 @@ fn targets(mut rest: Tokens) -> Vec<Target> {
     let named = list.split(",").filter_map(|mut item| eat_relation(&mut item, Effect::Alter));
     named.map(|target| Target { kind, ..target }).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn rights_and_labels_are_high() {
+        crate::risk::tests::examples(
+            "
+            HIGH GRANT: GRANT SELECT ON ALL TABLES IN SCHEMA s TO r
+            HIGH GRANT: GRANT admin TO r
+            HIGH REVOKE: REVOKE EXECUTE ON FUNCTION pg_read_file(text) FROM r CASCADE
+            HIGH COMMENT: COMMENT ON COLUMN t.a IS 'drop table t'
+            HIGH REASSIGN OWNED: REASSIGN OWNED BY a TO b
+            ",
+        );
+    }
+}

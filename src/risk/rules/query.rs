@@ -17,18 +17,8 @@ const MAX_WRITE_DEPTH: usize = 8;
 
 /// SELECT, VALUES, TABLE, INSERT, UPDATE, DELETE or MERGE, with or without WITH.
 pub fn statement(tokens: Tokens, findings: &mut Findings) {
-    if !matches!(tokens.bare(0), "insert" | "update" | "delete" | "merge" | "with") {
-        only_reads(findings);
-    }
     let writes = Walk::run(tokens, Clause::Statement, findings);
     tree::confirm(tokens, writes, findings);
-    if findings.assessment.operations.is_empty() {
-        only_reads(findings);
-    }
-}
-
-fn only_reads(findings: &mut Findings) {
-    findings.change("SELECT", RiskLevel::Safe, "it only reads");
 }
 
 /// Expressions, or a part of a command that holds some.
@@ -80,7 +70,7 @@ struct Walk<'a, 'f, 's> {
     ctes: HashMap<&'a str, usize>,
     /// The index after the latest table name or closing bracket that ended an operand.
     operand_end: usize,
-    /// Where the innermost open parenthesis of each frame closes.
+    /// Where each open parenthesis closes.
     ends: Vec<usize>,
     writes: usize,
     inserts: bool,
@@ -108,6 +98,10 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
                 _ => walk.token(at),
             };
         }
+        // A statement that stops short, such as a WITH with nothing after it.
+        if matches!(walk.frame.clause, Clause::Statement | Clause::AfterCte) {
+            walk.findings.unreadable("SELECT");
+        }
         walk.writes
     }
 
@@ -119,7 +113,10 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             std::mem::replace(&mut self.frame.clause, Clause::Other) == Clause::Statement;
         match tokens.bare(at) {
             "(" if required => return self.open(at, Clause::Statement),
-            "select" | "values" | "table" => return at,
+            "select" | "values" | "table" if required => {
+                self.findings.change("SELECT", RiskLevel::Safe, "it only reads");
+                return at;
+            }
             "with" => {
                 self.frame.recursive = tokens.is(at + 1, "recursive") && tokens.is_name(at + 2);
                 return self.cte(at + 1 + usize::from(self.frame.recursive));
@@ -229,10 +226,17 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
     }
 
     fn token(&mut self, at: usize) -> usize {
-        let (tokens, clause) = (self.tokens, self.frame.clause);
+        let tokens = self.tokens;
+        let may_start_table =
+            || tokens.is_name(at) || matches!(tokens.bare(at), "(" | "only" | "lateral");
+        if self.frame.clause == Clause::Table && !may_start_table() {
+            self.frame.clause = Clause::From;
+        }
+        let clause = self.frame.clause;
         match (tokens.kind(at), tokens.bare(at)) {
             (Kind::Symbol, "(" | "[") => {
-                let starts_query = matches!(tokens.bare(at + 1), "with" | "select" | "values");
+                let starts_query =
+                    matches!(tokens.bare(at + 1), "with" | "select" | "values" | "table");
                 if clause == Clause::Table {
                     self.frame.clause = Clause::From;
                 }
@@ -369,5 +373,36 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             "by" | "zone" | "between" | "escape" | "rows" | "range" | "groups" => false,
             _ => self.tokens.is_name(before),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn writes_and_calls_are_found_wherever_a_query_can_hold_them() {
+        crate::risk::tests::examples(
+            "
+            SAFE SELECT: SELECT 'drop table t' /* truncate t */
+            SAFE SELECT: SELECT now() AT TIME ZONE 'UTC'
+            SAFE SELECT: TABLE t
+            SAFE SELECT: SELECT 1 WHERE 1 IN ((SELECT 1) UNION (SELECT 2))
+            SAFE SELECT: SELECT update, delete, (insert), 1 AS into, t.for FROM t
+            SAFE SELECT: WITH c(a) AS MATERIALIZED (VALUES (1)), d(b) AS (TABLE c) TABLE d
+            SAFE SELECT: SELECT * FROM data d(a) LEFT JOIN (SELECT 1) s(b) ON name ILIKE ('x')
+            SAFE SELECT: SELECT sum(a) FILTER (WHERE b) OVER (PARTITION BY (c)), a::vector(3) FROM t
+            SAFE SELECT: SELECT 1 FROM t GROUP BY GROUPING SETS (ROLLUP (a)), CUBE (b)
+            LOW ROW LOCK: SELECT * FROM t FOR NO KEY UPDATE
+            LOW ROW LOCK: SELECT * FROM (SELECT * FROM t FOR SHARE) s
+            LOW CREATE TABLE: SELECT * INTO TEMP t2 FROM t
+            HIGH CREATE TABLE: SELECT * INTO t2 FROM t
+            HIGH CREATE TABLE: SELECT 1 AS as INTO temp FROM t
+            HIGH CREATE TABLE: (SELECT 1 INTO temp.t) UNION SELECT 2
+            CRITICAL DELETE: WITH d AS (DELETE FROM t RETURNING 1) SELECT count(*) FROM d
+            CRITICAL DELETE: (WITH d AS NOT MATERIALIZED (WITH e AS (SELECT) DELETE FROM t) SELECT)
+            HIGH INSERT: WITH RECURSIVE c AS (SELECT) SEARCH DEPTH FIRST BY a SET s INSERT INTO t TABLE c
+            CRITICAL UPDATE: INSERT INTO u WITH d AS (UPDATE t SET a = 1) SELECT 1
+            HIGH SELECT: WITH c AS (SELECT 1)
+            ",
+        );
     }
 }

@@ -95,3 +95,35 @@ pub fn guarded_setting(name: &str, findings: &mut Findings) {
     };
     findings.note("UNSAFE SET", RiskLevel::High, format!("{name} {effect}"));
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn connection_state_is_safe_unless_it_weakens_the_gateway() {
+        crate::risk::tests::examples(
+            r#"
+            SAFE BEGIN: START TRANSACTION READ WRITE
+            SAFE COMMIT: END
+            SAFE ROLLBACK: ROLLBACK TO s
+            SAFE SET: SET pghold.token = 'appr_1'
+            SAFE SET: SET LOCAL statement_timeout TO 5
+            SAFE SET: SET CONSTRAINTS ALL DEFERRED
+            SAFE SET: SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY
+            SAFE SET: SET SESSION AUTHORIZATION DEFAULT
+            SAFE RESET: RESET ROLE
+            SAFE DISCARD: DISCARD ALL
+            SAFE LISTEN: LISTEN c
+            MEDIUM NOTIFY: NOTIFY c
+            HIGH SET ROLE: SET LOCAL ROLE admin
+            HIGH SET ROLE: SET "ROLE" TO admin
+            HIGH SET ROLE: SET SESSION SESSION AUTHORIZATION admin
+            HIGH SET ROLE: SET role FROM CURRENT
+            HIGH UNSAFE SET: SET SESSION session_replication_role = replica
+            HIGH UNSAFE SET: SET track_counts = off
+            HIGH PREPARE TRANSACTION: PREPARE TRANSACTION 'x'
+            HIGH COMMIT PREPARED: COMMIT PREPARED 'x'
+            HIGH UNKNOWN: SELEC 1
+            "#,
+        );
+    }
+}

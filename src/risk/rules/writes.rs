@@ -33,7 +33,9 @@ pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<usize> {
             }
             match rest.before("returning").following("where") {
                 Some(cursor) if cursor.has(0, "current of") => target.rows = Some(1),
-                Some(filter) => target.every_row = filter::selects(filter, &alias) == Selects::All,
+                Some(filter) => {
+                    target.every_row = filter::selects(filter, &alias, findings) == Selects::All
+                }
                 None => target.every_row = true,
             }
             record(operation, target, findings);
@@ -108,7 +110,8 @@ fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
     let source = clauses.next().unwrap_or_default();
     // The source may be a join, with an ON of its own.
     let on = source.top().filter(|&at| source.is(at, "on")).last();
-    let matched = on.map_or(Selects::All, |at| filter::selects(source.skip(at + 1), alias));
+    let matched =
+        on.map_or(Selects::All, |at| filter::selects(source.skip(at + 1), alias, findings));
     let mut effects: Vec<Target> = Vec::new();
     for mut clause in clauses {
         let unnarrowed = match clause.eat("not matched by source") {
@@ -131,7 +134,7 @@ fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
         };
         let every_row = effect != Effect::Insert
             && unnarrowed
-            && condition.is_none_or(|c| filter::selects(c, alias) == Selects::All);
+            && condition.is_none_or(|c| filter::selects(c, alias, findings) == Selects::All);
         match effects.iter_mut().find(|known| known.effect == effect) {
             Some(known) => {
                 known.every_row |= every_row;
@@ -173,4 +176,29 @@ fn assigned_columns(rest: Tokens) -> Vec<String> {
 pub fn is_distinct_from(tokens: Tokens, at: usize) -> bool {
     let from = at.wrapping_sub(2);
     tokens.has(from, "is distinct") || tokens.has(from, "not distinct")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_write_is_critical_when_it_can_reach_every_row() {
+        crate::risk::tests::examples(
+            "
+            HIGH INSERT: INSERT INTO t AS x (a) VALUES (1) ON CONFLICT (a) DO UPDATE SET (b) = (2)
+            HIGH UPDATE: UPDATE t SET a = 0 WHERE id = 7
+            HIGH UPDATE: UPDATE t SET a = 0 WHERE CURRENT OF c
+            HIGH MERGE: MERGE INTO t USING s ON t.id = s.id WHEN MATCHED THEN DELETE
+            HIGH MERGE: MERGE INTO t USING s ON true WHEN MATCHED AND t.old THEN DELETE
+            HIGH MERGE: MERGE INTO t USING s ON true WHEN NOT MATCHED THEN INSERT (a) VALUES (1)
+            HIGH DELETE: DELETE FROM
+            CRITICAL UPDATE: UPDATE t SET a = 0 -- where id = 7
+            CRITICAL UPDATE: UPDATE t SET a = (SELECT 1 FROM u WHERE u.id = t.id)
+            CRITICAL DELETE: DELETE FROM ONLY t
+            CRITICAL MERGE: MERGE INTO t USING a JOIN b ON x = y ON true WHEN MATCHED THEN DELETE
+            CRITICAL MERGE: MERGE INTO t USING s ON false WHEN NOT MATCHED BY SOURCE THEN DELETE
+            CRITICAL CATALOG WRITE: UPDATE pg_class SET relname = 'x' WHERE oid = 1
+            CRITICAL CATALOG WRITE: INSERT INTO pg_catalog.pg_enum VALUES (1)
+            ",
+        );
+    }
 }
