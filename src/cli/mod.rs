@@ -1,8 +1,98 @@
 //! Commands, configuration and wiring.
 
 mod check;
+mod config;
+mod data_dir;
 mod operator;
+mod reload;
+mod serve;
+mod token;
 
-pub fn main() -> std::process::ExitCode {
-    todo!()
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+
+/// As clap exits on a wrong flag.
+const USAGE_ERROR: u8 = 2;
+
+/// A PostgreSQL safety gateway for AI agents: holds risky statements for
+/// approval, snapshots what they destroy, and undoes them.
+#[derive(clap::Parser)]
+#[command(name = "pghold", version)]
+struct Cli {
+    /// A TOML file of the settings of `serve`; flags and variables override it
+    #[arg(long, global = true, env = config::VARIABLE, value_name = "FILE", display_order = 200)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run the gateway in front of a Postgres server
+    Serve(serve::Args),
+    /// Classify a SQL script; needs no database
+    Check(check::Args),
+    #[command(flatten)]
+    Operator(operator::Command),
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    Token(token::Command),
+}
+
+pub fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let command = match config::apply(Cli::command(), &arguments) {
+        Ok(command) => command,
+        Err(problem) => return fail(&problem, USAGE_ERROR),
+    };
+    let parsed = command.try_get_matches_from(arguments).and_then(|m| Cli::from_arg_matches(&m));
+    let cli = match parsed {
+        Ok(cli) => cli,
+        Err(error) if error.to_string() == without_passwords(&error.to_string()) => error.exit(),
+        Err(error) => return fail(error.to_string().trim_start_matches("error: "), USAGE_ERROR),
+    };
+    let outcome = match cli.command {
+        Command::Serve(args) => serve::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Operator(command) => operator::run(command),
+        Command::Token(command) => token::run(command),
+    };
+    outcome.unwrap_or_else(|problem| fail(&problem, 1))
+}
+
+fn fail(problem: &str, code: u8) -> ExitCode {
+    let _ = writeln!(std::io::stderr(), "error: {}", without_passwords(problem).trim_end());
+    ExitCode::from(code)
+}
+
+/// An error may repeat a URL that was typed in the wrong place.
+fn without_passwords(message: &str) -> String {
+    let hide = |line: &str| {
+        let (before, rest) = line.split_once("://")?;
+        let (login, after) = rest.rsplit_once('@')?;
+        let (user, password) = login.split_once(':')?;
+        // Usage hints show where a password goes.
+        (!password.eq_ignore_ascii_case("password"))
+            .then(|| format!("{before}://{user}:***@{after}"))
+    };
+    message.split_inclusive('\n').map(|line| hide(line).unwrap_or_else(|| line.into())).collect()
+}
+
+/// A reader that has seen enough, as `head` does, is not an error.
+fn print(text: &str) -> Result<(), String> {
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot print: {e}")),
+        _ => Ok(()),
+    }
+}
+
+/// A word as a shell must be given it.
+fn shell_word(word: &str) -> String {
+    if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-:@%=+,".contains(c)) {
+        return word.to_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
 }

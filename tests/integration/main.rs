@@ -4,3 +4,7 @@
 
 #[path = "../support/postgres.rs"]
 mod postgres;
+
+mod harness;
+mod policy;
+mod startup;

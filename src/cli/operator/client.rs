@@ -9,6 +9,7 @@ use reqwest::Url;
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use serde_json::Value;
 
+use crate::cli::{config, data_dir};
 use crate::{catalog, text};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -67,8 +68,8 @@ impl Connection {
         let token = match self.token.as_deref().filter(|token| !token.is_empty()) {
             Some(token) => token.to_owned(),
             None => {
-                let folder = self.data_dir.clone().unwrap_or_default();
-                text::read_file(&folder.join("operator-token")).map_err(|problem| {
+                let folder = self.data_dir.clone().unwrap_or_else(config::default_data_dir);
+                text::read_file(&folder.join(data_dir::OPERATOR_TOKEN)).map_err(|problem| {
                     format!(
                         "no token: {problem}\nSet PGHOLD_TOKEN, or give the --data-dir that \
                          `pghold serve` uses."

@@ -1,0 +1,245 @@
+//! `pghold serve`: builds the layers, says where they listen, and runs until a signal.
+//!
+//! Standard output gets the greeting alone; the log goes to standard error.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use clap::builder::BoolishValueParser;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::data_dir::{self, Serving};
+use super::reload::Watched;
+use super::{config, print, shell_word, token};
+use crate::approval::Approvals;
+use crate::catalog::Upstream;
+use crate::gate::Gate;
+use crate::policy::{self, Policy, SharedPolicy};
+use crate::recovery::Recovery;
+use crate::{api, wire};
+
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:6543";
+const DEFAULT_API: &str = "127.0.0.1:8080";
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// `config` reads a file's value by its flag's `value_name`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The Postgres server: postgres://user:password@host:5432/database
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// Where agents connect: host:port or a Unix socket's path; may be repeated
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_LISTEN)]
+    #[arg(value_delimiter = ',', value_parser = listen_address)]
+    listen: Vec<String>,
+    /// Where the HTTP API listens
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_API, value_parser = host_and_port)]
+    api: String,
+    /// A JSON or TOML file, or one of: default, read-only, small-writes, observe
+    #[arg(long, value_name = "POLICY", default_value = "default")]
+    policy: PathBuf,
+    /// Who may connect and who may decide [default: tokens.json in the data folder]
+    #[arg(long, value_name = "FILE")]
+    tokens: Option<PathBuf>,
+    /// Where approvals, the audit and snapshots are kept
+    #[arg(long, value_name = "DIR", default_value_os_t = config::default_data_dir())]
+    data_dir: PathBuf,
+    /// The certificate chain shown to agents, in PEM
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Whether agents may log in with a Postgres role and password of their own
+    #[arg(long, value_name = "BOOL", default_value = "true", hide_possible_values = true)]
+    #[arg(action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
+    pass_through: bool,
+    /// Let passwords cross a network without TLS
+    #[arg(long)]
+    allow_cleartext_passwords: bool,
+    /// Threads that relay connections [default: by the number of cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// How much to log: off, error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+pub fn run(args: Args) -> Result<ExitCode, String> {
+    start_log(args.log_level);
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build();
+    let runtime = runtime.map_err(|e| format!("cannot start: {e}"))?;
+    let outcome = runtime.block_on(serve(args));
+    // What was acknowledged is on disk, so nothing that still runs is waited for.
+    runtime.shutdown_background();
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+async fn serve(args: Args) -> Result<(), String> {
+    let url = args.upstream.as_deref().ok_or(
+        "no upstream; give --upstream postgres://user:password@host:5432/database, or set PGHOLD_UPSTREAM",
+    )?;
+    let upstream = Upstream::parse(url)
+        .map_err(|cause| format!("--upstream: {cause}"))?
+        .allowing_cleartext_password(args.allow_cleartext_passwords);
+    if args.tls_cert.is_some() != args.tls_key.is_some() {
+        return Err("give both --tls-cert and --tls-key, or neither".into());
+    }
+    let policy = follow_policy(&args.policy)?;
+    let folder = &args.data_dir;
+    // Opening the store locks the folder, so nothing below races with another server.
+    let approvals = Approvals::open(folder, policy.clone()).await.map_err(|e| e.to_string())?;
+    let recovery = Recovery::open(&folder.join(data_dir::SNAPSHOTS)).map_err(|e| e.to_string())?;
+    let operator = data_dir::operator_token(folder)?;
+    let tokens_file = args.tokens.clone().unwrap_or_else(|| folder.join(data_dir::TOKENS));
+    let if_absent = args.tokens.is_none().then_some(token::NO_TOKENS);
+    let tokens = Watched::load(tokens_file.clone(), if_absent, move |file, text| {
+        Ok(token::parse(file, text)?.with_operator(&operator))
+    })?;
+    let gate = Gate::new(upstream, policy, tokens.value.clone(), Arc::new(approvals), recovery);
+    let gate = Arc::new(gate);
+    tokens.follow("tokens")?;
+
+    let settings = wire::Settings {
+        listen: args.listen.clone(),
+        tls: args.tls_cert.clone().zip(args.tls_key.clone()),
+        pass_through: args.pass_through,
+        allow_cleartext_passwords: args.allow_cleartext_passwords,
+        threads: args.threads.map(usize::from),
+    };
+    let server = wire::Server::bind(settings, gate.clone())?;
+    let unbound = |e| format!("cannot listen on {}: {e}; choose another --api", args.api);
+    let http = TcpListener::bind(&args.api).await.map_err(unbound)?;
+    let api_address = http.local_addr().map_err(unbound)?;
+    if !api_address.ip().is_loopback() {
+        tracing::warn!("the API on {api_address} is plain HTTP; put TLS in front of it");
+    }
+    let listen_for = |kind| signal(kind).map_err(|e| format!("cannot handle signals: {e}"));
+    let mut terminate = listen_for(SignalKind::terminate())?;
+    let mut interrupt = listen_for(SignalKind::interrupt())?;
+
+    let serving = Serving {
+        format: Serving::FORMAT,
+        listen: server.addresses(),
+        database: gate.upstream.database().to_owned(),
+        tokens: std::path::absolute(&tokens_file).unwrap_or(tokens_file),
+    };
+    serving.write(folder)?;
+    print(&greeting(&args, &gate.upstream, &serving, api_address))?;
+    tokio::spawn(try_upstream(gate.upstream.clone()));
+
+    let outcome = tokio::select! {
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        () = server.run() => Err("the Postgres listener stopped".to_owned()),
+        _ = axum::serve(http, api::router(gate.clone())) => Err("the API stopped".to_owned()),
+        () = gate.clone().maintain() => Err("housekeeping stopped".to_owned()),
+    };
+    tracing::info!("stopping");
+    let flushed = tokio::time::timeout(FLUSH_TIMEOUT, gate.approvals.audit().flush()).await;
+    outcome.and(flushed.map_err(|_| "the last audit records could not be written".to_owned()))
+}
+
+fn start_log(level: LevelFilter) {
+    // Libraries stay at warnings: lower down they log statements and their values.
+    let filter = Targets::new()
+        .with_default(level.min(LevelFilter::WARN))
+        .with_target(env!("CARGO_CRATE_NAME"), level);
+    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(colour)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(format).with(filter).init();
+}
+
+fn follow_policy(path: &Path) -> Result<SharedPolicy, String> {
+    let announce = |policy: Policy| {
+        policy.notes.iter().for_each(|note| tracing::warn!("{note}"));
+        if policy.observe {
+            tracing::warn!("the policy only observes: nothing is held, blocked or snapshotted");
+        }
+        policy
+    };
+    // `load` has the built-in policies, and lists them if a name is neither one nor a file.
+    if policy::built_in(path).is_some() || !path.exists() {
+        return Ok(Arc::new(ArcSwap::from_pointee(announce(Policy::load(path)?))));
+    }
+    let parse = move |file: &str, text: &str| Policy::parse(file, text).map(announce);
+    let watched = Watched::load(path.to_owned(), None, parse)?;
+    let policy = watched.value.clone();
+    watched.follow("policy")?;
+    Ok(policy)
+}
+
+/// A wrong URL should show in the log now, and not with the first agent.
+async fn try_upstream(upstream: Upstream) {
+    if let Err(error) = upstream.connect(upstream.database()).await {
+        tracing::warn!("cannot connect to {upstream}: {error}; each new client tries it again");
+    }
+}
+
+fn greeting(args: &Args, upstream: &Upstream, serving: &Serving, api: SocketAddr) -> String {
+    let flag = |name, path: &Path| format!(" --{name} {}", shell_word(&path.to_string_lossy()));
+    let folder = std::path::absolute(&args.data_dir).unwrap_or_else(|_| args.data_dir.clone());
+    let data_flag = if folder == config::default_data_dir() {
+        String::new()
+    } else {
+        flag("data-dir", &folder)
+    };
+    let tokens_flag =
+        args.tokens.as_ref().map_or(String::new(), |_| flag("tokens", &serving.tokens));
+    let api_flag = match api.to_string() {
+        address if address == DEFAULT_API => String::new(),
+        address => format!(" --api {}", shell_word(&address)),
+    };
+    format!(
+        "pghold {version}
+  upstream  {upstream}
+  listen    {listen}
+  api       http://{api}
+  policy    {policy}
+  operator  {operator}
+
+Make a database URL for an agent:
+  pghold token create my-agent{data_flag}{tokens_flag}
+See what is held, and decide:
+  pghold pending{data_flag}{api_flag}
+  pghold approve CODE{data_flag}{api_flag}",
+        version = env!("CARGO_PKG_VERSION"),
+        listen = serving.listen.join(", "),
+        policy = args.policy.display(),
+        operator = folder.join(data_dir::OPERATOR_TOKEN).display(),
+    )
+}
+
+fn listen_address(text: &str) -> Result<String, &'static str> {
+    if text.contains('/') && !text.contains("://") {
+        Ok(text.to_owned())
+    } else {
+        host_and_port(text)
+    }
+}
+
+/// Takes `http://` too, so that one `PGHOLD_API` serves the server and the operator's commands.
+fn host_and_port(text: &str) -> Result<String, &'static str> {
+    let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    match address.rsplit_once(':') {
+        Some((host, port))
+            if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() =>
+        {
+            Ok(address.to_owned())
+        }
+        _ => Err("expected host:port, such as 127.0.0.1:9000"),
+    }
+}
