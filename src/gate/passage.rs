@@ -122,7 +122,8 @@ impl Passage<'_> {
     }
 
     /// Runs the leading statements that must come before any query of pghold's:
-    /// those that leave a failed transaction, and SET TRANSACTION. Gives the rest.
+    /// those that leave a failed transaction, and a harmless SET, which may be
+    /// SET TRANSACTION. Gives the rest.
     async fn run_preamble<'s>(
         &mut self,
         mut statements: &'s [Statement],
@@ -134,8 +135,9 @@ impl Passage<'_> {
                 (Transaction::Failed, control) => {
                     rolls_back(control) || matches!(control, Control::Commit { .. })
                 }
-                (Transaction::Block, Control::Set { name, .. }) => {
-                    name.starts_with("transaction") && risk::assess(first).level == RiskLevel::Safe
+                (Transaction::Block, _) => {
+                    let assessment = risk::assess(first);
+                    assessment.operation == "SET" && assessment.level == RiskLevel::Safe
                 }
                 _ => false,
             };

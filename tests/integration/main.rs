@@ -5,6 +5,12 @@
 #[path = "../support/postgres.rs"]
 mod postgres;
 
+mod approval_tokens;
+mod faults;
 mod harness;
+mod login;
 mod policy;
+mod quarantine;
 mod startup;
+mod story;
+mod transactions;
