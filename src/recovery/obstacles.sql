@@ -1,6 +1,7 @@
 -- Why an undo could not write to tables $1 and make foreign keys $2, acting as
 -- their owners and as roles $3. $4 is the role that undoes, or empty if unknown.
--- $5 are the tables that stay, so that their grants bind the undo.
+-- $5 are the tables that stay, so that their grants bind the undo, and $6 the
+-- rights on schemas that it needs.
 WITH RECURSIVE used (role, relid) AS (
     SELECT relowner, oid FROM pg_class WHERE oid = ANY ($1::oid[]) AND relkind IN ('r', 'p')
   UNION
@@ -46,6 +47,13 @@ FROM undoer, pg_roles r
 WHERE (r.rolname = ANY ($3::text[]) OR r.oid IN (SELECT relowner FROM pg_class WHERE oid = ANY ($1::oid[])))
   AND NOT (pg_has_role(undoer.oid, r.oid, 'USAGE') AND pg_has_role(undoer.oid, r.oid,
       CASE WHEN current_setting('server_version_num')::int >= 160000 THEN 'SET' ELSE 'MEMBER' END))
+UNION
+SELECT format('the objects of role %I: it lacks %s on schema %I, and undo connects as %I, which cannot lend it',
+              needed.role, privilege, nspname, undoer.rolname)
+FROM undoer, json_to_recordset($6::json) needed (role name, schema name, privilege text)
+JOIN pg_namespace n ON nspname = needed.schema
+WHERE NOT has_schema_privilege(needed.role, n.oid, privilege)
+  AND NOT has_schema_privilege(undoer.oid, n.oid, privilege || ' WITH GRANT OPTION')
 UNION
 SELECT format('any rows: undo connects as %I, which may not create temporary tables', rolname)
 FROM undoer WHERE NOT has_database_privilege(oid, current_database(), 'TEMPORARY')

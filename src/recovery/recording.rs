@@ -29,7 +29,7 @@ pub struct Recording<'a> {
 struct Running {
     step: Step,
     budget: Arc<Budget>,
-    /// The tables that are not saved, if triggers or rules could reach them.
+    /// The tables that are not saved, if a trigger, rule or function could reach them.
     unsaved: Option<Vec<Wear>>,
 }
 
@@ -107,7 +107,8 @@ impl<'a> Recording<'a> {
         for table in &mut step.tables {
             table.before = saver.save(session, &table.shape).await?;
         }
-        let unsaved = if scope.open_ended { Some(wear(session, &step).await?) } else { None };
+        let watch = scope.open_ended || !scope.changed.is_empty();
+        let unsaved = if watch { Some(wear(session, &step).await?) } else { None };
         Ok(Running { step, budget, unsaved })
     }
 
@@ -126,7 +127,8 @@ impl<'a> Recording<'a> {
                 })
             };
             let names = before.iter().filter(|old| harmed(old)).filter_map(|old| old.name.as_ref());
-            let why = "a trigger or rule changed or removed rows in it, and it was not saved";
+            let why =
+                "a trigger, rule or function changed or removed rows in it, and it was not saved";
             RecoveryError::unless_empty(
                 &names.map(|name| format!("table {name}: {why}")).collect::<Vec<_>>(),
             )?;

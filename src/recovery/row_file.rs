@@ -25,6 +25,8 @@ use crate::catalog::CopySink;
 pub const SUFFIX: &str = ".copy.zst";
 const CHUNK: usize = 256 * 1024;
 const QUEUE: usize = 4;
+/// The smallest part of an upload that S3 takes.
+const PART: usize = 5 * 1024 * 1024;
 /// Writers wait on a lock meanwhile, so speed counts for more than size.
 const ZSTD_LEVEL: i32 = 1;
 
@@ -106,8 +108,8 @@ fn store(
     let random = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new())
         .map_err(|_| io::Error::other("the system has no source of random numbers"))?;
     let file = format!("{}{SUFFIX}", hex::encode(random.expose()));
-    let mut upload =
-        BufWriter::new(folder.store.clone(), folder.path(&file)).with_max_concurrency(2);
+    let mut upload = BufWriter::with_capacity(folder.store.clone(), folder.path(&file), PART)
+        .with_max_concurrency(2);
     let mut output = Measured::new(SyncIoBridge::new(&mut upload));
     let mut rows = 0;
     let mut compress = || {

@@ -64,6 +64,11 @@ impl<'a> Scope<'a> {
             ));
         }
         if scope.dropped.is_empty() && scope.changed.is_empty() {
+            let accounted_for =
+                !facts.missing.is_empty() || facts.tables.iter().any(|t| t.temporary);
+            if statement.level == RiskLevel::Critical && !accounted_for {
+                return refuse(format!("pghold cannot save what {operation} destroys"));
+            }
             let why = if unsaved {
                 "destroys no rows, and undo does not reverse it"
             } else {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use super::RecoveryError;
 use super::definitions::{self, Closure};
 use super::manifest::Shape;
-use super::pinned::{ask, oid_array, text_array, texts};
+use super::pinned::{ask, oid_array, text_array, texts, unexpected};
 use crate::catalog::Session;
 
 #[derive(Deserialize)]
@@ -61,6 +61,7 @@ pub async fn check_rights(
         constraints.extend(&closure.constraints);
         roles.extend(closure.objects.definitions.iter().filter_map(|d| d.role.as_deref()));
     }
+    let rights: Vec<_> = closures.iter().flat_map(|c| &c.objects.schema_rights).collect();
     roles.sort_unstable();
     roles.dedup();
     let params = [
@@ -69,6 +70,7 @@ pub async fn check_rights(
         &text_array(roles),
         undo_role.unwrap_or_default(),
         &oid_array(changed),
+        &serde_json::to_string(&rights).map_err(unexpected)?,
     ];
     RecoveryError::unless_empty(&texts(session, include_str!("obstacles.sql"), &params).await?)
 }

@@ -14,6 +14,11 @@ SELECT c.oid::int8, nspname AS schema, relname AS name, pg_get_userbyid(relowner
                 THEN format('role %s may not lock it, which takes the UPDATE, DELETE or TRUNCATE right', current_user)
             WHEN row_security_active(c.oid)
                 THEN format('row security may hide some of its rows from role %s', current_user)
+            -- This query sees the catalog as the transaction does; the function sees it as it is now.
+            WHEN current_setting('transaction_isolation') NOT LIKE 'read %' AND EXISTS (
+                SELECT FROM generate_series(relnatts + 1, 1600) attnum
+                WHERE has_column_privilege(c.oid, attnum::int2, 'SELECT') IS NOT NULL)
+                THEN 'it has gained a column since this transaction began; start a new one'
        END AS obstacle,
        pg_table_size(c.oid) AS size
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace

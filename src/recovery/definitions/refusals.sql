@@ -14,7 +14,8 @@ FROM (
             (SELECT 'it has a row filter or a column list' FROM pg_publication_rel member
              WHERE oid = objid AND jsonb_strip_nulls(to_jsonb(member)) ?| '{prqual,prattrs}')
         WHEN catalog = 'pg_trigger' THEN
-            (SELECT CASE WHEN tgisinternal AND tgenabled <> 'O' THEN 'only a superuser can switch it off again'
+            (SELECT CASE WHEN tgisinternal AND tgconstraint <> 0 AND tgenabled <> 'O'
+                             THEN 'only a superuser can switch it off again'
                          WHEN NOT has_function_privilege(owner, tgfoid, 'EXECUTE') AND NOT tgisinternal
                              THEN 'the table''s owner may not execute its function' END
              FROM pg_trigger WHERE oid = objid)

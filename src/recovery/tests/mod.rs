@@ -55,9 +55,13 @@ impl Fixture {
 
     /// Takes a statement from preview to commit, as the gate does.
     async fn run(&self, role: &str, sql: &str) -> SnapshotId {
-        let mut session = self.begin(role).await;
-        let id = self.capture(&mut session, sql).await.unwrap();
-        execute(&mut self.recovery.record(&id), &mut session, sql).await.unwrap();
+        self.run_on(&mut self.session(role).await, sql).await
+    }
+
+    async fn run_on(&self, session: &mut OwnSession, sql: &str) -> SnapshotId {
+        session.batch(&["BEGIN"]).await.unwrap();
+        let id = self.capture(session, sql).await.unwrap();
+        execute(&mut self.recovery.record(&id), session, sql).await.unwrap();
         session.batch(&["COMMIT"]).await.unwrap();
         id
     }
@@ -78,10 +82,11 @@ impl Fixture {
     /// Runs and undoes each statement, as the plain owner and as a superuser.
     async fn round_trips(&self, statements: &[&str]) {
         let original = self.db.dump();
-        for sql in statements {
-            for role in [OWNER, SUPERUSER] {
-                let id = self.run(role, sql).await;
-                let report = self.undo_with(role, &id, UndoOptions::default()).await;
+        for role in [OWNER, SUPERUSER] {
+            let mut session = self.session(role).await;
+            for sql in statements {
+                let id = self.run_on(&mut session, sql).await;
+                let report = self.recovery.undo(&mut session, &id, UndoOptions::default()).await;
                 let report = report.unwrap_or_else(|error| panic!("{sql} as {role}: {error:?}"));
                 assert!(!report.tables.is_empty(), "{sql} changed nothing");
                 assert_same(&original, &self.db.dump(), &format!("{sql} as {role}"));

@@ -16,6 +16,7 @@ async fn what_cannot_come_back_exactly_is_named_before_approval() {
         ("DROP TABLE heir", "columns in another order"),
         ("DROP TYPE mood CASCADE", "mood"),
         ("DROP SCHEMA public CASCADE", "public"),
+        ("DROP OWNED BY owner", "DROP OWNED"),
         ("ALTER TABLE e DROP COLUMN n", "dropped column"),
         ("ALTER TABLE e ALTER n TYPE text", "column's type"),
         ("DO $$ BEGIN EXECUTE 'DROP TABLE e'; END $$", "cannot tell which tables"),
@@ -57,6 +58,16 @@ async fn an_old_transaction_snapshot_may_delete_but_not_drop_or_truncate() {
 }
 
 #[tokio::test]
+async fn a_column_that_an_old_transaction_snapshot_cannot_see_is_not_left_out() {
+    let fixture = Fixture::new("CREATE TABLE t AS SELECT 1 n");
+    let mut session = fixture.session(OWNER).await;
+    session.batch(&["BEGIN ISOLATION LEVEL SERIALIZABLE", "SELECT 1"]).await.unwrap();
+    fixture.db.sql("ALTER TABLE t ADD late int DEFAULT 7");
+    let refused = fixture.capture(&mut session, "DELETE FROM t").await;
+    assert_says(refused.unwrap_err(), "gained a column");
+}
+
+#[tokio::test]
 async fn a_trigger_that_destroys_unsaved_rows_fails_the_recording() {
     for action in ["DELETE FROM other", "TRUNCATE other", "DROP TABLE other"] {
         let fixture = Fixture::new(&format!(
@@ -67,7 +78,7 @@ async fn a_trigger_that_destroys_unsaved_rows_fails_the_recording() {
         let (id, mut session) = (SnapshotId::random().unwrap(), fixture.begin(OWNER).await);
         let outcome =
             execute(&mut fixture.recovery.record(&id), &mut session, "DELETE FROM t").await;
-        assert_says(outcome.unwrap_err(), "public.other: a trigger or rule");
+        assert_says(outcome.unwrap_err(), "public.other: a trigger, rule or function");
         assert!(fixture.files().is_empty());
     }
 }

@@ -7,6 +7,11 @@ async fn missing_rights_are_refused_before_approval() {
     assert_says(fixture.refusal("deleter", "DELETE FROM t").await, "deleter may not read it");
     fixture.recovery.undo_role = Some("deleter".into());
     assert_says(fixture.refusal(OWNER, "DELETE FROM t").await, "undo connects as deleter");
+    fixture.db.sql_as_superuser("CREATE TABLE theirs (); ALTER TABLE theirs OWNER TO deleter; REVOKE CREATE ON SCHEMA public FROM PUBLIC");
+    assert_says(
+        fixture.refusal("deleter", "DROP TABLE theirs").await,
+        "lacks CREATE on schema public",
+    );
 }
 
 #[tokio::test]

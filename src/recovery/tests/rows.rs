@@ -38,6 +38,12 @@ async fn duplicate_rows_without_a_key_come_back_in_their_number() {
 }
 
 #[tokio::test]
+async fn inserted_rows_are_taken_out_and_overwritten_ones_put_back() {
+    let upsert = "INSERT INTO parent VALUES (2, 20), (3, 30) ON CONFLICT (id) DO UPDATE SET rank = excluded.rank";
+    Fixture::new(FAMILY).round_trips(&[upsert]).await;
+}
+
+#[tokio::test]
 async fn restarted_identities_keep_their_ids_and_the_next_insert_works() {
     let fixture = Fixture::new(
         "CREATE TABLE t (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, n serial, v int,
