@@ -1,0 +1,80 @@
+# shellcheck shell=bash
+# Finds or installs what the scripts need, saying so first. Sourced from the
+# project's root. Written for bash 3.2, which is what macOS has.
+
+say() { printf '%s\n' "$*" >&2; }
+die() { say "error: $*"; exit 1; }
+have() { command -v "$1" >/dev/null 2>&1; }
+
+# Prints the folder of the newest Postgres server, which is seldom on the PATH.
+postgres_bin() {
+  local bin found=
+  if have initdb; then found=$(dirname "$(command -v initdb)"); fi
+  for bin in /usr/lib/postgresql/[1-9][0-9]/bin {/usr/local,/opt/homebrew}/opt/postgresql@[1-9][0-9]/bin; do
+    if [ -x "$bin/initdb" ]; then found=$bin; fi
+  done
+  [ -n "$found" ] && printf '%s\n' "$found"
+}
+
+# need TOOL...: any of cc, curl, postgres and shellcheck.
+need() {
+  local tool apt='' brew='' sudo=''
+  for tool in "$@"; do
+    case $tool in
+      cc) cc --version >/dev/null 2>&1 || apt="$apt build-essential" ;;
+      curl) have curl || apt="$apt curl ca-certificates" ;;
+      postgres) postgres_bin >/dev/null || { apt="$apt postgresql"; brew="$brew postgresql@17"; } ;;
+      *) have "$tool" || { apt="$apt $tool"; brew="$brew $tool"; } ;;
+    esac
+  done
+  [ -n "$apt" ] || return 0
+
+  if [ "$(uname)" = Darwin ]; then
+    if ! cc --version >/dev/null 2>&1; then
+      die "there is no C compiler. Run 'xcode-select --install', then this again."
+    fi
+    have brew || die "missing:$brew. Install Homebrew (https://brew.sh), then run this again."
+    say "Installing with Homebrew:$brew"
+    # shellcheck disable=SC2086 # a list of words
+    if [ "$(id -u)" = 0 ]; then
+      sudo -u "${SUDO_USER:?Homebrew does not run as root}" brew install $brew
+    else
+      brew install $brew
+    fi
+  elif have apt-get; then
+    if [ "$(id -u)" != 0 ]; then
+      have sudo || die "missing packages, and no sudo. As root, run: apt-get install$apt"
+      sudo=sudo
+    fi
+    say "Installing with ${sudo:+sudo }apt-get:$apt"
+    $sudo apt-get update -qq || say "Some package lists could not be updated; trying anyway."
+    # shellcheck disable=SC2086 # a list of words
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $apt
+  else
+    die "install your system's equivalents of these Debian packages, then run this again:$apt"
+  fi
+}
+
+rust_is_recent() {
+  local minor
+  minor=$(cargo --version 2>/dev/null | cut -d. -f2)
+  [ "${minor:-0}" -ge "$(sed -n 's/^rust-version = "1\.\([0-9]*\).*/\1/p' Cargo.toml)" ]
+}
+
+# Leaves the user's shell profile and default toolchain as they are.
+need_rust() {
+  rust_is_recent && return 0
+  PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
+  rust_is_recent && return 0
+  if have rustup; then
+    say "Installing the stable Rust toolchain with rustup"
+    rustup toolchain install stable --profile minimal --no-self-update
+  else
+    say "Installing Rust under $HOME with rustup (https://rustup.rs)"
+    curl --proto '=https' --tlsv1.2 -sSf https://sh.rustup.rs |
+      sh -s -- -y --profile minimal --no-modify-path
+  fi
+  export RUSTUP_TOOLCHAIN=stable
+  hash -r
+  rust_is_recent || die "Rust is older than the rust-version in Cargo.toml"
+}
