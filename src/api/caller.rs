@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use super::error::ApiError;
 use crate::gate::Gate;
-use crate::policy::{Identity, Scope};
+use crate::policy::{Identity, SCOPES, Scope};
 use crate::store::Approval;
 
 /// The holder of a valid bearer token.
@@ -40,7 +40,8 @@ impl Caller {
             return Ok(());
         }
         let name = &self.identity.name;
-        Err(ApiError::forbidden(format!("the token {name:?} lacks the scope {scope:?}")))
+        let scope = SCOPES.iter().find(|(_, grants)| *grants == [scope]).map_or("admin:*", |s| s.0);
+        Err(ApiError::forbidden(format!("the token {name:?} lacks the scope {scope}")))
     }
 
     /// Finds an approval in the caller's workspace.

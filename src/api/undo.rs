@@ -34,6 +34,7 @@ pub async fn undo(
     Ok(Json(json!({
         "status": if options.dry_run { "dry_run" } else { "undone" },
         "tables": undone.report.tables,
+        "notes": undone.report.notes,
         "approval": view::approval(&undone.approval, Timestamp::now()),
     })))
 }
@@ -47,6 +48,7 @@ impl From<UndoFailure> for ApiError {
             UndoFailure::NotExecuted => conflict("not_executed"),
             UndoFailure::StillOpen | UndoFailure::OutcomeUnknown => conflict("outcome_unknown"),
             UndoFailure::AlreadyUndone => conflict("already_undone"),
+            UndoFailure::Refused(_) => conflict("cannot_undo"),
             UndoFailure::Running => conflict("undo_running"),
             UndoFailure::Conflicts(conflicts) => conflict("conflicts").with_conflicts(conflicts),
             UndoFailure::Unreachable(_) => {

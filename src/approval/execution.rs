@@ -14,7 +14,8 @@ pub enum Outcome {
     RolledBack,
 }
 
-/// The sole right to undo one approval, until dropped.
+/// This process's sole right to undo one approval, until dropped. Across
+/// crashes and nodes it is `recovery` that lets only one undo commit.
 pub struct UndoTurn<'a> {
     approvals: &'a Approvals,
     id: ApprovalId,
@@ -69,8 +70,7 @@ impl Approvals {
         let settled = self.transition(id, now, |approval| {
             if approval.xid == Some(xid) { end_claim(approval, outcome, false) } else { None }
         });
-        let (Transition::Made(approval) | Transition::Declined(approval)) = settled.await?;
-        Ok(approval)
+        Ok(settled.await?.approval())
     }
 
     /// `None` while another undo of this approval is running.
@@ -114,14 +114,7 @@ impl UndoTurn<'_> {
             approval.undone_at = Some(now);
             Some(Event::new("undo.completed", "undone").by(by))
         });
-        match undone.await {
-            Ok(Transition::Made(approval) | Transition::Declined(approval)) => Ok(approval),
-            Err(error) => {
-                // The store still says `Committed`, so only the turn stands in the way of a second undo.
-                std::mem::forget(self);
-                Err(error)
-            }
-        }
+        Ok(undone.await?.approval())
     }
 }
 

@@ -57,6 +57,13 @@ pub(super) enum Transition {
     Declined(Approval),
 }
 
+impl Transition {
+    pub fn approval(self) -> Approval {
+        let (Self::Made(approval) | Self::Declined(approval)) = self;
+        approval
+    }
+}
+
 impl Approvals {
     /// Applies `rule`, which either changes the approval and names the event,
     /// or leaves it alone and gives `None`. It is run again if it loses a race.

@@ -66,6 +66,7 @@ impl Hold<'_> {
         Err(Stop::from(match approval.status {
             _ if approval.execution != Execution::Unused => Refusal::spent(&approval),
             Status::Pending => return Ok(Standing::Pending(approval)),
+            Status::Denied if approval.lifted_at.is_some() => invalid("its denial was lifted"),
             Status::Denied => Refusal::denied(&self.plan.summary(), &approval),
             Status::Cancelled => invalid("the request was withdrawn"),
             Status::Approved if approval.expires_at > Timestamp::now() => {

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::Gate;
 use crate::approval::Outcome;
 use crate::catalog::{OwnSession, Session, Upstream};
-use crate::recovery::{Conflict, UndoError, UndoOptions, UndoReport};
+use crate::recovery::{Conflict, RecoveryError, UndoError, UndoOptions, UndoReport};
 use crate::store::{Approval, ApprovalId, Execution, Request, StoreError};
 
 pub struct Undone {
@@ -31,11 +31,14 @@ pub enum UndoFailure {
     Running,
     #[error("later changes conflict with the undo, so nothing was changed")]
     Conflicts(Vec<Conflict>),
+    /// `recovery` declined, and says why.
+    #[error("{0}")]
+    Refused(String),
     #[error("{0}")]
     Unreachable(String),
     #[error("the undo failed: {0}")]
     Failed(String),
-    #[error("the data is back, but pghold could not record that ({0}); do not undo it again")]
+    #[error("the data is back, but pghold could not record that ({0})")]
     NotRecorded(StoreError),
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -141,6 +144,7 @@ impl From<UndoError> for UndoFailure {
     fn from(error: UndoError) -> Self {
         match error {
             UndoError::Conflicts(conflicts) => Self::Conflicts(conflicts),
+            UndoError::Failed(RecoveryError::Unsupported(why)) => Self::Refused(why),
             UndoError::Failed(error) => Self::Failed(error.to_string()),
         }
     }

@@ -53,10 +53,6 @@ impl Pack {
         open.push(entry);
         open.close(&Key::of(entry))
     }
-
-    pub fn count(&self) -> u32 {
-        self.extent.count
-    }
 }
 
 /// Sorts entries into packs.
@@ -203,5 +199,24 @@ impl Reader<'_> {
         let length = u32::from_le_bytes(self.bytes()?) as usize;
         let bytes = self.0.split_off(..length)?;
         Some(str::from_utf8(bytes).ok()?.to_owned().into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_of_format_1_still_reads_and_a_cut_one_is_an_error() {
+        let mut record = b"\x07\0\0\0\0\0\0\0\x09\0\0\0\0\0\0\0\x05\x01".to_vec();
+        record.extend((b'a'..=b'g').flat_map(|letter| [1, 0, 0, 0, letter]));
+        let read = |bytes| unpack(&Entry::default(), &zstd::bulk::compress(bytes, 1).unwrap());
+
+        let [e] = &read(&record).unwrap()[..] else { panic!() };
+        assert_eq!((nanos(e.at), e.duration), (7, Some(Duration::from_nanos(9))));
+        assert_eq!((e.risk_level, e.truncated), (Some(RiskLevel::Critical), true));
+        let texts = [&e.database, &e.sql, &e.observed, &e.error, &e.approval_id, &e.actor, &e.note];
+        assert_eq!(texts, ["a", "b", "c", "d", "e", "f", "g"]);
+        assert!((1..record.len()).all(|end| read(&record[..end]).is_err()));
     }
 }

@@ -5,10 +5,12 @@
 #[path = "../support/postgres.rs"]
 mod postgres;
 
+mod api;
 mod approval_tokens;
 mod faults;
 mod harness;
 mod login;
+mod operator;
 mod policy;
 mod quarantine;
 mod startup;

@@ -58,7 +58,7 @@ impl Connection {
         });
         let (status, body) = exchanged.map_err(|e| no_answer(root, &e))?;
         match serde_json::from_slice::<Value>(&body) {
-            Ok(body) if status.is_success() && body.is_object() => Ok(Ok(body)),
+            Ok(body) if status.is_success() && is_pgholds(&body) => Ok(Ok(body)),
             Ok(body) if body["error"].is_string() && body["message"].is_string() => Ok(Err(body)),
             _ => Err(format!("{root} answered {status}, but not as pghold does; check --api")),
         }
@@ -82,6 +82,11 @@ impl Connection {
         value.set_sensitive(true);
         Ok(value)
     }
+}
+
+/// Other programs listen on port 8080 too, and their `{}` must not read as "nothing is waiting".
+fn is_pgholds(body: &Value) -> bool {
+    ["pending", "entries", "approval", "risk_level"].iter().any(|key| body.get(key).is_some())
 }
 
 /// Takes what `serve --api` takes, so that one variable can serve both.

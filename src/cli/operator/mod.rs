@@ -3,11 +3,11 @@
 mod client;
 mod render;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
+use super::print;
 use client::{Call, Connection};
 
 #[derive(clap::Subcommand)]
@@ -159,14 +159,6 @@ impl Common {
             print(&render(&body))?;
         }
         Ok(ExitCode::SUCCESS)
-    }
-}
-
-/// A reader that has seen enough, as `head` does, is not an error.
-fn print(text: &str) -> Result<(), String> {
-    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
-        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot print: {e}")),
-        _ => Ok(()),
     }
 }
 

@@ -115,7 +115,8 @@ pub fn undone(answer: &Value) -> String {
     let tables = list(&answer["tables"]).iter();
     let rows = tables.map(|table| ["name", "action", "rows"].map(|key| word(&table[key])));
     let table = table(["TABLE", "ACTION", "ROWS"], rows);
-    format!("{lead} {}\n\n{table}", headline(&answer["approval"]))
+    let notes: String = list(&answer["notes"]).iter().map(|n| format!("\n- {}", word(n))).collect();
+    format!("{lead} {}\n\n{table}\n{notes}", headline(&answer["approval"]))
 }
 
 pub fn audit(answer: &Value) -> String {
@@ -201,7 +202,7 @@ fn word(value: &Value) -> String {
 }
 
 fn one_line(text: &str) -> String {
-    printable(&text.replace('\n', "\\n").replace('\t', "\\t"))
+    printable(text).replace('\t', "\\t")
 }
 
 /// The start of a statement, with its spacing squeezed.
