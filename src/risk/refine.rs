@@ -65,7 +65,9 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
 }
 
 fn only_temporary(assessment: &Assessment, facts: &Facts) -> bool {
-    facts.tables.iter().all(|table| table.temporary)
+    // Locking a view locks the tables under it, which the facts do not list.
+    let locks_more = |table: &Reached| assessment.operation == "LOCK" && table.relkind == 'v';
+    facts.tables.iter().all(|table| table.temporary && !locks_more(table))
         && assessment.targets.iter().all(|target| target.kind == ObjectKind::Relation)
 }
 

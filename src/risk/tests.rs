@@ -253,6 +253,9 @@ fn only_complete_facts_lower_a_level() {
     assert_eq!(refined("ALTER TABLE t ALTER a SET DEFAULT wipe()", &temporary, &[]), High);
     assert_eq!(refined("CREATE RULE r AS ON INSERT TO t DO DELETE FROM u", &temporary, &[]), High);
 
+    let over_others = Reached { relkind: 'v', temporary: true, ..table(Effect::Alter, 0, 0) };
+    assert_eq!(refined("LOCK t", &[over_others], &[]), High);
+
     let view = Reached { relkind: 'v', ..table(Effect::Drop, 0, 0) };
     let column = Reached { via: Via::Dependency, ..table(Effect::DropColumn, 9, 9) };
     assert_eq!(refined("DROP VIEW v CASCADE", std::slice::from_ref(&view), &[]), High);

@@ -158,10 +158,9 @@ fn groups(tokens: Tokens, findings: &mut Findings) {
 /// The expressions in a column, a constraint or a domain.
 pub fn definition(tokens: Tokens, findings: &mut Findings) {
     let starts = |&at: &usize| matches!(tokens.bare(at), "default" | "check" | "as" | "using");
-    if let Some(exclusion) =
-        tokens.following("exclude").filter(|e| matches!(e.bare(0), "using" | "("))
-    {
-        groups(exclusion, findings);
+    let constraint = tokens.skip(if tokens.is(0, "constraint") { 2 } else { 0 });
+    if constraint.has(0, "exclude using") || constraint.has(0, "exclude (") {
+        groups(constraint, findings);
     } else if let Some(at) = tokens.top().find(starts) {
         query::expressions(tokens.skip(at), findings);
     }
@@ -200,6 +199,7 @@ mod tests {
             LOW CREATE VIEW: CREATE OR REPLACE TEMP RECURSIVE VIEW v(a) AS SELECT 1
             HIGH CREATE VIEW: CREATE TEMP VIEW v AS SELECT wipe()
             HIGH CREATE TABLE: CREATE TEMP TABLE t (a int CHECK (wipe()))
+            HIGH CREATE TABLE: CREATE TEMP TABLE t (a int DEFAULT wipe() REFERENCES exclude (a))
             HIGH CREATE TABLE: CREATE TEMP TABLE t () INHERITS (u)
             HIGH CREATE TABLE: CREATE UNLOGGED TABLE IF NOT EXISTS t ()
             HIGH FUNCTION CALL: CREATE TEMP TABLE t AS SELECT wipe()

@@ -7,9 +7,16 @@ use crate::risk::findings::Findings;
 use crate::risk::{Effect, Operation, RiskLevel, Target};
 use crate::sql::{Kind, Tokens};
 
-/// Gives the number of tokens before the first expression, or `None` if this is no write: the
-/// four words can also be the names of columns.
-pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<usize> {
+/// Places in a write, counted in tokens from its start.
+pub struct Head {
+    /// Where its target ends. Expressions can follow at once, as subscripts in a column list.
+    pub end: usize,
+    /// Where the query that feeds an INSERT starts.
+    pub source: usize,
+}
+
+/// `None` if this is no write: the four words can also be the names of columns.
+pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<Head> {
     let mut rest = tokens;
     let verbs = ["insert into", "update", "delete from", "merge into"];
     let verb = verbs.into_iter().find(|verb| rest.eat(verb))?;
@@ -20,6 +27,7 @@ pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<usize> {
         alias = rest.value(0).to_owned();
         rest = rest.skip(1);
     }
+    let end = tokens.len() - rest.len() + usize::from(verb == "update");
     match verb {
         "insert into" => insert(&mut rest, target, findings),
         "merge into" => merge(rest, &target, &alias, findings),
@@ -41,7 +49,7 @@ pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<usize> {
             record(operation, target, findings);
         }
     }
-    Some(tokens.len() - rest.len())
+    Some(Head { end, source: tokens.len() - rest.len() })
 }
 
 fn record(operation: Operation, target: Target, findings: &mut Findings) {
@@ -191,6 +199,7 @@ mod tests {
             HIGH MERGE: MERGE INTO t USING s ON true WHEN MATCHED AND t.old THEN DELETE
             HIGH MERGE: MERGE INTO t USING s ON true WHEN NOT MATCHED THEN INSERT (a) VALUES (1)
             HIGH DELETE: DELETE FROM
+            CRITICAL SERVER FILE ACCESS: INSERT INTO t (a[lo_import('f')]) VALUES (1)
             CRITICAL UPDATE: UPDATE t SET a = 0 -- where id = 7
             CRITICAL UPDATE: UPDATE t SET a = (SELECT 1 FROM u WHERE u.id = t.id)
             CRITICAL DELETE: DELETE FROM ONLY t

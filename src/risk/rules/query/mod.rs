@@ -2,7 +2,9 @@
 //! writes, row locks, SELECT INTO and the relations read.
 //!
 //! It does not recurse and takes time in step with the input, so it serves where there is no
-//! syntax tree. A name before a parenthesis is a call unless the grammar rules that out.
+//! syntax tree.
+
+mod call_site;
 
 use foldhash::HashMap;
 
@@ -49,6 +51,8 @@ struct Frame<'a> {
     /// An expression follows its closing bracket: `DISTINCT ON (...)`, `OPERATOR(...)`.
     leads_expression: bool,
     recursive: bool,
+    /// Where the query that feeds an INSERT starts.
+    source: Option<usize>,
     /// The WITH queries defined here, and the one being defined.
     ctes: Vec<&'a str>,
     defining: Option<&'a str>,
@@ -56,8 +60,15 @@ struct Frame<'a> {
 
 impl Frame<'_> {
     fn new(clause: Clause) -> Self {
-        let (ctes, defining) = (Vec::new(), None);
-        Self { clause, is_query: false, leads_expression: false, recursive: false, ctes, defining }
+        Self {
+            clause,
+            is_query: false,
+            leads_expression: false,
+            recursive: false,
+            source: None,
+            ctes: Vec::new(),
+            defining: None,
+        }
     }
 }
 
@@ -127,10 +138,8 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
                     self.writes += 1;
                     self.frame.is_query = true;
                     self.inserts |= tokens.is(at, "insert");
-                    if tokens.is(at + head, "with") {
-                        self.frame.clause = Clause::Statement;
-                    }
-                    return at + head;
+                    self.frame.source = Some(at + head.source);
+                    return at + head.end;
                 }
             }
             _ => {}
@@ -260,11 +269,6 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         at + 1
     }
 
-    /// `join` can also name a function.
-    fn is_join(&self, at: usize) -> bool {
-        !self.tokens.is(at + 1, "(") || self.follows_operand(at) || self.follows_plain_word(at)
-    }
-
     fn reserved(&mut self, at: usize, word: &str) -> usize {
         let (tokens, frame) = (self.tokens, &mut self.frame);
         match word {
@@ -275,6 +279,10 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             // That of DELETE or MERGE, and not of a join or ORDER BY.
             "using" if self.writes > 0 && frame.clause == Clause::Other && frame.is_query => {
                 frame.clause = Clause::Table;
+            }
+            "with" if frame.source.take_if(|source| *source == at).is_some() => {
+                frame.clause = Clause::Statement;
+                return at;
             }
             "table" => frame.clause = Clause::Table,
             "group" if tokens.is(at + 1, "by") => frame.clause = Clause::GroupBy,
@@ -322,58 +330,6 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         }
         end
     }
-
-    /// Whether the name from `at` to `end`, which has a parenthesis after it, is a function's.
-    fn is_call(&self, at: usize, end: usize) -> bool {
-        let before = self.tokens.bare(at.wrapping_sub(1));
-        // An alias, a type, or an infix keyword such as OVER.
-        if self.follows_operand(at) || matches!(before, "as" | "::" | "references") {
-            return false;
-        }
-        if end > at + 1 {
-            return true;
-        }
-        match (before, self.tokens.bare(at)) {
-            (_, word) if calls::is_syntax(self.tokens.kind(at), word) => false,
-            ("order" | "group" | "partition", "by")
-            | ("grouping", "sets")
-            | ("time", "zone")
-            | ("character" | "char" | "nchar" | "bit", "varying")
-            | ("interval" | "to", "second")
-            | ("fetch", "first" | "next")
-            | ("primary" | "foreign", "key")
-            | ("not", "ilike")
-            | ("update", "set") => false,
-            ("on", "conflict") => !self.inserts,
-            ("then", "insert") => self.writes == 0,
-            (_, "cube" | "rollup") => self.frame.clause != Clause::GroupBy,
-            (_, "ilike" | "escape") => !self.follows_plain_word(at),
-            _ => true,
-        }
-    }
-
-    /// Two operands are never side by side, so no call starts here.
-    fn follows_operand(&self, at: usize) -> bool {
-        let before = at.wrapping_sub(1);
-        match self.tokens.kind(before) {
-            Kind::Word(Some(_)) if at != self.operand_end => {
-                matches!(self.tokens.bare(before), "end" | "null" | "true" | "false" | "ordinality")
-            }
-            Kind::Operator | Kind::Symbol | Kind::End => at == self.operand_end,
-            _ => true,
-        }
-    }
-
-    /// Whether a keyword comes before `at` that is a column's name or a kind of join, and not one
-    /// of those that lead to an expression.
-    fn follows_plain_word(&self, at: usize) -> bool {
-        let before = at.wrapping_sub(1);
-        match self.tokens.bare(before) {
-            "left" | "right" | "full" | "inner" | "outer" | "cross" | "natural" => true,
-            "by" | "zone" | "between" | "escape" | "rows" | "range" | "groups" => false,
-            _ => self.tokens.is_name(before),
-        }
-    }
 }
 
 #[cfg(test)]
@@ -400,6 +356,7 @@ mod tests {
             CRITICAL DELETE: WITH d AS (DELETE FROM t RETURNING 1) SELECT count(*) FROM d
             CRITICAL DELETE: (WITH d AS NOT MATERIALIZED (WITH e AS (SELECT) DELETE FROM t) SELECT)
             HIGH INSERT: WITH RECURSIVE c AS (SELECT) SEARCH DEPTH FIRST BY a SET s INSERT INTO t TABLE c
+            CRITICAL DELETE: INSERT INTO u (a) OVERRIDING USER VALUE WITH d AS (DELETE FROM t) SELECT 1
             CRITICAL UPDATE: INSERT INTO u WITH d AS (UPDATE t SET a = 1) SELECT 1
             HIGH SELECT: WITH c AS (SELECT 1)
             ",
