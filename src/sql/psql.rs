@@ -119,7 +119,8 @@ impl Reader<'_> {
         let mut marks = self.text[from..].match_indices("\\.").map(|(n, _)| from + n);
         let byte = |at| self.source.lexer.byte(at);
         let ends_line = |at| matches!(byte(at), b'\n' | b'\r' | 0);
-        match marks.find(|&mark| ends_line(mark - 1) && ends_line(mark + 2)) {
+        let blank_from = |at: usize| (at..).find(|&at| byte(at) != b' ').is_some_and(ends_line);
+        match marks.find(|&mark| ends_line(mark - 1) && blank_from(mark + 2)) {
             Some(mark) => self.rows = if second_on_line { self.rows.start } else { from }..mark + 2,
             None => self.rows_end = false,
         }

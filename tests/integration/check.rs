@@ -102,6 +102,7 @@ TRUNCATE t
         "12 CRITICAL TRUNCATE",
     ];
     assert_eq!(summary(&[], script), expected);
+    assert_eq!(summary(&[], script.replace('\n', "  \n")), expected);
     let windows = format!("\u{feff}{}", script.replace('\n', "\r\n"));
     assert_eq!(summary(&[], &windows), expected);
     assert_eq!(

@@ -7,6 +7,7 @@ mod postgres;
 
 mod api;
 mod approval_tokens;
+mod check;
 mod faults;
 mod harness;
 mod login;
