@@ -46,5 +46,9 @@ pub fn assess_execute(statement: &Statement, source: &Script) -> (Assessment, St
     };
     let mut findings = Findings::new(Some(prepared));
     rules::statement(statement, &mut findings);
+    if source.statements.iter().any(Statement::has_ambiguous_quote) {
+        let reason = "what was prepared depends on standard_conforming_strings at the time";
+        findings.unknown("EXECUTE", reason);
+    }
     (findings.finish(), prepared.text.clone())
 }

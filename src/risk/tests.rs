@@ -166,6 +166,7 @@ fn execute_is_judged_by_what_was_prepared() {
     assert_eq!(judge("EXECUTE q", source).0, Safe);
     assert_eq!(judge("CREATE TEMP TABLE u AS EXECUTE q", source).0, Low);
     assert_eq!(judge("EXECUTE q(wipe())", source).0, High);
+    assert_eq!(judge("EXECUTE p", r"PREPARE p AS SELECT 'a\' -- ', wipe()").0, High);
     assert_eq!(judge("EXECUTE s1", "DROP TABLE t").1, "DROP TABLE");
     for unclear in
         ["COMMIT", "EXECUTE p", "PREPARE p AS SELECT; DEALLOCATE p; PREPARE p AS SELECT f()"]

@@ -28,6 +28,7 @@ pub struct Statement {
     syntax: Syntax,
     /// The range as it was sent, where decoding changed it.
     encoded: Option<Vec<u8>>,
+    plain_backslash: bool,
 }
 
 impl Script {
@@ -81,6 +82,11 @@ impl Statement {
     pub fn tokens(&self) -> Tokens<'_> {
         self.tokens.view()
     }
+
+    /// Whether `standard_conforming_strings` decides where one of its strings ends.
+    pub fn has_ambiguous_quote(&self) -> bool {
+        self.plain_backslash && self.text.contains("\\'")
+    }
 }
 
 /// A statement that is still being read.
@@ -89,6 +95,7 @@ pub(super) struct Draft {
     tokens: TokenList,
     splitter: Splitter,
     span: Option<Range<usize>>,
+    plain_backslash: bool,
 }
 
 impl Draft {
@@ -104,6 +111,8 @@ impl Draft {
         self.tokens.push(source, lexeme)?;
         self.splitter.saw(&self.tokens);
         self.span.get_or_insert(lexeme.start..lexeme.end).end = lexeme.end;
+        self.plain_backslash |= matches!(lexeme.class, Class::String | Class::UnicodeName)
+            && source.bytes[lexeme.start..lexeme.end].contains(&b'\\');
         Ok(())
     }
 
@@ -120,6 +129,7 @@ impl Draft {
                 encoding: source.encoding,
             },
             encoded: (text.as_bytes() != bytes).then(|| bytes.to_vec()),
+            plain_backslash: self.plain_backslash,
             span,
             text,
         })
