@@ -85,7 +85,6 @@ impl Policy {
 
     fn read_lifecycle(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
         for (key, least, place) in [
-            ("max_snapshot_age_seconds", 0, &mut self.max_snapshot_age),
             ("dangerous_retry_window_seconds", 0, &mut self.dangerous_retry_window),
             ("quarantine_duration_seconds", 0, &mut self.quarantine_duration),
             ("approval_timeout_seconds", 1, &mut self.approval_timeout),
@@ -110,6 +109,8 @@ impl Policy {
         let mut note = |node: &Node, text: &str| {
             self.notes.push(node.error(text));
         };
+        // Any age is met, since a snapshot is brought up to date as its statement runs.
+        fields.set("max_snapshot_age_seconds", &mut (), |n| n.integer(0, MAX_SECONDS).map(drop))?;
         fields.set("on_timeout", &mut (), |node| {
             if node.choice("action", &[("deny", false), ("allow", true)])? {
                 note(node, "\"allow\" has no effect yet: a request that times out does not run");

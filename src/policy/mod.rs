@@ -33,7 +33,6 @@ pub struct Policy {
     pub unknown_impact_action: Action,
     /// Refuse with PH005 when a needed snapshot cannot be had; otherwise hold, marked unrecoverable.
     pub block_unrecoverable_operations: bool,
-    pub max_snapshot_age: Duration,
     pub max_blocked_attempts_per_window: u32,
     pub dangerous_retry_window: Duration,
     pub quarantine_duration: Duration,
@@ -70,7 +69,6 @@ impl Default for Policy {
             impact_analysis_enabled: true,
             unknown_impact_action: Action::Approve,
             block_unrecoverable_operations: true,
-            max_snapshot_age: Duration::from_secs(300),
             max_blocked_attempts_per_window: 3,
             dangerous_retry_window: Duration::from_secs(600),
             quarantine_duration: Duration::from_secs(1800),

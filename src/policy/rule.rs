@@ -103,7 +103,8 @@ impl Rule {
                 named.any(|pattern| pattern.schema.is_none() || pattern.schema.as_deref() == schema)
             };
             let mut tables = tables(assessment, false).peekable();
-            assessment.targets.iter().all(|target| target.kind == ObjectKind::Relation)
+            !assessment.beyond_targets
+                && assessment.targets.iter().all(|target| target.kind == ObjectKind::Relation)
                 && !assessment.facts.as_ref().is_some_and(|facts| unresolved(assessment, facts))
                 && tables.peek().is_some()
                 && tables.all(covered)
@@ -118,7 +119,9 @@ impl Rule {
         let touches_operation = (self.operations.as_ref())
             .is_none_or(|listed| operations(assessment).any(|o| listed.contains(&o)));
         let touches_table = self.tables.as_ref().is_none_or(|patterns| {
-            tables(assessment, true).any(|(schema, name)| {
+            let parents = assessment.facts.iter().flat_map(|facts| &facts.parents);
+            let parents = parents.map(|table| (Some(table.schema.as_str()), table.name.as_str()));
+            tables(assessment, true).chain(parents).any(|(schema, name)| {
                 let mut named = patterns.iter().filter(|p| p.name == name || p.name == ANY);
                 named.any(|p| p.schema.as_deref().zip(schema).is_none_or(|(a, b)| a == b))
             })
@@ -171,6 +174,7 @@ fn changes_rows(effect: Effect) -> bool {
 fn rows_changed(assessment: &Assessment) -> Option<u64> {
     let facts = assessment.facts.as_ref()?;
     if assessment.unknown_reach
+        || assessment.beyond_targets
         || assessment.atomicity != Atomicity::Transactional
         || !facts.unknown.is_empty()
         || !assessment

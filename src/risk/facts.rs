@@ -8,6 +8,9 @@ pub struct Facts {
     /// Every relation changed, once per effect: those named, their partitions
     /// and children, and those reached through foreign keys or CASCADE.
     pub tables: Vec<Reached>,
+    /// The tables above those in `tables`, whose rows change with a partition's or
+    /// a child's. They count only for what a policy protects or forbids by name.
+    pub parents: Vec<Reached>,
     /// Relations named as targets that do not exist.
     pub missing: Vec<ObjectName>,
     /// Ways in which the statement may change more than `tables` (a trigger, a

@@ -51,7 +51,7 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
         cascade(assessment, facts, complete);
     }
 
-    let reached = facts.tables.iter().filter(|table| !table.temporary);
+    let reached = facts.tables.iter().chain(&facts.parents).filter(|table| !table.temporary);
     let mut changes: Vec<Change> = reached.map(Change::from).collect();
     // What is not there yet, perhaps until earlier in the same message, is judged by its name.
     let absent = |t: &&Target| t.effect == Effect::Create || facts.missing.contains(&t.name);

@@ -204,7 +204,7 @@ fn refined(sql: &str, tables: &[Reached], unknown: &[&str]) -> RiskLevel {
     let mut assessment = assessed(sql);
     refine(
         &mut assessment,
-        Facts { tables: tables.to_vec(), missing: Vec::new(), unknown },
+        Facts { tables: tables.to_vec(), unknown, ..Facts::default() },
         &limits,
     );
     assert!(assessment.operations.contains(&(assessment.operation, assessment.level)));

@@ -116,3 +116,18 @@ async fn an_edit_reaches_open_connections_and_a_bad_one_changes_nothing() {
     gateway.set_policy(json!({}));
     client.query(&read, &[]).await.unwrap();
 }
+
+#[test]
+fn naming_a_partition_does_not_get_round_what_is_said_of_its_table() {
+    let database = postgres::shared().database(
+        "CREATE TABLE events (id int) PARTITION BY RANGE (id);
+         CREATE TABLE old PARTITION OF events DEFAULT PARTITION BY RANGE (id);
+         CREATE TABLE oldest PARTITION OF old DEFAULT",
+    );
+    let rule = json!({"operation": "TRUNCATE", "table": "events", "action": "block"});
+    let policy = json!({"protected_tables": ["events"], "rules": [rule]});
+    let gateway = Gateway::with_policy(&database, policy);
+    let refusal = |sql| gateway.psql(AGENT, &[sql]).refusal();
+    assert_eq!(refusal("INSERT INTO oldest VALUES (1)").detail["risk_level"], "IMPACT_CRITICAL");
+    assert_eq!(refusal("TRUNCATE oldest").code, "PH002");
+}

@@ -44,7 +44,28 @@ pub async fn reach(
         }
         None => vec![Estimate::default(); walk.steps.len()],
     };
-    Ok(Facts { tables: merge(&walk, &estimates), missing: walk.missing, unknown: walk.unknown })
+    let tables = merge(&walk, &estimates);
+    let parents = parents(&walk, &tables);
+    Ok(Facts { tables, parents, missing: walk.missing, unknown: walk.unknown })
+}
+
+fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {
+    let above = |table: &Reached| -> Vec<Reached> {
+        let parent = |parent: &relation::Parent| Reached {
+            oid: parent.oid,
+            schema: parent.schema.clone(),
+            name: parent.name.clone(),
+            relkind: parent.kind,
+            via: Via::Child,
+            every_row: false,
+            rows: None,
+            exact: false,
+            table_rows: None,
+            ..table.clone()
+        };
+        walk.parents(table.oid).iter().map(parent).collect()
+    };
+    tables.iter().filter(|t| t.via != Via::Child && !t.temporary).flat_map(above).collect()
 }
 
 /// Folds the routes to each relation into one entry per effect.

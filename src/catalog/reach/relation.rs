@@ -55,6 +55,8 @@ pub struct Relation {
     /// Column numbers, with 0 for an expression.
     pub partition_key: Option<Vec<i16>>,
     pub children: Vec<u32>,
+    /// Every table above it, at any height.
+    pub parents: Vec<Parent>,
     pub referenced_by: Vec<ForeignKey>,
     /// Only those that are enabled, as with `rules`.
     pub triggers: Vec<Trigger>,
@@ -80,6 +82,14 @@ impl std::fmt::Display for Relation {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}.{}", self.schema, self.name)
     }
+}
+
+#[derive(Deserialize)]
+pub struct Parent {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    pub kind: char,
 }
 
 #[derive(Deserialize)]

@@ -37,6 +37,21 @@ SELECT pg_catalog.json_build_object(
       FROM pg_catalog.pg_inherits i
       WHERE i.inhparent OPERATOR(pg_catalog.=) c.oid
       ORDER BY 1),
+    'parents', ARRAY(
+      WITH RECURSIVE above (oid) AS (
+        SELECT c.oid
+        UNION
+        SELECT i.inhparent
+        FROM above
+        JOIN pg_catalog.pg_inherits i ON i.inhrelid OPERATOR(pg_catalog.=) above.oid
+      )
+      SELECT pg_catalog.json_build_object(
+        'oid', p.oid::pg_catalog.int8, 'schema', home.nspname, 'name', p.relname, 'kind', p.relkind)
+      FROM pg_catalog.pg_class p
+      JOIN pg_catalog.pg_namespace home ON home.oid OPERATOR(pg_catalog.=) p.relnamespace
+      WHERE p.oid OPERATOR(pg_catalog.=) ANY (ARRAY(SELECT oid FROM above))
+        AND p.oid OPERATOR(pg_catalog.<>) c.oid
+      ORDER BY p.oid),
     'referenced_by', ARRAY(
       SELECT pg_catalog.json_build_object(
         'oid', k.oid::pg_catalog.int8,

@@ -5,7 +5,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::dependents::{Object, Root, losses};
-use super::relation::{ForeignKey, Lookup, Relation, describe};
+use super::relation::{ForeignKey, Lookup, Parent, Relation, describe};
 use super::view;
 use crate::catalog::{Session, SessionError};
 use crate::risk::{Effect, ObjectKind, Target, Via};
@@ -77,6 +77,10 @@ impl Walk {
     /// A step is only taken once its relation is known.
     pub fn relation(&self, step: &Step) -> &Relation {
         &self.relations[&step.oid]
+    }
+
+    pub fn parents(&self, oid: u32) -> &[Parent] {
+        self.relations.get(&oid).map_or(&[], |relation| &relation.parents)
     }
 
     async fn resolve(
