@@ -39,19 +39,12 @@ impl Hold<'_> {
     pub async fn look_up(&self, wishes: &Wishes) -> Result<Option<Standing>, Stop> {
         let Caller { gate, agent, database, .. } = self.caller;
         let fingerprint = self.plan.fingerprint(self.caller);
-        let presented = self.presented(wishes, &fingerprint).await?;
+        let standing = gate.approvals.standing(agent, database, &fingerprint, Timestamp::now()).await?;
+        // A denial also stops a token that a rollback has freed since.
+        let denied = standing.as_ref().is_some_and(|approval| approval.status == Status::Denied);
+        let presented = if denied { None } else { self.presented(wishes, &fingerprint).await? };
         let by_token = presented.is_some();
-        let approval = match presented {
-            Some(approval) => approval,
-            None => match gate
-                .approvals
-                .standing(agent, database, &fingerprint, Timestamp::now())
-                .await?
-            {
-                Some(approval) => approval,
-                None => return Ok(None),
-            },
-        };
+        let Some(approval) = presented.or(standing) else { return Ok(None) };
         let usable = matches!(approval.status, Status::Pending | Status::Approved)
             && approval.execution == Execution::Unused;
         if usable && let Some(change) = self.outgrown(&approval) {

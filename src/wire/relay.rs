@@ -204,7 +204,10 @@ impl Relay {
         }
         let mut body = Frame { bytes: bind }.body();
         let mut peek = body;
-        (peek.cstr()?, peek.cstr()?, peek.list(Reader::u16)?);
+        // Past the portal, the statement and the formats, to the count of values.
+        peek.cstr()?;
+        peek.cstr()?;
+        peek.list(Reader::u16)?;
         let mut bound = Bound::default();
         if peek.u16()? > 0 {
             let described = self.describe(statement, &mut body, deferred).await?;

@@ -173,3 +173,16 @@ fn pghold_leaves_the_transactions_settings_and_isolation_alone() {
         "{output:#?}"
     );
 }
+
+#[tokio::test]
+async fn a_denial_also_stops_a_token_that_a_rollback_freed() {
+    let db = shop();
+    let gateway = Gateway::start(&db);
+    let sql = approved(&gateway, FIRST).with_token(FIRST);
+    let client = gateway.connect(AGENT).await;
+    client.batch_execute("BEGIN").await.unwrap();
+    client.batch_execute(&sql).await.unwrap();
+    gateway.deny(gateway.psql(AGENT, &[FIRST]).refusal().approval_id(), "on second thoughts");
+    client.batch_execute("ROLLBACK").await.unwrap();
+    assert_eq!(Refusal::of(client.batch_execute(&sql).await).code, "PH003");
+}

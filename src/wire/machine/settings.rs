@@ -16,9 +16,15 @@ pub struct Settings {
     /// Something has been sent that could have changed `reported`.
     doubtful: bool,
     server_version: u32,
-    /// By name: the value that the client has, and a newer one that it has not.
-    values: BTreeMap<Box<[u8]>, (Box<[u8]>, Option<Box<[u8]>>)>,
+    values: BTreeMap<Box<[u8]>, Value>,
     untold: bool,
+}
+
+#[derive(Default)]
+struct Value {
+    /// What the client has.
+    told: Box<[u8]>,
+    newer: Option<Box<[u8]>>,
 }
 
 impl Settings {
@@ -68,9 +74,9 @@ impl Settings {
         }
         let entry = self.values.entry(name.into()).or_default();
         if told {
-            *entry = (value.into(), None);
+            *entry = Value { told: value.into(), newer: None };
         } else {
-            entry.1 = Some(value.into());
+            entry.newer = Some(value.into());
             self.untold = true;
         }
     }
@@ -80,7 +86,7 @@ impl Settings {
         if !std::mem::take(&mut self.untold) {
             return;
         }
-        for (name, (told, newer)) in &mut self.values {
+        for (name, Value { told, newer }) in &mut self.values {
             if let Some(value) = newer.take().filter(|value| value != told) {
                 frame::put(to_client, b'S', &[name, &[0], &value, &[0]]);
                 *told = value;
