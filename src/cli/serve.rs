@@ -98,7 +98,9 @@ async fn serve(args: Args) -> Result<(), String> {
     let folder = &args.data_dir;
     // Opening the store locks the folder, so nothing below races with another server.
     let approvals = Approvals::open(folder, policy.clone()).await.map_err(|e| e.to_string())?;
-    let recovery = Recovery::open(&folder.join(data_dir::SNAPSHOTS)).map_err(|e| e.to_string())?;
+    let mut recovery =
+        Recovery::open(&folder.join(data_dir::SNAPSHOTS)).map_err(|e| e.to_string())?;
+    recovery.undo_role = Some(upstream.user().to_owned());
     let operator = data_dir::operator_token(folder)?;
     let tokens_file = args.tokens.clone().unwrap_or_else(|| folder.join(data_dir::TOKENS));
     let if_absent = args.tokens.is_none().then_some(token::NO_TOKENS);

@@ -39,7 +39,8 @@ impl Hold<'_> {
     pub async fn look_up(&self, wishes: &Wishes) -> Result<Option<Standing>, Stop> {
         let Caller { gate, agent, database, .. } = self.caller;
         let fingerprint = self.plan.fingerprint(self.caller);
-        let standing = gate.approvals.standing(agent, database, &fingerprint, Timestamp::now()).await?;
+        let standing =
+            gate.approvals.standing(agent, database, &fingerprint, Timestamp::now()).await?;
         // A denial also stops a token that a rollback has freed since.
         let denied = standing.as_ref().is_some_and(|approval| approval.status == Status::Denied);
         let presented = if denied { None } else { self.presented(wishes, &fingerprint).await? };
