@@ -89,7 +89,7 @@ pub trait Connection: Send {
 
     /// Runs what is permitted and relays the replies, all but the last
     /// completion, which waits for `acknowledge`.
-    async fn run(&mut self, permit: Permit) -> io::Result<Reply>;
+    async fn run(&mut self, permit: Permit) -> Result<Reply, Stop>;
 
     /// Tells the client that what ran has completed.
     fn acknowledge(&mut self);

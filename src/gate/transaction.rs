@@ -105,11 +105,11 @@ impl Stake {
         let permit = Permit::new(part, self.adopted && *control == Control::Begin);
         let may_commit = matches!(control, Control::Commit { .. } | Control::PrepareTransaction);
         let in_doubt = may_commit.then(|| std::mem::take(&mut self.claims));
-        let reply = connection.run(permit).await?;
-        if let Some(claims) = in_doubt {
+        let reply = connection.run(permit).await;
+        if let Some(claims) = in_doubt.filter(|_| !matches!(reply, Err(Stop::Io(_)))) {
             self.claims = claims;
         }
-        let tag = match reply {
+        let tag = match reply? {
             Reply::Completed(tag) => tag,
             Reply::Failed(message) => {
                 if connection.transaction() == Transaction::Idle {

@@ -54,16 +54,6 @@ pub struct ObjectName {
     pub name: String,
 }
 
-impl ObjectName {
-    /// Always quoted: safe in SQL and in `to_regclass`.
-    pub fn quoted(&self) -> String {
-        match &self.schema {
-            Some(schema) => format!("{}.{}", quote_ident(schema), quote_ident(&self.name)),
-            None => quote_ident(&self.name),
-        }
-    }
-}
-
 /// For people: `public.users`.
 impl std::fmt::Display for ObjectName {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

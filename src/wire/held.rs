@@ -9,10 +9,11 @@ use bytes::{Bytes, BytesMut};
 use super::cancel::Registration;
 use super::frame::{self, Frame};
 use super::link::{Appetite, Link};
-use super::machine::{Audience, Prepared, RESERVED};
+use super::machine::{Audience, Prepared, RESERVED, reads_alike};
 use super::report::Report;
 use crate::catalog::Session;
 use crate::gate::{Connection, Interruption, Permit, Refusal, Reply, Stop, Transaction};
+use crate::sql::Syntax;
 
 /// The frames that run a message.
 pub enum Frames {
@@ -30,13 +31,15 @@ pub struct Held<'a> {
     pub link: &'a mut Link,
     pub cancel: &'a Registration,
     pub frames: Frames,
+    /// The settings that the message was read under.
+    syntax: Syntax,
     /// A byte offset in the Query, and the characters before it.
     counted: (usize, usize),
 }
 
 impl<'a> Held<'a> {
     pub fn new(link: &'a mut Link, cancel: &'a Registration, frames: Frames) -> Self {
-        Self { link, cancel, frames, counted: (0, 0) }
+        Self { syntax: link.machine.settings.syntax(), link, cancel, frames, counted: (0, 0) }
     }
 
     fn query_text(&self) -> Bytes {
@@ -48,16 +51,23 @@ impl<'a> Held<'a> {
         }
     }
 
-    fn send(&mut self, permit: &Permit) -> io::Result<()> {
+    fn send(&mut self, permit: &Permit) -> Result<(), Stop> {
         let mut audience = Audience::Permitted { offset: 0, quiet: permit.quiet() };
         if let Some(part) = permit.part() {
             let text = self.query_text();
+            let statement = text.get(part.clone()).unwrap_or_default();
+            // Postgres would have read the whole message before any SET in it took effect.
+            if self.link.machine.settings.syntax() != self.syntax && !reads_alike(statement) {
+                let message = "this message changes how Postgres reads its own later statements";
+                let hint = "Set standard_conforming_strings and client_encoding in a message of their own.";
+                return Err(Refusal::unable(message, hint).into());
+            }
             let skipped = text.get(self.counted.0..part.start).unwrap_or_default();
             self.counted =
-                (part.start, self.counted.1 + self.link.encoding().decode(skipped).chars().count());
+                (part.start, self.counted.1 + self.syntax.encoding.decode(skipped).chars().count());
             audience = Audience::Permitted { offset: self.counted.1, quiet: permit.quiet() };
             let mut query = BytesMut::new();
-            frame::put(&mut query, b'Q', &[text.get(part).unwrap_or_default(), &[0]]);
+            frame::put(&mut query, b'Q', &[statement, &[0]]);
             self.link.machine.send_permitted(permit, Frame { bytes: &query }, audience, None);
             return Ok(());
         }
@@ -77,8 +87,8 @@ impl<'a> Held<'a> {
                 let mut rebound = BytesMut::new();
                 if !statement.by_name {
                     let mut body = Frame { bytes: bind }.body();
-                    let portal = body.cstr().map_err(io::Error::other)?;
-                    body.cstr().map_err(io::Error::other)?;
+                    let portal = body.cstr()?;
+                    body.cstr()?;
                     machine.own_parse(&statement.text, &statement.types);
                     frame::put(&mut rebound, b'B', &[portal, &[0], RESERVED, &[0], body.0]);
                 }
@@ -117,7 +127,7 @@ impl Connection for Held<'_> {
         }
     }
 
-    async fn run(&mut self, permit: Permit) -> io::Result<Reply> {
+    async fn run(&mut self, permit: Permit) -> Result<Reply, Stop> {
         self.send(&permit)?;
         self.link.come_to_rest().await?;
         let Some(error) = self.link.take_error() else {

@@ -145,7 +145,7 @@ fn a_mistake_gets_postgres_own_error_and_is_neither_a_request_nor_a_strike() {
     ];
     let errors = |url: &str| crate::harness::psql(url, &mistakes).stderr;
     assert_eq!(errors(&gateway.url(AGENT)), errors(&db.url("owner")));
-    assert_eq!(gateway.pending(), [json!(0); 0]);
+    assert!(gateway.pending().is_empty());
     assert_eq!(gateway.psql(AGENT, &["SELECT 1"]).ok(), "1");
 }
 
@@ -244,4 +244,28 @@ async fn every_statement_has_one_audit_record() {
         ("SELECT 1/0", "failed"),
     ];
     assert_eq!(seen, expected);
+}
+
+#[test]
+fn a_setting_changed_within_a_message_cannot_bring_a_statement_out_of_a_literal() {
+    let db = shop();
+    let gateway = Gateway::setup().flags(&["--policy", "small-writes"]).start(&db);
+    let (insert, hidden) =
+        ("INSERT INTO notes VALUES ('x')", r"SELECT 'a\', '; DROP TABLE notes; --'");
+    let off = [
+        "SET standard_conforming_strings = off",
+        "SELECT set_config('standard_conforming_strings', 'off', false)",
+    ];
+    for (opening, set) in
+        ["SELECT 1", "BEGIN"].into_iter().flat_map(|opening| off.map(|set| (opening, set)))
+    {
+        let output =
+            gateway.psql(AGENT, &[opening, &format!("{set}; {insert}; {hidden}"), "COMMIT"]);
+        assert!(!output.refusals().is_empty(), "{output:#?}");
+        assert_eq!(db.sql("SELECT count(*) FROM notes"), "3");
+    }
+    gateway
+        .psql(AGENT, &[&format!("SET standard_conforming_strings = on; {insert}; {hidden}")])
+        .ok();
+    assert_eq!(db.sql("SELECT count(*) FROM notes"), "4");
 }

@@ -28,6 +28,7 @@ use jiff::Timestamp;
 pub use inject::RESERVED;
 use names::{Names, Weighed};
 use settings::Settings;
+pub use settings::reads_alike;
 
 use crate::gate::{Reading, Transaction};
 use crate::sql::Syntax;

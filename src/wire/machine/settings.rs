@@ -36,10 +36,9 @@ impl Settings {
         self.server_version
     }
 
-    /// Whether `syntax` is sure to read this text as the server will. Text with
-    /// no backslash and nothing but ASCII reads alike under every setting.
+    /// Whether `syntax` is sure to read this text as the server will.
     pub fn can_read(&self, text: &[u8]) -> bool {
-        !self.doubtful || (text.is_ascii() && memchr::memchr(b'\\', text).is_none())
+        !self.doubtful || reads_alike(text)
     }
 
     pub fn doubt(&mut self) {
@@ -93,4 +92,9 @@ impl Settings {
             }
         }
     }
+}
+
+/// Text with no backslash and nothing but ASCII reads alike under every setting.
+pub fn reads_alike(text: &[u8]) -> bool {
+    text.is_ascii() && memchr::memchr(b'\\', text).is_none()
 }
