@@ -3,6 +3,7 @@
 use super::document::Node;
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::ObjectName;
+use crate::text::printable;
 
 /// In a rule, stands for any name.
 pub const ANY: &str = "*";
@@ -71,7 +72,15 @@ fn spellings(
     count: std::ops::RangeInclusive<usize>,
     form: &str,
 ) -> Result<Vec<Vec<String>>, String> {
-    let parts = split(node.text()?).filter(|parts| count.contains(&parts.len()));
+    let text = node.text()?;
+    // Such a name looks right and matches nothing, as Postgres compares bytes.
+    let loose_accent = text.contains(|c| ('\u{300}'..='\u{36F}').contains(&c));
+    if !text.contains('"') && (loose_accent || printable(text) != text) {
+        return Err(node.error(
+            "has an invisible character or an accent apart from its letter; retype it, or quote it",
+        ));
+    }
+    let parts = split(text).filter(|parts| count.contains(&parts.len()));
     let parts = parts.ok_or_else(|| {
         node.error(format!("expected {form}, with double quotes round a name that SQL would quote"))
     })?;
@@ -100,7 +109,9 @@ fn split(mut text: &str) -> Option<Vec<(String, bool)>> {
             part.extend(text.starts_with('"').then_some('"'));
         }
         if !quoted {
-            let plain = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '-');
+            let plain = |c: char| {
+                c.is_alphanumeric() || "_$-".contains(c) || !c.is_ascii() && !c.is_whitespace()
+            };
             let end = text.find(|c| !plain(c)).unwrap_or(text.len());
             let name;
             (name, text) = text.split_at(if text.starts_with(ANY) { ANY.len() } else { end });

@@ -115,6 +115,8 @@ fn an_error_gives_the_place_the_key_and_the_cause() {
         (r#"{"protected_tables": ["users, orders"]}"#, "expected table or schema.table"),
         (r#"{"protected_tables": ["public.*"]}"#, "* works only in rules"),
         (r#"{"protected_columns": ["email"]}"#, "expected table.column"),
+        (r#"{"protected_tables": ["cafe\u0301"]}"#, "an accent apart from its letter"),
+        (r#"{"protected_tables": ["users\u200b"]}"#, "an invisible character"),
         (" \n", "p: the file is empty"),
         (&format!("{{\"rules\": {}{}}}", "[".repeat(50_000), "]".repeat(50_000)), "too deeply"),
     ] {
@@ -140,6 +142,7 @@ fn an_unquoted_name_protects_both_of_its_spellings() {
     let policy = policy(r#"{"protected_tables": ["app.User", "\"a.\"\"B\""]}"#);
     let names: Vec<_> = policy.limits.protected_tables.iter().map(|name| name.quoted()).collect();
     assert_eq!(names, [r#""app"."User""#, r#""app"."user""#, r#""a.""B""#]);
+    assert!(Policy::parse("p", "protected_tables = ['हिन्दी']").is_ok());
 }
 
 #[test]
