@@ -139,14 +139,14 @@ fn keys_that_change_nothing_load_with_a_note() {
 
 #[test]
 fn an_unquoted_name_protects_both_of_its_spellings() {
-    assert_eq!(names, [(Some("app"), "User"), (Some("app"), "user"), (None, "a.\"B")]);
+    let policy = policy(r#"{"protected_tables": ["app.User", "\"a.\"\"B\""]}"#);
     let names: Vec<_> = policy
         .limits
         .protected_tables
         .iter()
         .map(|n| (n.schema.as_deref(), n.name.as_str()))
         .collect();
-    assert_eq!(names, [r#""app"."User""#, r#""app"."user""#, r#""a.""B""#]);
+    assert_eq!(names, [(Some("app"), "User"), (Some("app"), "user"), (None, "a.\"B")]);
     assert!(Policy::parse("p", "protected_tables = ['हिन्दी']").is_ok());
 }
 
