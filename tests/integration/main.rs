@@ -8,6 +8,7 @@ mod postgres;
 mod api;
 mod approval_tokens;
 mod check;
+mod drivers;
 mod faults;
 mod harness;
 mod login;
