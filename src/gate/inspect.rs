@@ -77,6 +77,11 @@ impl Inspection<'_> {
                     stored_source(connection.session(), &name, self.message.syntax).await?;
                 let sources = stored.iter().chain(prepared_here(&name).then_some(plan.script));
                 resolve_execute(step, sources, &name)?;
+            } else if self.message.form == Form::Execute
+                && step.assessment.operations.contains(&("UNSAFE SET", RiskLevel::High))
+            {
+                step.assessment = risk::assess_bound(step.statement, &texts(&self.message.bound));
+                step.writes = step.assessment.level >= RiskLevel::High;
             }
             self.refine(connection.session(), step).await?;
         }
@@ -149,6 +154,16 @@ fn resolve_execute<'s>(
     })?;
     step.writes = step.assessment.level >= RiskLevel::High;
     Ok(())
+}
+
+/// The bound values that are ASCII strings, which read alike in every encoding and format.
+fn texts(bound: &Bound) -> Vec<Option<&str>> {
+    const UNSPECIFIED_TEXT_OR_VARCHAR: [u32; 3] = [0, 25, 1043];
+    let strings = bound.parameters.iter().map(|parameter| {
+        let is_string = UNSPECIFIED_TEXT_OR_VARCHAR.contains(&parameter.type_oid);
+        parameter.value.as_deref().filter(|value| is_string && value.is_ascii())
+    });
+    strings.map(|value| str::from_utf8(value?).ok()).collect()
 }
 
 /// The bound values as UTF-8 text. Postgres spells out the binary ones, so the

@@ -22,6 +22,8 @@ pub(super) struct Findings<'a> {
     pub timing: Timing,
     /// The statement that an EXECUTE runs, where it is known.
     pub prepared: Option<&'a Statement>,
+    /// The text bound to `$1`, `$2`..., where it is known.
+    pub bound: &'a [Option<&'a str>],
     reasons: Vec<(RiskLevel, String)>,
 }
 
@@ -43,7 +45,7 @@ impl<'a> Findings<'a> {
             depends_on_literal: false,
             facts: None,
         };
-        Self { assessment, timing: Timing::Now, prepared, reasons: Vec::new() }
+        Self { assessment, timing: Timing::Now, prepared, bound: &[], reasons: Vec::new() }
     }
 
     /// Something the statement does whose risk is all in the change to its targets.

@@ -18,7 +18,7 @@ pub use facts::*;
 pub use operation::{Operation, operations};
 pub use refine::{Limits, apply_limits, refine};
 
-use crate::sql::{Control, Script, Statement};
+use crate::sql::{Control, Kind, Script, Statement};
 use findings::Findings;
 
 /// Assesses a statement from its text alone.
@@ -26,6 +26,30 @@ pub fn assess(statement: &Statement) -> Assessment {
     let mut findings = Findings::new(None);
     rules::statement(statement, &mut findings);
     findings.finish()
+}
+
+/// Assesses a statement given the text bound to its parameters, which can name a setting.
+pub fn assess_bound(statement: &Statement, bound: &[Option<&str>]) -> Assessment {
+    // Another use could give a parameter a type that reads the text as something else,
+    // so a value counts only if the statement uses it once.
+    let tokens = statement.tokens();
+    let mut uses = vec![0_usize; bound.len()];
+    for at in (0..tokens.len()).filter(|&at| tokens.kind(at) == Kind::Parameter) {
+        match parameter_index(tokens.value(at)).and_then(|index| uses.get_mut(index)) {
+            Some(count) => *count += 1,
+            None => return assess(statement),
+        }
+    }
+    let bound: Vec<_> = bound.iter().zip(uses).map(|(text, n)| text.filter(|_| n == 1)).collect();
+    let mut findings = Findings::new(None);
+    findings.bound = &bound;
+    rules::statement(statement, &mut findings);
+    findings.finish()
+}
+
+/// 0 for `$1`.
+fn parameter_index(parameter: &str) -> Option<usize> {
+    parameter.trim_start_matches('$').parse::<usize>().ok()?.checked_sub(1)
 }
 
 /// Assesses `statement`, whose `Assessment::executes` named a prepared

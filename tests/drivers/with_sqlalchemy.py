@@ -38,6 +38,6 @@ with Session(engine) as session:
 
     # An ORM writes its own SQL, so the token goes in a setting.
     input(f"{token}\n")
-    session.execute(sa.text("SELECT set_config('pghold.token', :token, true)"), {"token": token})
+    session.execute(sa.select(sa.func.set_config("pghold.token", token, True)))
     session.delete(session.get(Order, 7))
     session.commit()

@@ -202,6 +202,27 @@ async fn tokio_postgres_works_unchanged() {
     assert_only_order_7_is_gone(&database);
 }
 
+#[tokio::test]
+async fn a_setting_named_by_a_parameter_is_judged_by_the_bound_value() {
+    let gateway = Gateway::start(&postgres::shared().database(""));
+    let client = gateway.connect(AGENT).await;
+    for name in ["$1", "$1::text", "$1::varchar"] {
+        let set = client.prepare(&format!("SELECT set_config({name}, $2, false)")).await.unwrap();
+        client.execute(&set, &[&"app.tenant", &name]).await.unwrap();
+        assert_eq!(client.query_one("SHOW app.tenant", &[]).await.unwrap().get::<_, &str>(0), name);
+        for guarded in ["Role", "session_replication_role", "transaction_read_only"] {
+            assert_eq!(Refusal::of(client.execute(&set, &[&guarded, &"off"]).await).code, "PH001");
+        }
+    }
+    for computed in [
+        "SELECT set_config($1::varchar(4), 'none', false)",
+        "SELECT set_config($1 || '', 'none', false)",
+        "SELECT $1::name, set_config($1::text, 'none', false)",
+    ] {
+        assert_eq!(Refusal::of(client.execute(computed, &[&"role.x"]).await).code, "PH001");
+    }
+}
+
 #[test]
 fn psycopg_works_unchanged() {
     drive(&mut python(&["with_psycopg.py"]));

@@ -3,7 +3,7 @@
 use super::{query, session};
 use crate::risk::builtins::{self, Function};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Atomicity, RiskLevel};
+use crate::risk::{Atomicity, RiskLevel, parameter_index};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 /// Whether an unqualified word before a parenthesis is part of the grammar, as COALESCE is.
@@ -122,16 +122,29 @@ fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findin
 
 fn set_config(arguments: Tokens, findings: &mut Findings) {
     findings.assessment.depends_on_literal = true;
-    let name = arguments.value(0).to_ascii_lowercase();
-    if arguments.kind(0) != Kind::String || !arguments.is(1, ",") || name.contains('\\') {
+    let Some(name) = setting_name(arguments, findings).map(str::to_ascii_lowercase) else {
         let reason = "set_config() is given a computed name, so it could change any setting";
-        findings.note("UNSAFE SET", RiskLevel::High, reason);
-    } else if name == "transaction_read_only" {
+        return findings.note("UNSAFE SET", RiskLevel::High, reason);
+    };
+    if name == "transaction_read_only" {
         let reason = "set_config() can make a read-only transaction writable, which SET cannot";
         findings.note("UNSAFE SET", RiskLevel::High, reason);
     } else {
         session::guarded_setting(&name, findings);
     }
+}
+
+/// The first argument, if it is a constant or a known parameter. Drivers add a cast to either.
+fn setting_name<'a>(arguments: Tokens<'a>, findings: &Findings<'a>) -> Option<&'a str> {
+    let name = match arguments.kind(0) {
+        Kind::String => arguments.value(0),
+        Kind::Parameter if findings.timing == Timing::Now => {
+            (*findings.bound.get(parameter_index(arguments.value(0))?)?)?
+        }
+        _ => return None,
+    };
+    let unchanged = [",", ":: text ,", ":: varchar ,"].iter().any(|rest| arguments.has(1, rest));
+    (unchanged && !name.contains('\\')).then_some(name)
 }
 
 /// pg_dump sets a parameter that older servers lack by looking its name up.
