@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{Gate, Refusal};
 use crate::approval::{Agent, StatementRecord};
-use crate::policy::Decision;
+use crate::policy::{Decision, Identity, Scope};
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Script, Syntax, quote_ident, quote_literal};
 
@@ -16,9 +16,19 @@ pub struct Caller {
     /// `host:port` of the Postgres server.
     pub server: String,
     pub database: String,
+    /// The token that it logged in with; `None` for a pass-through login.
+    pub token: Option<Arc<Identity>>,
 }
 
 impl Caller {
+    /// Whether its token would no longer let it in as it did.
+    pub fn is_revoked(&self) -> bool {
+        self.token.as_ref().is_some_and(|token| {
+            let current = self.gate.tokens.load().by_name(&token.name);
+            !current.is_some_and(|now| now.allows(Scope::QueryExecute) && now.logs_in_like(token))
+        })
+    }
+
     /// The end of the quarantine, if one stops a statement of this level.
     pub(super) fn quarantine(&self, level: RiskLevel, now: Timestamp) -> Option<Timestamp> {
         let until = self.gate.approvals.quarantined_until(&self.agent, now)?;

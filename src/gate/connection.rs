@@ -83,6 +83,9 @@ pub trait Connection: Send {
 
     fn transaction(&self) -> Transaction;
 
+    /// Whether the message is an Execute with a row limit, which may end with no command tag.
+    fn limits_rows(&self) -> bool;
+
     /// Has Postgres parse the message without running it. Gives whether it
     /// holds several statements. Either that or an error aborts the transaction.
     async fn parse_only(&mut self) -> Result<bool, Stop>;
@@ -104,6 +107,9 @@ pub trait Connection: Send {
     fn forget_prepared(&mut self, name: Option<&str>);
 
     fn notice(&mut self, refusal: &Refusal);
+
+    /// Gives a warning that Postgres would have given, but for pghold's transaction block.
+    fn warn(&mut self, code: &str, message: &str);
 
     /// Returns when the client cancels or leaves. Safe to drop.
     async fn interrupted(&mut self) -> Interruption;

@@ -133,6 +133,12 @@ impl<'a> Execution<'a> {
         // and failing the transaction is what takes the rows back.
         let control = &step.statement.control;
         let copy = *control == Control::CopyIn;
+        // A suspended portal has made all its changes, and has no tag to say how many.
+        let tag_tells = copy || (is_bare_write(&step.statement.text) && !connection.limits_rows());
+        let before = match self.cap(step) {
+            Some(_) if !tag_tells => Some(rows_changed(connection.session(), step).await?),
+            _ => None,
+        };
         if !copy {
             connection.session().batch(&[MARK]).await?;
         }
@@ -144,7 +150,7 @@ impl<'a> Execution<'a> {
             connection.session().batch(&[MARK]).await?;
         }
         let checked = match ran {
-            Ok(tag) => self.check(connection.session(), step, rows_in(&tag)).await,
+            Ok(tag) => self.check(connection.session(), step, &tag, before).await,
             Err(stop) => Err(stop),
         };
         // A savepoint of pghold's left behind would let the client roll back to
@@ -164,8 +170,13 @@ impl<'a> Execution<'a> {
         &mut self,
         session: &mut dyn Session,
         step: &Step<'_>,
-        rows: u64,
+        tag: &str,
+        counted_before: Option<u64>,
     ) -> Result<Option<u64>, Stop> {
+        let mut rows = rows_in(tag);
+        if let Some(before) = counted_before {
+            rows = rows.max(rows_changed(session, step).await?.saturating_sub(before));
+        }
         if self.cap(step).is_some_and(|cap| rows > cap) {
             return Ok(Some(rows));
         }
@@ -286,6 +297,24 @@ pub fn forget_prepared(connection: &mut dyn Connection, control: &Control) {
 /// The count that ends a command tag such as `INSERT 0 5`.
 fn rows_in(tag: &str) -> u64 {
     tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
+}
+
+/// Under WITH, EXPLAIN ANALYZE or EXECUTE a write need not show in the command tag.
+fn is_bare_write(text: &str) -> bool {
+    let first = text.split_whitespace().next().unwrap_or_default();
+    ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|word| first.eq_ignore_ascii_case(word))
+}
+
+/// Postgres's running count for the tables that a statement reaches.
+async fn rows_changed(session: &mut dyn Session, step: &Step<'_>) -> Result<u64, Stop> {
+    let oids: std::collections::BTreeSet<u32> = lasting(&step.assessment).map(|t| t.oid).collect();
+    // OID 0 has no rows, and keeps the array from being empty.
+    let array = oids.iter().fold("{0".to_owned(), |array, oid| format!("{array},{oid}")) + "}";
+    let rows = session.query(include_str!("rows_changed.sql"), &[&array]).await?;
+    rows.concat().into_iter().flatten().find_map(|count| count.parse().ok()).ok_or_else(|| {
+        let message = "with track_counts off, pghold cannot count what this statement changes";
+        Refusal::unable(message, "Send it as a plain write, with no WITH and no row limit.").into()
+    })
 }
 
 async fn transaction_id(session: &mut dyn Session) -> Result<u64, Stop> {

@@ -51,6 +51,11 @@ impl Passage<'_> {
         if plan.steps.iter().all(|step| step.is_plain() && !step.writes) {
             return self.execute(plan, None, false).await;
         }
+        // Postgres finds a syntax error before it objects to, or leaves, a failed transaction.
+        if self.message.form == Form::Query && self.connection.transaction() == Transaction::Failed
+        {
+            self.connection.parse_only().await?;
+        }
         let statements = self.run_preamble(&script.statements).await?;
         let mut approved_while_waiting = false;
         loop {
@@ -77,6 +82,9 @@ impl Passage<'_> {
                 Standing::Pending(approval) => {
                     return Err(Refusal::held(&plan.summary(), &approval).into());
                 }
+            }
+            if self.caller.is_revoked() {
+                return Err(std::io::Error::other("its token was revoked during the wait").into());
             }
             // Much may have changed during the wait, so everything is asked again.
             approved_while_waiting = true;

@@ -102,6 +102,9 @@ impl Stake {
                 format!("{command} can only be used in transaction blocks"),
             ));
         }
+        if self.adopted && matches!(control, Control::Commit { .. } | Control::Rollback { .. }) {
+            connection.warn("25P01", "there is no transaction in progress");
+        }
         let permit = Permit::new(part, self.adopted && *control == Control::Begin);
         let may_commit = matches!(control, Control::Commit { .. } | Control::PrepareTransaction);
         let in_doubt = may_commit.then(|| std::mem::take(&mut self.claims));
@@ -159,6 +162,8 @@ impl Stake {
 fn needs_block(control: &Control) -> Option<&'static str> {
     match control {
         Control::Savepoint(_) => Some("SAVEPOINT"),
+        Control::Release(_) => Some("RELEASE SAVEPOINT"),
+        Control::RollbackTo(_) => Some("ROLLBACK TO SAVEPOINT"),
         Control::Commit { chain: true } => Some("COMMIT AND CHAIN"),
         Control::Rollback { chain: true } => Some("ROLLBACK AND CHAIN"),
         _ => None,

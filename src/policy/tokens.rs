@@ -187,6 +187,12 @@ impl Identity {
         self.hash.ct_eq(&sha256(secret)).into()
     }
 
+    /// Whether a login with either would be the same login.
+    pub fn logs_in_like(&self, other: &Self) -> bool {
+        (self.hash, &self.workspace, &self.upstream)
+            == (other.hash, &other.workspace, &other.upstream)
+    }
+
     /// `SCRAM-SHA-256$...` as Postgres stores it: derived once from a plain
     /// token, or the entry's `scram`. `None` for a bare hash.
     pub fn scram_verifier(&self) -> Option<&str> {

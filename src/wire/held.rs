@@ -112,6 +112,15 @@ impl Connection for Held<'_> {
         self.link.machine.transaction()
     }
 
+    fn limits_rows(&self) -> bool {
+        let execute = match &self.frames {
+            Frames::Extended { frames, .. } => frames.last(),
+            Frames::Deferred { execute, .. } => Some(execute),
+            Frames::None | Frames::Simple(_) => None,
+        };
+        execute.is_some_and(|execute| !execute.ends_with(&[0; 4]))
+    }
+
     async fn parse_only(&mut self) -> Result<bool, Stop> {
         let text = self.query_text();
         self.link.machine.own_parse(&text, &[0, 0]);
@@ -181,6 +190,13 @@ impl Connection for Held<'_> {
         Report::refusal(refusal)
             .with_severity("NOTICE")
             .write(&mut self.link.machine.to_client, encoding);
+    }
+
+    fn warn(&mut self, code: &str, message: &str) {
+        let encoding = self.link.encoding();
+        Report::error(code, message)
+            .with_severity("WARNING")
+            .write(&mut self.link.machine.captured.warning, encoding);
     }
 
     async fn interrupted(&mut self) -> Interruption {

@@ -120,6 +120,7 @@ impl Door {
             agent: Agent { id: user, workspace },
             server: upstream.server(),
             database,
+            token: identity.clone(),
         };
         for (name, value) in options::settings(&parameters)? {
             caller

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
@@ -16,12 +16,14 @@ use super::machine::{Consult, Portal, PortalState, Prepared};
 use super::report::Report;
 use crate::catalog::Bound;
 use crate::gate::{Escort, Form, Message, Reading, Stop};
+use crate::policy::Tokens;
 use crate::sql::{quote_ident, quote_literal};
 
 /// How long a client that has stopped reading is given for the last bytes.
 const FAREWELL: Duration = Duration::from_secs(30);
 /// Objects below this OID are built in, and keep their names.
 const FIRST_USER_OID: u32 = 16384;
+const REVOKED: &str = "terminating connection because its pghold token was revoked or changed";
 
 pub struct Relay {
     link: Link,
@@ -29,6 +31,8 @@ pub struct Relay {
     cancel: Registration,
     /// The SELECT for each built-in function called by OID.
     calls: HashMap<u32, Bytes>,
+    /// The tokens that the client's own was last found among.
+    tokens: Weak<Tokens>,
 }
 
 impl From<Violation> for Stop {
@@ -39,18 +43,19 @@ impl From<Violation> for Stop {
 
 impl Relay {
     pub fn new(link: Link, escort: Escort, cancel: Registration) -> Self {
-        Self { link, escort, cancel, calls: HashMap::new() }
+        Self { link, escort, cancel, calls: HashMap::new(), tokens: Weak::new() }
     }
 
     pub async fn run(mut self) {
         let Err(error) = self.relay().await;
         tracing::debug!(agent = self.link.screen.caller().agent.id, %error, "connection ended");
         let encoding = self.link.encoding();
-        if let Some(violation) = error.get_ref().and_then(|inner| inner.downcast_ref::<Violation>())
-            && self.link.machine.is_between_frames()
-        {
-            Report::fatal(violation.code, &violation.message)
-                .write(&mut self.link.machine.to_client, encoding);
+        let report = match error.get_ref().and_then(|inner| inner.downcast_ref::<Violation>()) {
+            Some(violation) => Some(Report::fatal(violation.code, &violation.message)),
+            None => self.is_revoked().then(|| Report::fatal("28000", REVOKED)),
+        };
+        if let Some(report) = report.filter(|_| self.link.machine.is_between_frames()) {
+            report.write(&mut self.link.machine.to_client, encoding);
         }
         let (mut client, unsent) = self.link.into_client();
         self.escort.close().await;
@@ -64,6 +69,10 @@ impl Relay {
     /// Every connection ends in an error, if only that the server closed it.
     async fn relay(&mut self) -> io::Result<std::convert::Infallible> {
         loop {
+            if !self.link.client.input.is_empty() && self.is_revoked() {
+                Box::pin(self.link.come_to_rest()).await?;
+                return Err(io::Error::other(REVOKED));
+            }
             let Link { machine, client, screen, now, .. } = &mut self.link;
             match machine.client_input(&mut client.input, screen, *now) {
                 // Boxed, or its large future would be part of every idle connection.
@@ -78,16 +87,32 @@ impl Relay {
         }
     }
 
+    /// Compares two pointers, unless the tokens have been reloaded.
+    fn is_revoked(&mut self) -> bool {
+        let caller = self.link.screen.caller();
+        let tokens = caller.gate.tokens.load();
+        if Arc::as_ptr(&tokens) == self.tokens.as_ptr() {
+            return false;
+        }
+        let revoked = caller.is_revoked();
+        if !revoked {
+            self.tokens = Arc::downgrade(&tokens);
+        }
+        revoked
+    }
+
     async fn consult(&mut self, consult: Consult) -> io::Result<()> {
         self.cancel.reset();
         let next = self.link.client.input.first().copied();
         let simple =
             matches!(consult, Consult::Query { .. } | Consult::Call { .. } | Consult::Sync);
+        let query = matches!(consult, Consult::Query { .. });
         let query_is_next = matches!(consult, Consult::Syntax) && next == Some(b'Q');
         let result = self.carry_out(consult).await;
         self.link.screen.escorted = self.escort.has_stake();
         self.link.machine.adopted = self.escort.has_adopted();
         self.link.machine.captured.completion = None;
+        self.link.machine.captured.warning.clear();
         let encoding = self.link.encoding();
         let machine = &mut self.link.machine;
         let failed = result.is_err();
@@ -105,6 +130,9 @@ impl Relay {
                 None => Report::error(&error.code, error.message)
                     .write(&mut machine.to_client, encoding),
             },
+        }
+        if query && failed {
+            machine.close_unnamed();
         }
         if simple {
             machine.sync();

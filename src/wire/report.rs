@@ -59,7 +59,7 @@ impl Report {
             .into_iter()
             .filter_map(|(kind, text)| Some((kind, encode(text?, encoding))))
             .collect();
-        let tag = if self.severity == "NOTICE" { b'N' } else { b'E' };
+        let tag = if matches!(self.severity, "NOTICE" | "WARNING") { b'N' } else { b'E' };
         frame::put_fields(out, tag, encoded.iter().map(|(kind, text)| (*kind, text.as_slice())));
     }
 }

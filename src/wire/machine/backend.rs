@@ -121,6 +121,10 @@ impl Machine {
             | (Audience::Permitted { quiet: true, .. }, b'N') => {}
             (Audience::Permitted { offset, .. }, tag) => {
                 self.acknowledge();
+                let request = self.expected.front().map(|expected| &expected.request);
+                if matches!(request, Some(Request::Execute | Request::Query { .. })) {
+                    self.to_client.extend_from_slice(&std::mem::take(&mut self.captured.warning));
+                }
                 match tag {
                     b'C' | b'I' | b's' | b'V' => self.captured.completion = Some(copy()),
                     b'E' | b'N' if offset > 0 => put_shifted(&mut self.to_client, frame, offset),

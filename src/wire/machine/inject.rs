@@ -72,6 +72,11 @@ impl Machine {
         self.put_own(b'C', &[b"S", RESERVED, &[0]], Request::CloseStatement(None));
     }
 
+    /// Drops the client's unnamed statement, as a Query does even if it fails.
+    pub fn close_unnamed(&mut self) {
+        self.put_own(b'C', &[b"S\0"], Request::CloseStatement(None));
+    }
+
     /// Outside a transaction block this commits, so the caller must mean that.
     pub fn own_sync(&mut self) {
         self.server_skipping = false;

@@ -174,6 +174,8 @@ pub struct Captured {
     pub error_delivered: bool,
     /// A permitted message's newest completion.
     pub completion: Option<Bytes>,
+    /// A notice of pghold's, due once the permitted message is past its Bind and Describe.
+    pub warning: BytesMut,
 }
 
 pub struct Machine {
