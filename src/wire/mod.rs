@@ -12,6 +12,8 @@ mod frame;
 mod held;
 mod link;
 mod login;
+#[cfg(test)]
+mod login_tests;
 mod machine;
 mod options;
 mod password;

@@ -1,0 +1,96 @@
+//! What a client on another machine may do to log in. Its stream is in memory.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use serde_json::json;
+
+use super::login::Door;
+use super::peer::Peer;
+use crate::approval::Approvals;
+use crate::catalog::Upstream;
+use crate::gate::Gate;
+use crate::policy::{Policy, Tokens, token_hash};
+use crate::recovery::Recovery;
+use crate::test_postgres::{Cluster, PASSWORD};
+
+const CLEARTEXT: u8 = 3;
+const MD5: u8 = 5;
+const SASL: u8 = 10;
+
+fn knock(door: &Arc<Door>, local: bool) -> tokio::io::DuplexStream {
+    let ((ours, theirs), door) = (tokio::io::duplex(4096), door.clone());
+    tokio::spawn(async move { door.serve(Box::new(theirs), local).await });
+    ours
+}
+
+/// The kind of authentication that the client is first asked for.
+async fn request(door: &Arc<Door>, user: &str) -> u8 {
+    let (mut peer, mut startup) = (Peer::new(Box::new(knock(door, false))), Default::default());
+    let parameters = [("user", user), ("database", "postgres")];
+    postgres_protocol::message::frontend::startup_message(parameters, &mut startup).unwrap();
+    peer.write(&startup).await.unwrap();
+    peer.frame().await.unwrap()[8]
+}
+
+async fn log_in(door: &Arc<Door>, local: bool, user: &str, password: &str) -> Result<(), String> {
+    let mut config = tokio_postgres::Config::new();
+    config.user(user).password(password).dbname("postgres");
+    let connected = config.connect_raw(knock(door, local), tokio_postgres::NoTls).await;
+    connected.map(drop).map_err(|error| error.as_db_error().unwrap().message().to_owned())
+}
+
+#[tokio::test]
+async fn a_remote_client_without_tls_never_sends_a_password_and_is_never_trusted() {
+    let cluster = Cluster::start(&["password_encryption = md5"]);
+    cluster.database("").sql_as_superuser(&format!(
+        "CREATE ROLE trusted LOGIN; CREATE ROLE by_password LOGIN PASSWORD '{PASSWORD}'"
+    ));
+    cluster.write(
+        "data/pg_hba.conf",
+        "host all trusted 127.0.0.1/32 trust
+         host all by_password 127.0.0.1/32 password
+         host all all 127.0.0.1/32 md5\n",
+    );
+    cluster.ctl("restart");
+    let folder = tempfile::tempdir().unwrap();
+    let tokens = json!({"tokens": [
+        {"name": "agent", "token": PASSWORD, "scopes": ["query:execute"]},
+        {"name": "hashed", "hash": token_hash("other"), "scopes": ["query:execute"]},
+    ]});
+    let tokens = Tokens::parse("tokens.json", &tokens.to_string(), |_| Ok(())).unwrap();
+    let policy = Arc::new(ArcSwap::from_pointee(Policy::parse("policy.json", "{}").unwrap()));
+    let gate = Arc::new(Gate::new(
+        Upstream::parse(&cluster.url("owner", "postgres")).unwrap(),
+        policy.clone(),
+        Arc::new(ArcSwap::from_pointee(tokens)),
+        Arc::new(Approvals::open(folder.path(), policy).await.unwrap()),
+        Recovery::open(&folder.path().join("snapshots")).unwrap(),
+    ));
+    let [door, lenient] = [false, true].map(|allow_cleartext_passwords| {
+        Arc::new(Door {
+            upstream: Arc::new(gate.upstream.clone()),
+            gate: gate.clone(),
+            tls: None,
+            pass_through: true,
+            allow_cleartext_passwords,
+            cancels: Arc::default(),
+        })
+    });
+
+    for (user, kind) in [("agent", SASL), ("postgres", SASL), ("owner", MD5)] {
+        assert_eq!(request(&door, user).await, kind, "{user}");
+        assert_eq!(log_in(&door, false, user, PASSWORD).await, Ok(()));
+        assert!(log_in(&door, false, user, "wrong").await.unwrap_err().contains("failed"));
+    }
+    for (user, password) in [("hashed", "other"), ("by_password", PASSWORD)] {
+        assert!(log_in(&door, false, user, password).await.unwrap_err().contains("in the clear"));
+        assert_eq!(log_in(&door, true, user, password).await, Ok(()));
+        assert_eq!(request(&lenient, user).await, CLEARTEXT);
+        assert_eq!(log_in(&lenient, false, user, password).await, Ok(()));
+    }
+    for door in [&door, &lenient] {
+        assert!(log_in(door, false, "trusted", "").await.unwrap_err().contains("only local"));
+        assert_eq!(log_in(door, true, "trusted", "").await, Ok(()));
+    }
+}
