@@ -1,0 +1,46 @@
+"""Runs the chosen benchmarks and prints their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import signal
+import sys
+from collections.abc import Callable
+
+from . import memory, reads, streaming
+from .rounds import Rounds
+from .stack import Stack, output, started
+
+BENCHMARKS: dict[str, Callable[[Stack, Rounds], None]] = {
+    "reads": reads.run,
+    "copy": streaming.run,
+    "memory": memory.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
+    parser.add_argument("--rounds", type=int, default=7, help="runs of each target (default: 7)")
+    parser.add_argument("--seconds", type=int, default=2, help="of one pgbench run (default: 2)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    if min(arguments.rounds, arguments.seconds) < 1:
+        parser.error("--rounds and --seconds must be at least 1")
+    # So that the servers are stopped on the way out.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+
+    versions = [
+        output(program, "--version").splitlines()[0] for program in ("postgres", "pgbouncer")
+    ]
+    print(
+        f"{os.cpu_count()} cores, {platform.system()} {platform.machine()}; {'; '.join(versions)}"
+    )
+    with started() as stack:
+        for name in arguments.names or BENCHMARKS:
+            print()
+            BENCHMARKS[name](stack, Rounds(arguments.rounds, arguments.seconds))
+
+
+main()
