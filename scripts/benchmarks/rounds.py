@@ -1,11 +1,8 @@
 """Interleaved runs, and the tables that report them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import median
-from typing import TypeVar
-
-Target = TypeVar("Target")
 
 
 @dataclass
@@ -13,17 +10,12 @@ class Rounds:
     count: int
     seconds: int
 
-    def interleave(
-        self, targets: Mapping[str, Target], measure: Callable[[Target], float]
-    ) -> dict[str, list[float]]:
-        """Measures every target once a round. The order rotates, so drift favours none."""
-        names = list(targets)
-        results: dict[str, list[float]] = {name: [] for name in names}
-        for number in range(self.count):
-            first = number % len(names)
-            for name in names[first:] + names[:first]:
-                results[name].append(measure(targets[name]))
-        return results
+
+def rotation(names: list[str], times: int) -> Iterator[str]:
+    """Every name, so many times. The order rotates, so that drift favours none."""
+    for number in range(times):
+        first = number % len(names)
+        yield from names[first:] + names[:first]
 
 
 def spread(values: list[float], digits: int) -> str:

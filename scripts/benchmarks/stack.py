@@ -62,7 +62,10 @@ def free_port() -> int:
 def serving(folder: Path, port: int, command: list[str], user: int | None) -> Iterator[Server]:
     log = folder / f"{port}.log"
     with log.open("w") as file:
-        process = subprocess.Popen(command, stdout=file, stderr=file, cwd=folder, user=user)
+        # A session each, as daemons have: Linux shares the cores out by session.
+        process = subprocess.Popen(
+            command, stdout=file, stderr=file, cwd=folder, user=user, start_new_session=True
+        )
     try:
         server = Server(port, process.pid)
         probe = ["psql", "-Xqw", server.url, "-c", "SELECT"]
@@ -131,7 +134,7 @@ def started() -> Iterator[Stack]:
         if SERVER_USER is not None:
             os.chown(folder, SERVER_USER, -1)
         direct = running.enter_context(postgres(folder))
-        output("pgbench", "--initialize", "--scale=10", "--quiet", direct.url)
+        output("pgbench", "--initialize", "--scale=1", "--quiet", direct.url)
         output("psql", "-X", direct.url, "-c", "CHECKPOINT")
         bouncer = running.enter_context(pgbouncer(folder, direct))
         yield Stack(folder, direct, bouncer, running.enter_context(pghold(folder, direct)))

@@ -2,11 +2,11 @@
 
 import time
 
-from .rounds import Rounds, heading, ratio, row, spread
+from .rounds import Rounds, heading, ratio, rotation, row, spread
 from .stack import Server, Stack, output
 
-# A million rows of 96 bytes as text, eleven times over.
-GIGABYTE = " UNION ALL ".join(["TABLE pgbench_accounts"] * 11)
+# 100,000 rows of 96 bytes as text, 105 times over.
+GIGABYTE = " UNION ALL ".join(["TABLE pgbench_accounts"] * 105)
 
 
 def seconds(server: Server) -> float:
@@ -16,7 +16,9 @@ def seconds(server: Server) -> float:
 
 
 def run(stack: Stack, rounds: Rounds) -> None:
-    results = rounds.interleave(stack.targets, seconds)
+    results: dict[str, list[float]] = {name: [] for name in stack.targets}
+    for name in rotation(list(results), rounds.count):
+        results[name].append(seconds(stack.targets[name]))
     heading("Seconds", *stack.targets, "pghold / PgBouncer")
     cells = [spread(values, 2) for values in results.values()]
     row("COPY out of 1 GB", *cells, ratio(results["pghold"], results["PgBouncer"]))

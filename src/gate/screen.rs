@@ -3,8 +3,9 @@
 //! The screen only ever says yes or "ask the escort". A cached entry holds
 //! assessments, never decisions, so a new policy needs no invalidation.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 use jiff::Timestamp;
@@ -17,6 +18,7 @@ use crate::sql::{self, Control, Encoding, Script, Syntax};
 /// Longer text is read off the relay's thread, by the escort.
 pub(super) const LONG_TEXT: usize = 256 * 1024;
 const MAX_CACHED_SHAPE: usize = 32 * 1024;
+const SIGHTINGS: usize = 16 * 1024;
 const CACHE_BYTES: usize = 16 * 1024 * 1024;
 /// About what one assessment takes beyond the names in it.
 const ASSESSMENT_BYTES: usize = 512;
@@ -88,14 +90,28 @@ pub(super) fn rolls_back(control: &Control) -> bool {
 
 /// Readings by shape, for every connection. When full it starts afresh, which
 /// costs a parse per shape still in use and no bookkeeping per hit.
-#[derive(Default)]
 pub struct ShapeCache {
     readings: DashMap<Box<[u8]>, Arc<Reading>, foldhash::fast::RandomState>,
     bytes: AtomicUsize,
+    /// Hashes of shapes seen once. A shape is kept from its second sighting,
+    /// so those that never come again cost no memory and push out nothing.
+    sighted: Box<[AtomicU32]>,
+}
+
+impl Default for ShapeCache {
+    fn default() -> Self {
+        let sighted = (0..SIGHTINGS).map(|_| AtomicU32::default()).collect();
+        Self { readings: DashMap::default(), bytes: AtomicUsize::default(), sighted }
+    }
 }
 
 impl ShapeCache {
     fn insert(&self, shape: &[u8], reading: &Arc<Reading>) {
+        let hash = self.readings.hasher().hash_one(shape);
+        let (slot, mark) = (&self.sighted[hash as usize % SIGHTINGS], (hash >> 32) as u32);
+        if slot.swap(mark, Ordering::Relaxed) != mark {
+            return;
+        }
         let statements = reading.assessments.as_ref().map_or(1, |all| all.len());
         let size = 2 * shape.len() + statements * ASSESSMENT_BYTES;
         if self.bytes.fetch_add(size, Ordering::Relaxed) > CACHE_BYTES {

@@ -80,7 +80,10 @@ impl Encoding {
     /// For display and names. Undecodable bytes become U+FFFD.
     pub fn decode(self, bytes: &[u8]) -> Cow<'_, str> {
         match self.codec() {
-            Codec::Utf8 => String::from_utf8_lossy(bytes),
+            // The strict check is several times as fast as the lossy one.
+            Codec::Utf8 => {
+                str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
+            }
             Codec::Latin1 => rs::mem::decode_latin1(bytes),
             Codec::Plain(codec) | Codec::Overlapping(codec) => {
                 codec.decode_without_bom_handling(bytes).0

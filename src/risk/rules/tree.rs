@@ -11,6 +11,11 @@ use crate::sql::{self, Kind, Tokens};
 
 /// `writes` is how many the tokens showed.
 pub fn confirm(tokens: Tokens, writes: usize, findings: &mut Findings) {
+    // Every call has a parenthesis and every write a verb. With neither, no tree can show one.
+    let telling = |at| matches!(tokens.bare(at), "(" | "insert" | "update" | "delete" | "merge");
+    if !(0..tokens.len()).any(telling) {
+        return;
+    }
     let Some(tree) = sql::tree::statement(tokens) else { return };
     let mut reader = Reader { tokens, findings, writes: 0 };
     let _ = tree.visit(&mut reader);
