@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::frame::{self, Frame, Reader};
 use super::link::{Appetite, HIGH_WATER, Link};
 use crate::catalog::{Bound, CopySink, Parameter, Row, Session, SessionError};
-use crate::gate::{PostgresError, Stop};
+use crate::gate::{PostgresError, Stop, Transaction};
 use crate::sql::{Encoding, Syntax};
 
 const TEXT_OID: u32 = 25;
@@ -49,6 +49,16 @@ impl Link {
         self.replies().await
     }
 
+    /// Ends an exchange wherever the client stands, with a Sync unless that would commit its work.
+    /// From Postgres 18 on, a Query that follows an Execute with no Sync joins its transaction.
+    async fn passing_replies(&mut self) -> io::Result<Replies> {
+        if self.machine.transaction() != Transaction::Implicit {
+            return self.synced_replies().await;
+        }
+        self.machine.own_close();
+        self.replies().await
+    }
+
     pub fn take_error(&mut self) -> Option<PostgresError> {
         let bytes = self.machine.captured.error.take()?;
         let text =
@@ -64,8 +74,7 @@ impl Link {
     pub async fn probe_syntax(&mut self) -> Result<(), Stop> {
         self.machine.own_statement(b"SHOW standard_conforming_strings", &[]);
         self.machine.own_statement(b"SHOW client_encoding", &[]);
-        self.machine.own_close();
-        let values = rows(&self.replies().await??, Encoding::UTF8).concat();
+        let values = rows(&self.passing_replies().await??, Encoding::UTF8).concat();
         let [Some(conforming), Some(encoding)] = values.as_slice() else {
             return Err(io::Error::other("Postgres did not show its settings").into());
         };
@@ -80,8 +89,7 @@ impl Link {
     /// One query that is safe outside a transaction block.
     pub async fn ask(&mut self, sql: &str) -> Result<Vec<Row>, Stop> {
         self.machine.own_statement(sql.as_bytes(), &[]);
-        self.machine.own_close();
-        Ok(rows(&self.replies().await??, self.encoding()))
+        Ok(rows(&self.passing_replies().await??, self.encoding()))
     }
 
     fn spell(&self, text: &str) -> Result<Bytes, SessionError> {

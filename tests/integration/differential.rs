@@ -172,8 +172,11 @@ fn is_inherent(direct: &[String], relayed: &[String]) -> bool {
     early || stray || by_name || in_block.into_iter().any(|text| starts(direct, text))
 }
 
-fn play(mut raw: Raw, steps: &[Step]) -> Vec<String> {
-    let frames: Vec<u8> = steps.iter().flat_map(|(_, frames)| frames.clone()).collect();
+/// From 18 on, Postgres loses track of its own transaction if a Query follows an Execute with no
+/// Sync between them ("unexpected state STARTED"). There, `sync_first` puts one in.
+fn play(mut raw: Raw, steps: &[Step], sync_first: bool) -> Vec<String> {
+    let lead = |frames: &[u8]| if sync_first && frames[0] == b'Q' { SYNC } else { &[] };
+    let frames: Vec<u8> = steps.iter().flat_map(|(_, f)| [lead(f), f].concat()).collect();
     raw.send(&[&query(OPENING), &frames, SYNC, &query("COMMIT"), &query(CONTENT), TERMINATE]);
     raw.replies(0).iter().map(spell).collect()
 }
@@ -187,10 +190,11 @@ fn generated_conversations_get_the_same_replies_direct_and_through_pghold() {
     let gateway =
         Gateway::with_policy(&db, json!({"rules": rules, "unknown_impact_action": "allow"}));
     let mut owner = Raw::direct(&db);
+    let sync_first = db.sql("SELECT current_setting('server_version_num')::int >= 180000") == "t";
     let mut difference = |steps: &[Step]| {
         let [direct, relayed] = [Raw::direct(&db), Raw::agent(&gateway)].map(|raw| {
             owner.query(FRESH);
-            play(raw, steps)
+            play(raw, steps, sync_first)
         });
         let at = (0..=direct.len()).find(|at| direct.get(*at) != relayed.get(*at))?;
         if is_inherent(&direct[at..], &relayed[at..]) {
