@@ -21,7 +21,7 @@ BENCHMARKS: dict[str, Callable[[Stack, Rounds], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: all")
-    parser.add_argument("--rounds", type=int, default=5, help="for each target (default: 5)")
+    parser.add_argument("--rounds", type=int, default=9, help="for each target (default: 9)")
     parser.add_argument("--seconds", type=int, default=1, help="of pgbench a round (default: 1)")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):

@@ -66,7 +66,7 @@ pub struct Args {
     /// Let passwords cross a network without TLS
     #[arg(long)]
     allow_cleartext_passwords: bool,
-    /// Threads that relay connections [default: by the number of cores]
+    /// Threads that relay connections [default: one for each core, up to 16]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
     /// How much to log: off, error, warn, info or debug

@@ -21,6 +21,8 @@ use crate::gate::Gate;
 
 /// The port in the name of a Unix socket, when no TCP address gives one.
 const DEFAULT_PORT: u16 = 6543;
+/// One thread relays for many backends, so a large machine needs no thread for each core.
+const MAX_DEFAULT_THREADS: usize = 16;
 const BACKLOG: i32 = 1024;
 
 pub struct Settings {
@@ -87,9 +89,8 @@ impl Server {
             listeners
                 .push(Listener::unix(Path::new(path), port).map_err(|error| failed(path, error))?);
         }
-        // Postgres or the agents may share the machine, and one thread relays for many backends.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = settings.threads.unwrap_or(cores / 2).max(1);
+        let threads = settings.threads.unwrap_or(cores.min(MAX_DEFAULT_THREADS));
         let workers = (0..threads)
             .map(|_| Worker::start())
             .collect::<io::Result<_>>()

@@ -11,8 +11,11 @@ use crate::sql::{self, Kind, Tokens};
 
 /// `writes` is how many the tokens showed.
 pub fn confirm(tokens: Tokens, writes: usize, findings: &mut Findings) {
-    // Every call has a parenthesis and every write a verb. With neither, no tree can show one.
-    let telling = |at| matches!(tokens.bare(at), "(" | "insert" | "update" | "delete" | "merge");
+    // A tree can add only a write, which has a verb, or a call that is not built in.
+    let telling = |at| {
+        matches!(tokens.bare(at), "insert" | "update" | "delete" | "merge")
+            || may_be_unknown_call(tokens, at)
+    };
     if !(0..tokens.len()).any(telling) {
         return;
     }
@@ -22,6 +25,24 @@ pub fn confirm(tokens: Tokens, writes: usize, findings: &mut Findings) {
     if reader.writes > writes {
         findings.unreadable("SELECT");
     }
+}
+
+fn may_be_unknown_call(tokens: Tokens, at: usize) -> bool {
+    // A dotted name is looked at once, from its start.
+    if !matches!(tokens.kind(at), Kind::Word(_) | Kind::Name) || tokens.is(at.wrapping_sub(1), ".")
+    {
+        return false;
+    }
+    let end = tokens.name_end(at);
+    // sqlparser takes some of Postgres's own syntax for calls.
+    let is_syntax = || {
+        end == at + 1
+            && matches!(tokens.kind(at), Kind::Word(Some(_)))
+            && (calls::is_syntax(tokens.kind(at), tokens.bare(at))
+                || matches!(tokens.bare(at), "cube" | "rollup"))
+    };
+    let (schema, name) = tokens.name_parts(at, end);
+    tokens.is(end, "(") && !is_syntax() && builtins::function(schema, name).is_none()
 }
 
 struct Reader<'a, 'f, 's> {
@@ -34,15 +55,8 @@ impl Reader<'_, '_, '_> {
     fn call(&mut self, name: &ast::ObjectName) {
         let first = name.0.first().and_then(|part| part.as_ident());
         let Some(at) = first.and_then(sql::tree::position) else { return };
-        let (tokens, end) = (self.tokens, self.tokens.name_end(at));
-        // sqlparser takes some of Postgres's own syntax for calls.
-        let is_syntax = end == at + 1
-            && matches!(tokens.kind(at), Kind::Word(Some(_)))
-            && (calls::is_syntax(tokens.kind(at), tokens.bare(at))
-                || matches!(tokens.bare(at), "cube" | "rollup"));
-        let (schema, name) = tokens.name_parts(at, end);
-        if tokens.is(end, "(") && !is_syntax && builtins::function(schema, name).is_none() {
-            calls::call(tokens, at, end, self.findings);
+        if may_be_unknown_call(self.tokens, at) {
+            calls::call(self.tokens, at, self.tokens.name_end(at), self.findings);
         }
     }
 }
