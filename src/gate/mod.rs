@@ -10,6 +10,7 @@ mod connection;
 mod escort;
 mod execute;
 mod hold;
+mod impact;
 mod inspect;
 mod maintain;
 mod passage;

@@ -3,10 +3,11 @@
 use ring::digest;
 
 use super::Caller;
+use super::impact::impact;
 use crate::policy::{Decision, Policy};
 use crate::risk::{self, Assessment, Atomicity, Effect, Reached, RiskLevel, Via};
 use crate::sql::{Control, Script, Statement};
-use crate::store::{Impact, Request, TableImpact};
+use crate::store::Request;
 
 /// Characters of one bound value that an operator is shown.
 const SHOWN_VALUE: usize = 10_000;
@@ -81,6 +82,10 @@ impl<'a> Plan<'a> {
         self.steps.iter().any(Step::needs_snapshot)
     }
 
+    pub fn is_unbounded(&self) -> bool {
+        self.steps.iter().any(Step::is_unbounded)
+    }
+
     pub fn is_covered_by_snapshot(&self) -> bool {
         self.steps.iter().all(|step| step.needs_snapshot() || !step.destroys())
     }
@@ -151,13 +156,6 @@ impl<'a> Plan<'a> {
                 reasons.push(reason.clone());
             }
         }
-        let table = |table: &Reached| TableImpact {
-            name: table.display_name(),
-            oid: table.oid,
-            effect: table.effect,
-            rows: table.rows,
-            exact: table.exact,
-        };
         Request {
             workspace: caller.agent.workspace.clone(),
             agent_id: caller.agent.id.clone(),
@@ -173,7 +171,7 @@ impl<'a> Plan<'a> {
             operation: self.operation().to_owned(),
             risk_level: self.level(),
             reasons,
-            impact: Impact { tables: self.tables().map(table).collect(), recoverable: false },
+            impact: impact(self),
             snapshot_id: None,
         }
     }
@@ -190,6 +188,12 @@ impl Step<'_> {
     /// Allowed with no strings attached.
     pub fn is_plain(&self) -> bool {
         self.decision == Decision::Allow { max_rows: None, snapshot: false }
+    }
+
+    /// Whether it may change more than pghold can list.
+    pub fn is_unbounded(&self) -> bool {
+        let Assessment { unknown_reach, facts, .. } = &self.assessment;
+        *unknown_reach || facts.as_ref().is_some_and(|facts| !facts.unknown.is_empty())
     }
 
     /// Lets it run as it is, unchecked.

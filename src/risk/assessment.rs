@@ -67,6 +67,7 @@ pub struct Assessment {
     pub unknown_calls: Vec<ObjectName>,
     /// Some of its risk is not a change to `targets`, and remains even if they are temporary.
     pub beyond_targets: bool,
+    pub mentions: super::Mentions,
     pub atomicity: Atomicity,
     /// The prepared statement that it runs, which decides the real assessment.
     pub executes: Option<String>,

@@ -16,6 +16,8 @@ pub struct Facts {
     /// Ways in which the statement may change more than `tables` (a trigger, a
     /// rule, a foreign table), in words for the operator.
     pub unknown: Vec<String>,
+    /// The functions, procedures and rules that it can run: each name, with a digest of the body.
+    pub routines: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

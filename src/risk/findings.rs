@@ -40,6 +40,7 @@ impl<'a> Findings<'a> {
             unknown_reach: false,
             unknown_calls: Vec::new(),
             beyond_targets: false,
+            mentions: super::Mentions::default(),
             atomicity: Atomicity::Transactional,
             executes: None,
             depends_on_literal: false,

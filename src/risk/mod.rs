@@ -5,6 +5,7 @@
 mod assessment;
 mod builtins;
 
+mod code;
 mod facts;
 mod findings;
 mod operation;
@@ -14,6 +15,7 @@ mod rules;
 mod tests;
 
 pub use assessment::*;
+pub use code::{CodeMap, Exposure, Mentions};
 pub use facts::*;
 pub use operation::{Operation, operations};
 pub use refine::{Limits, apply_limits, refine};

@@ -45,6 +45,9 @@ impl Request {
 pub struct Impact {
     pub tables: Vec<TableImpact>,
     pub recoverable: bool,
+    /// It may change more than `tables`, and nothing is enforced.
+    #[serde(default)]
+    pub unbounded: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,6 +57,12 @@ pub struct TableImpact {
     pub effect: Effect,
     pub rows: Option<u64>,
     pub exact: bool,
+    /// No filter narrows the change.
+    #[serde(default)]
+    pub every_row: bool,
+    /// A child's rows are in its parent's count too, and a view's in its base's.
+    #[serde(default)]
+    pub counted_elsewhere: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -46,7 +46,13 @@ pub async fn reach(
     };
     let tables = merge(&walk, &estimates);
     let parents = parents(&walk, &tables);
-    Ok(Facts { tables, parents, missing: walk.missing, unknown: walk.unknown })
+    Ok(Facts {
+        tables,
+        parents,
+        missing: walk.missing,
+        unknown: walk.unknown,
+        routines: Vec::new(),
+    })
 }
 
 fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {
