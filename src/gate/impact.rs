@@ -9,6 +9,7 @@ pub fn impact(plan: &Plan<'_>) -> Impact {
         tables: plan.tables().map(table).collect(),
         recoverable: false,
         unbounded: plan.is_unbounded(),
+        code_digest: plan.code_digest(),
     }
 }
 

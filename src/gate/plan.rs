@@ -145,6 +145,18 @@ impl<'a> Plan<'a> {
         hex::encode(digest.finish())
     }
 
+    pub fn code_digest(&self) -> String {
+        let facts = self.steps.iter().filter_map(|step| step.assessment.facts.as_ref());
+        let routines: Vec<String> = facts
+            .flat_map(|facts| &facts.routines)
+            .map(|(name, body)| format!("{name}\0{body}\0"))
+            .collect();
+        if routines.is_empty() {
+            return String::new();
+        }
+        hex::encode(digest::digest(&digest::SHA256, routines.concat().as_bytes()))
+    }
+
     /// The request, as yet without a snapshot.
     pub fn request(&self, caller: &Caller) -> Request {
         let mut reasons: Vec<String> = Vec::new();

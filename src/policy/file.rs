@@ -77,6 +77,9 @@ impl Policy {
         fields.set("max_write_percent_without_critical", &mut limits.max_percent, |node| {
             node.number(0, 100)
         })?;
+        fields.set("impact_tolerance_percent", &mut self.impact_tolerance_percent, |node| {
+            node.integer(0, 1_000_000)
+        })?;
         fields.set("protected_tables", &mut limits.protected_tables, |node| {
             Ok(node.each(names::tables)?.concat())
         })?;

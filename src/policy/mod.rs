@@ -31,6 +31,8 @@ pub struct Policy {
     pub limits: Limits,
     pub impact_analysis_enabled: bool,
     pub unknown_impact_action: Action,
+    /// How many more rows than were approved a write may change.
+    pub impact_tolerance_percent: u64,
     /// Refuse with PH005 when a needed snapshot cannot be had; otherwise hold, marked unrecoverable.
     pub block_unrecoverable_operations: bool,
     pub max_blocked_attempts_per_window: u32,
@@ -76,6 +78,7 @@ impl Default for Policy {
             hold_mode: HoldMode::Error,
             approval_timeout: Duration::from_secs(300),
             max_pending_per_agent: 20,
+            impact_tolerance_percent: 10,
             rules: Vec::new(),
             notes: Vec::new(),
         }

@@ -48,6 +48,9 @@ pub struct Impact {
     /// It may change more than `tables`, and nothing is enforced.
     #[serde(default)]
     pub unbounded: bool,
+    /// A digest of the functions and rules that it can run; empty for none.
+    #[serde(default)]
+    pub code_digest: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
