@@ -1,11 +1,16 @@
 //! What pghold asks Postgres: names, dependencies, estimates.
 
+mod activity;
 mod code;
 mod reach;
 mod session;
 mod upstream;
 
+pub use activity::{Activity, ConnectionState};
 pub use code::{code_map, code_version, reach_through_code};
 pub use reach::reach;
 pub use session::*;
 pub use upstream::*;
+
+/// Objects below this OID are built in, and never change.
+pub const FIRST_USER_OID: u32 = 16384;

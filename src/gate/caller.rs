@@ -1,13 +1,14 @@
 //! Who is on a connection, and to which database.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 
+use super::survey::Surveys;
 use super::{Gate, Refusal};
 use crate::approval::{Agent, StatementRecord};
-use crate::policy::{Decision, Identity, Scope};
-use crate::risk::{self, Operation, RiskLevel};
+use crate::policy::{Decision, Identity, Policy, Scope};
+use crate::risk::{self, Assessment, Operation, RiskLevel};
 use crate::sql::{Script, Syntax, quote_ident, quote_literal};
 
 pub struct Caller {
@@ -18,9 +19,29 @@ pub struct Caller {
     pub database: String,
     /// The token that it logged in with; `None` for a pass-through login.
     pub token: Option<Arc<Identity>>,
+    /// Looked up at first use, so that a failed login leaves nothing behind.
+    surveys: OnceLock<Arc<Surveys>>,
 }
 
 impl Caller {
+    pub fn new(
+        gate: Arc<Gate>,
+        agent: Agent,
+        server: String,
+        database: String,
+        token: Option<Arc<Identity>>,
+    ) -> Self {
+        Self { gate, agent, server, database, token, surveys: OnceLock::new() }
+    }
+
+    pub(super) fn surveys(&self) -> &Surveys {
+        self.surveys.get_or_init(|| self.gate.databases.surveys(&self.server, &self.database))
+    }
+
+    pub(super) fn decide(&self, policy: &Policy, assessment: &Assessment) -> Decision {
+        policy.decide(&self.agent.id, &self.database, assessment)
+    }
+
     /// Whether its token would no longer let it in as it did.
     pub fn is_revoked(&self) -> bool {
         self.token.as_ref().is_some_and(|token| {
@@ -70,8 +91,7 @@ impl Caller {
         let parts: Vec<String> = name.to_lowercase().split('.').map(quote_ident).collect();
         let sql = format!("SET {} = {}", parts.join("."), quote_literal(value));
         let allowed = |statement| {
-            let decision = policy.decide(&self.agent.id, &self.database, &risk::assess(statement));
-            matches!(decision, Decision::Allow { .. })
+            matches!(self.decide(&policy, &risk::assess(statement)), Decision::Allow { .. })
         };
         let script = Script::parse(sql.as_bytes(), Syntax::default());
         if policy.observe

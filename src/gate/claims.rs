@@ -10,6 +10,8 @@ pub struct Claim {
     pub id: ApprovalId,
     /// Whether a rollback takes back the effect, and so frees the token.
     pub reversible: bool,
+    /// The statement did more than was approved, so the token is not to be used again.
+    pub exceeded: bool,
 }
 
 #[derive(Default)]
@@ -30,6 +32,10 @@ impl Claims {
 
     pub fn add(&mut self, claim: Claim) {
         self.claims.push((claim, self.savepoints.len()));
+    }
+
+    pub fn exceeded(&mut self, id: &ApprovalId) {
+        self.claims.iter_mut().for_each(|(claim, _)| claim.exceeded |= claim.id == *id);
     }
 
     pub fn savepoint(&mut self, name: &str) {
@@ -71,7 +77,7 @@ mod tests {
     use super::*;
 
     fn claim() -> Claim {
-        Claim { id: ApprovalId::random().unwrap(), reversible: true }
+        Claim { id: ApprovalId::random().unwrap(), reversible: true, exceeded: false }
     }
 
     #[test]

@@ -25,7 +25,9 @@ pub enum Form {
     Query,
     /// An Execute, with its Bind not yet sent.
     Execute,
-    /// An Execute of a portal that the screen let through at its Bind.
+    /// A Parse, which can run code when it reads a literal of a domain.
+    Parse,
+    /// An Execute of a portal that the server already has.
     Resume,
     /// A fast-path FunctionCall, spelled as the SELECT that does the same.
     Call,
@@ -83,9 +85,6 @@ pub trait Connection: Send {
 
     fn transaction(&self) -> Transaction;
 
-    /// Whether the message is an Execute with a row limit, which may end with no command tag.
-    fn limits_rows(&self) -> bool;
-
     /// Has Postgres parse the message without running it. Gives whether it
     /// holds several statements. Either that or an error aborts the transaction.
     async fn parse_only(&mut self) -> Result<bool, Stop>;
@@ -93,6 +92,16 @@ pub trait Connection: Send {
     /// Runs what is permitted and relays the replies, all but the last
     /// completion, which waits for `acknowledge`.
     async fn run(&mut self, permit: Permit) -> Result<Reply, Stop>;
+
+    /// Keeps back what the next `run` produces, as far as a small buffer holds
+    /// it. An error for writing in a read-only transaction comes as `Stop::Postgres`.
+    fn withhold_output(&mut self);
+
+    /// Drops that output. Gives whether the client has seen none of it.
+    fn retract_output(&mut self) -> bool;
+
+    /// Notes that code has run, which can PREPARE and DEALLOCATE unseen.
+    fn distrust_prepared(&mut self);
 
     /// Tells the client that what ran has completed.
     fn acknowledge(&mut self);

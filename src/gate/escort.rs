@@ -9,8 +9,10 @@ use jiff::Timestamp;
 
 use super::connection::{Connection, Form, Message, Stop, Transaction};
 use super::passage::{Passage, Trail};
+use super::screen::Watch;
 use super::transaction::Stake;
 use super::{Caller, RefusalKind};
+use crate::approval::Outcome;
 use crate::risk::RiskLevel;
 
 /// One connection's state in the gate.
@@ -24,9 +26,8 @@ impl Escort {
         Self { stake: Stake::new(caller.clone()), caller }
     }
 
-    /// Whether it must see how the open transaction ends.
-    pub fn has_stake(&self) -> bool {
-        !self.stake.is_empty()
+    pub fn watch(&self) -> Watch {
+        self.stake.watch()
     }
 
     /// Whether it must see the next Sync.
@@ -41,12 +42,11 @@ impl Escort {
         message: &Message,
     ) -> Result<(), Stop> {
         let started = Timestamp::now();
-        let policy = self.caller.gate.policy.load_full();
         let mut trail =
             Trail { operation: "UNKNOWN", level: RiskLevel::High, approval: None, observed: None };
         let passage = Passage {
             caller: &self.caller,
-            policy: &policy,
+            policy: self.caller.gate.policy.load_full(),
             message,
             connection,
             stake: &mut self.stake,
@@ -60,7 +60,10 @@ impl Escort {
             refusal.risk_level = trail.level;
             trail.approval = refusal.approval_id.clone().or(trail.approval);
         }
-        self.audit(message, &trail, started, &result);
+        // A statement's record is made when it is executed.
+        if message.form != Form::Parse || result.is_err() {
+            self.audit(message, &trail, started, &result);
+        }
         match &result {
             Ok(()) => connection.acknowledge(),
             Err(Stop::Io(_)) => {}
@@ -81,7 +84,7 @@ impl Escort {
 
     /// Call once the upstream connection is closed, which rolls its transaction back.
     pub async fn close(mut self) {
-        self.stake.abandon().await;
+        self.stake.end(Outcome::RolledBack).await;
     }
 
     /// Leaves the transaction as a server error would.

@@ -1,80 +1,69 @@
 //! Runs a decided message a statement at a time.
 //!
-//! Each held statement runs inside a transaction block, after its token is
-//! claimed and its snapshot is brought up to date under lock. The client hears
-//! that it completed only once the snapshot is durable.
+//! Each write runs inside a transaction block, after its token is claimed and
+//! its snapshot is brought up to date under lock. The client hears that it
+//! completed only once it has been measured and the snapshot is durable.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
 use jiff::Timestamp;
 
+use super::allowance::{Allowance, Excess, is_by_row};
 use super::claims::Claim;
-use super::connection::{Connection, Form, Stop, Transaction};
-use super::hold::{approved_effects, unrecoverable, void};
-use super::plan::{Plan, Step, lasting};
+use super::connection::{Connection, Form, Message, Stop, Transaction};
+use super::guard::{self, Trip};
+use super::hold::{unrecoverable, void};
+use super::impact::impact;
+use super::measure::{self, Measure};
+use super::plan::Plan;
 use super::screen::moves_transaction;
-use super::transaction::Stake;
+use super::step::{Step, Treatment, changes_catalog, lasting, runs_code};
+use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark};
 use super::{Caller, Refusal};
 use crate::approval::Outcome;
-use crate::catalog::{self, Session};
-use crate::policy::Decision;
+use crate::catalog::Session;
+use crate::policy::{Decision, Policy};
 use crate::recovery::{self, Recording};
-use crate::risk::{Assessment, Atomicity, Effect};
+use crate::risk::{Assessment, Atomicity, Reached, RiskLevel};
 use crate::sql::Control;
 use crate::store::Approval;
 
-/// An older snapshot could miss rows that a DROP or TRUNCATE destroys. The first
-/// two commands end the transaction that a Parse may have begun.
-const BEGIN_FRESH: [&str; 3] = ["BEGIN", "ROLLBACK", "BEGIN ISOLATION LEVEL READ COMMITTED"];
-const MARK: &str = "SAVEPOINT pghold_statement";
-const TAKE_BACK: &str = "ROLLBACK TO SAVEPOINT pghold_statement";
-const RELEASE: &str = "RELEASE SAVEPOINT pghold_statement";
+/// A step that was taken back, with the message left unfinished.
+pub struct Halt {
+    pub step: usize,
+    pub cause: Cause,
+}
 
-pub enum Ended {
-    Completed,
-    /// This step changed so many rows, which is more than its rule allows.
-    Exceeded {
-        step: usize,
-        rows: u64,
-    },
+pub enum Cause {
+    Tripped(Trip),
+    /// With all that it was measured to change.
+    Exceeded(Excess, Vec<Reached>),
 }
 
 pub struct Execution<'a> {
     caller: &'a Caller,
+    policy: &'a Policy,
     plan: &'a Plan<'a>,
     approval: Option<&'a Approval>,
-    /// An operator's approval lifts a rule's cap on rows.
-    capped: bool,
+    allowance: Allowance,
     recording: Option<Recording<'a>>,
-    /// The effects on lasting relations that were decided on.
-    decided: HashSet<(u32, Effect)>,
-    /// Every relation from before the message, if it may make and then change one.
-    preexisting: Option<HashSet<u32>>,
     claimed: bool,
 }
 
 impl<'a> Execution<'a> {
     pub fn new(
         caller: &'a Caller,
+        policy: &'a Policy,
         plan: &'a Plan<'a>,
         approval: Option<&'a Approval>,
-        capped: bool,
     ) -> Self {
         let snapshot = approval.and_then(|approval| approval.request.snapshot_id.as_ref());
-        Self {
-            caller,
-            plan,
-            approval,
-            capped,
-            recording: snapshot.map(|id| caller.gate.recovery.record(id)),
-            decided: match approval {
-                Some(approval) => approved_effects(&approval.request),
-                None => plan.tables().map(|table| (table.oid, table.effect)).collect(),
-            },
-            preexisting: None,
-            claimed: false,
-        }
+        let allowance = match approval.filter(|approval| !approval.automatic) {
+            Some(approval) => Allowance::approved(&approval.request.impact, policy),
+            None => Allowance::any_rows_of(&impact(plan)),
+        };
+        let recording = snapshot.map(|id| caller.gate.recovery.record(id));
+        Self { caller, policy, plan, approval, allowance, recording, claimed: false }
     }
 
     /// Leaves the last completion unacknowledged, and an adopted transaction open.
@@ -82,103 +71,176 @@ impl<'a> Execution<'a> {
         mut self,
         connection: &mut dyn Connection,
         stake: &mut Stake,
-        form: Form,
-    ) -> Result<Ended, Stop> {
-        let steps = &self.plan.steps;
-        let several = form == Form::Query && self.plan.script.statements.len() > 1;
-        for (index, step) in steps.iter().enumerate() {
+        message: &Message,
+    ) -> Result<Option<Halt>, Stop> {
+        let several = message.form == Form::Query && self.plan.script.statements.len() > 1;
+        for (index, step) in self.plan.steps.iter().enumerate() {
             connection.acknowledge();
             let control = &step.statement.control;
             let outside = step.assessment.atomicity == Atomicity::OutsideTransaction
-                && connection.transaction() == Transaction::Idle;
+                && connection.transaction() == Transaction::Idle
+                && !several;
             // Postgres runs the statements of one Query in one transaction.
-            if (several && !moves_transaction(control)) || (!step.is_plain() && !outside) {
-                let begin: &[&str] =
-                    if self.destroys_whole_tables() { &BEGIN_FRESH } else { &["BEGIN"] };
-                stake.open(connection, begin).await?;
+            if (several && !moves_transaction(control)) || (step.needs_block() && !outside) {
+                stake
+                    .open(
+                        connection,
+                        if self.destroys_whole_tables() { BEGIN_FRESH } else { BEGIN },
+                    )
+                    .await?;
             }
-            let in_block = connection.transaction() == Transaction::Block;
-            if step.writes && in_block {
-                self.prepare(connection.session(), index, step).await?;
-            }
-            if !step.is_plain() {
-                self.claim(connection, stake).await?;
-            }
+            forget_prepared(connection, control);
             let part = several.then(|| step.statement.span.clone());
-            if in_block && (self.cap(step).is_some() || self.saves(step)) {
-                if let Some(rows) = self.run_checked(connection, stake, step, part).await? {
-                    return Ok(Ended::Exceeded { step: index, rows });
+            let cause = match step.treatment {
+                Treatment::Guarded => {
+                    guard::run(connection, stake, control, part).await?.map(Cause::Tripped)
                 }
-            } else {
-                forget_prepared(connection, control);
-                stake.run(connection, control, part).await?;
+                Treatment::Inspected if connection.transaction() == Transaction::Block => {
+                    let current = self.prepare(connection, stake, index, step).await?;
+                    self.write(connection, stake, step, &current, part).await?
+                }
+                Treatment::Inspected | Treatment::Plain => {
+                    self.start(connection, stake, step, &step.assessment).await?;
+                    stake.run(connection, control, part).await.map(|()| None)?
+                }
+            };
+            if let Some(cause) = cause {
+                return Ok(Some(Halt { step: index, cause }));
             }
-            if outside && !in_block {
-                let claims = stake.claims.end();
-                stake.settle(claims, Outcome::Committed).await;
+            if outside {
+                stake.end(Outcome::Committed).await;
             }
         }
-        Ok(Ended::Completed)
+        Ok(None)
     }
 
-    /// Runs a statement that may have to be taken back. Gives its row count if that is over the cap.
-    async fn run_checked(
+    fn destroys_whole_tables(&self) -> bool {
+        self.recording.is_some()
+            && (self.plan.is_unbounded()
+                || self.plan.tables().any(|table| !is_by_row(table.effect)))
+    }
+
+    /// An approval that promised a snapshot gets one, even if the tables have shrunk since.
+    fn saves(&self, step: &Step<'_>) -> bool {
+        let held = step.treatment == Treatment::Inspected && !step.is_plain();
+        self.recording.is_some() && (step.needs_snapshot() || (held && !self.plan.needs_snapshot()))
+    }
+
+    /// Checks that the names still mean what was decided on, and saves what is about to go.
+    async fn prepare(
+        &mut self,
+        connection: &mut dyn Connection,
+        stake: &mut Stake,
+        index: usize,
+        step: &Step<'_>,
+    ) -> Result<Assessment, Stop> {
+        // Nothing has run since the first statement was inspected.
+        let mut current = if index == 0 {
+            step.assessment.clone()
+        } else {
+            self.resolve(connection, stake, step).await?
+        };
+        if self.saves(step) {
+            recovery::lock(connection.session(), &current)
+                .await
+                .map_err(|e| unrecoverable(self.plan, e))?;
+            // Whoever held the lock before may have changed what the names mean.
+            current = self.resolve(connection, stake, step).await?;
+            if let Some(recording) = &mut self.recording {
+                recording
+                    .before(connection.session(), &current)
+                    .await
+                    .map_err(|e| unrecoverable(self.plan, e))?;
+            }
+        }
+        Ok(current)
+    }
+
+    async fn resolve(
+        &self,
+        connection: &mut dyn Connection,
+        stake: &mut Stake,
+        step: &Step<'_>,
+    ) -> Result<Assessment, Stop> {
+        let known = stake.survey(connection, false).await?;
+        let (mut current, facts) =
+            step.reach(connection.session(), &known.survey.code, None).await?;
+        current.facts = Some(facts);
+        let foreseen = |table: &Reached| {
+            self.allowance.lists(table) || stake.work.created.contains(&table.oid)
+        };
+        let new_operation = current.operations.iter().find(|(operation, level)| {
+            *level >= RiskLevel::High
+                && !step.assessment.operations.iter().any(|(known, _)| known == operation)
+        });
+        let new_table = lasting(&current).find(|table| !foreseen(table));
+        let change = match (new_table, new_operation) {
+            _ if self.plan.is_unbounded() => return Ok(current),
+            (Some(table), _) => {
+                format!("it would reach {}, which was not foreseen", table.display_name())
+            }
+            (None, Some((operation, _))) => {
+                format!("it would run {operation}, which was not foreseen")
+            }
+            (None, None) => return Ok(current),
+        };
+        let hint = "Nothing was changed. Send the statements one at a time, without a token.";
+        Err(Stop::from(match self.approval {
+            Some(approval) => Refusal { hint: hint.into(), ..void(&change, approval) },
+            None => Refusal::unable(format!("{}: {change}", step.assessment.operation), hint),
+        }))
+    }
+
+    /// Runs a statement that may have to be taken back.
+    async fn write(
         &mut self,
         connection: &mut dyn Connection,
         stake: &mut Stake,
         step: &Step<'_>,
+        current: &Assessment,
         part: Option<Range<usize>>,
-    ) -> Result<Option<u64>, Stop> {
+    ) -> Result<Option<Cause>, Stop> {
+        let control = &step.statement.control;
+        let measure = match measure::is_worthwhile(current) {
+            true => Some(Measure::begin(connection.session(), current).await?),
+            false => None,
+        };
+        self.start(connection, stake, step, current).await?;
+        if measure.is_none() && !self.saves(step) {
+            return stake.run(connection, control, part).await.map(|()| None);
+        }
         // COPY FREEZE does not work within a new savepoint. There it comes after,
         // and failing the transaction is what takes the rows back.
-        let control = &step.statement.control;
-        let copy = *control == Control::CopyIn;
-        // A suspended portal has made all its changes, and has no tag to say how many.
-        let tag_tells = copy || (is_bare_write(&step.statement.text) && !connection.limits_rows());
-        let before = match self.cap(step) {
-            Some(_) if !tag_tells => Some(rows_changed(connection.session(), step).await?),
-            _ => None,
+        let ran = if *control == Control::CopyIn {
+            stake.run(connection, control, part).await?;
+            Ok(connection.session().batch(&[MARK]).await.map_err(std::io::Error::other)?)
+        } else {
+            connection.session().batch(&[MARK]).await?;
+            stake.run(connection, control, part).await
         };
-        if !copy {
-            connection.session().batch(&[MARK]).await?;
-        }
-        let ran = stake.run(connection, control, part).await;
-        if copy {
-            if let Err(stop) = ran {
-                return Err(stop);
-            }
-            connection.session().batch(&[MARK]).await?;
-        }
-        let checked = match ran {
-            Ok(tag) => self.check(connection.session(), step, &tag, before).await,
+        let outcome = match ran {
+            Ok(()) => self.check(connection.session(), stake, step, current, measure).await,
             Err(stop) => Err(stop),
         };
-        // A savepoint of pghold's left behind would let the client roll back to
-        // it and keep an unchecked write, so failing to clear it ends the connection.
-        let clear: &[&str] = match checked {
-            Err(Stop::Io(_)) => &[],
-            Ok(None) => &[RELEASE],
-            _ => &[TAKE_BACK, RELEASE],
-        };
-        if !clear.is_empty() {
-            connection.session().batch(clear).await.map_err(std::io::Error::other)?;
-        }
-        checked
+        clear_mark(connection, outcome).await
     }
 
     async fn check(
         &mut self,
         session: &mut dyn Session,
+        stake: &mut Stake,
         step: &Step<'_>,
-        tag: &str,
-        counted_before: Option<u64>,
-    ) -> Result<Option<u64>, Stop> {
-        let mut rows = rows_in(tag);
-        if let Some(before) = counted_before {
-            rows = rows.max(rows_changed(session, step).await?.saturating_sub(before));
-        }
-        if self.cap(step).is_some_and(|cap| rows > cap) {
-            return Ok(Some(rows));
+        current: &Assessment,
+        measure: Option<Measure>,
+    ) -> Result<Option<Cause>, Stop> {
+        if let Some(measure) = measure {
+            let changes = measure.end(session, current, &mut stake.work.created).await?;
+            if let Err(excess) =
+                self.allowance.spend(&changes).and_then(|()| self.still_allowed(step, &changes))
+            {
+                self.approval.inspect(|approval| stake.claims.exceeded(&approval.id));
+                return Ok(Some(Cause::Exceeded(excess, changes)));
+            }
         }
         if self.saves(step)
             && let Some(recording) = &mut self.recording
@@ -188,69 +250,47 @@ impl<'a> Execution<'a> {
         Ok(None)
     }
 
-    fn cap(&self, step: &Step<'_>) -> Option<u64> {
-        match step.decision {
-            Decision::Allow { max_rows, .. } if self.capped => max_rows,
-            _ => None,
+    /// What policy allowed on an estimate, it must allow on the measure too.
+    fn still_allowed(&self, step: &Step<'_>, changes: &[Reached]) -> Result<(), Excess> {
+        if let Some(change) = changes.first().filter(|_| step.assessment.level < RiskLevel::High) {
+            return Err(Excess::Unlisted(format!(
+                "it writes to {}, which was not foreseen",
+                change.display_name()
+            )));
         }
-    }
-
-    fn destroys_whole_tables(&self) -> bool {
-        let by_row = |effect| matches!(effect, Effect::Insert | Effect::Update | Effect::Delete);
-        self.recording.is_some() && self.plan.tables().any(|table| !by_row(table.effect))
-    }
-
-    /// An approval that promised a snapshot gets one, even if the tables have shrunk since.
-    fn saves(&self, step: &Step<'_>) -> bool {
-        let held = step.writes && !step.is_plain();
-        self.recording.is_some() && (step.needs_snapshot() || (held && !self.plan.needs_snapshot()))
-    }
-
-    /// Checks that the names still mean what was decided on, and saves what is about to go.
-    async fn prepare(
-        &mut self,
-        session: &mut dyn Session,
-        index: usize,
-        step: &Step<'_>,
-    ) -> Result<(), Stop> {
-        let writes = self.plan.steps.iter().filter(|step| step.writes).count();
-        if writes > 1 && self.preexisting.is_none() {
-            self.preexisting = Some(relations(session).await?);
+        if self.approval.is_some_and(|approval| !approval.automatic) {
+            return Ok(());
         }
-        // Nothing has run since the first statement was inspected.
-        let mut current =
-            if index == 0 { step.assessment.clone() } else { self.resolve(session, step).await? };
-        if self.saves(step) {
-            recovery::lock(session, &current).await.map_err(|e| unrecoverable(self.plan, e))?;
-            // Whoever held the lock before may have changed what the names mean.
-            current = self.resolve(session, step).await?;
-            if let Some(recording) = &mut self.recording {
-                recording
-                    .before(session, &current)
-                    .await
-                    .map_err(|e| unrecoverable(self.plan, e))?;
+        let listed: Vec<Reached> =
+            changes.iter().filter(|change| self.allowance.lists(change)).cloned().collect();
+        match self.caller.decide(self.policy, &step.measured(&listed, self.policy)) {
+            Decision::Allow { snapshot, .. } if !snapshot || step.needs_snapshot() => Ok(()),
+            _ => {
+                let rows: u64 = listed.iter().filter_map(|change| change.rows).sum();
+                Err(Excess::Rows(format!(
+                    "it changes {rows} rows, more than policy allows without an approval"
+                )))
             }
         }
-        Ok(())
     }
 
-    async fn resolve(
-        &self,
-        session: &mut dyn Session,
+    /// Notes what a statement is about to do to the transaction, and claims its token.
+    async fn start(
+        &mut self,
+        connection: &mut dyn Connection,
+        stake: &mut Stake,
         step: &Step<'_>,
-    ) -> Result<Assessment, Stop> {
-        let mut current = step.assessment.clone();
-        current.facts = Some(catalog::reach(session, &step.assessment, None).await?);
-        let made_here = |oid| self.preexisting.as_ref().is_some_and(|all| !all.contains(oid));
-        let stray = lasting(&current)
-            .find(|t| !self.decided.contains(&(t.oid, t.effect)) && !made_here(&t.oid));
-        let Some(table) = stray.map(|table| table.display_name()) else { return Ok(current) };
-        let change = format!("it would reach {table}, which was not foreseen");
-        let hint = "Nothing was changed. Send the statements one at a time, without a token.";
-        Err(Stop::from(match self.approval {
-            Some(approval) => Refusal { hint: hint.into(), ..void(&change, approval) },
-            None => Refusal::unable(format!("{}: {change}", step.assessment.operation), hint),
-        }))
+        current: &Assessment,
+    ) -> Result<(), Stop> {
+        if step.treatment == Treatment::Inspected && changes_catalog(current) {
+            let ddl = if current.level >= RiskLevel::High { Ddl::Lasting } else { Ddl::Temporary };
+            stake.work.ddl = stake.work.ddl.max(Some(ddl));
+        }
+        if step.treatment == Treatment::Inspected && runs_code(current) {
+            stake.ran_code(connection);
+            stake.work.expect_deferred(&impact(self.plan));
+        }
+        if step.is_plain() { Ok(()) } else { self.claim(connection, stake).await }
     }
 
     /// Marks the token as used, durably, before its statement is sent.
@@ -269,7 +309,7 @@ impl<'a> Execution<'a> {
         let reversible = in_block && !self.plan.steps.iter().any(irreversible);
         let xid = if reversible { Some(transaction_id(connection.session()).await?) } else { None };
         if approvals.claim(&approval.id, xid, Timestamp::now()).await? {
-            stake.claims.add(Claim { id: approval.id.clone(), reversible });
+            stake.claims.add(Claim { id: approval.id.clone(), reversible, exceeded: false });
         } else if !self.claimed || !self.is_spent(approval).await? {
             return Err(Refusal::spent(approval).into());
         }
@@ -294,37 +334,9 @@ pub fn forget_prepared(connection: &mut dyn Connection, control: &Control) {
     }
 }
 
-/// The count that ends a command tag such as `INSERT 0 5`.
-fn rows_in(tag: &str) -> u64 {
-    tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
-}
-
-/// Under WITH, EXPLAIN ANALYZE or EXECUTE a write need not show in the command tag.
-fn is_bare_write(text: &str) -> bool {
-    let first = text.split_whitespace().next().unwrap_or_default();
-    ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|word| first.eq_ignore_ascii_case(word))
-}
-
-/// Postgres's running count for the tables that a statement reaches.
-async fn rows_changed(session: &mut dyn Session, step: &Step<'_>) -> Result<u64, Stop> {
-    let oids: std::collections::BTreeSet<u32> = lasting(&step.assessment).map(|t| t.oid).collect();
-    // OID 0 has no rows, and keeps the array from being empty.
-    let array = oids.iter().fold("{0".to_owned(), |array, oid| format!("{array},{oid}")) + "}";
-    let rows = session.query(include_str!("rows_changed.sql"), &[&array]).await?;
-    rows.concat().into_iter().flatten().find_map(|count| count.parse().ok()).ok_or_else(|| {
-        let message = "with track_counts off, pghold cannot count what this statement changes";
-        Refusal::unable(message, "Send it as a plain write, with no WITH and no row limit.").into()
-    })
-}
-
 async fn transaction_id(session: &mut dyn Session) -> Result<u64, Stop> {
     let rows =
         session.query("SELECT pg_catalog.pg_current_xact_id()::pg_catalog.text", &[]).await?;
     let xid = rows.concat().into_iter().flatten().find_map(|xid| xid.parse().ok());
     xid.ok_or_else(|| Stop::postgres("XX000", "Postgres gave no transaction ID"))
-}
-
-async fn relations(session: &mut dyn Session) -> Result<HashSet<u32>, Stop> {
-    let rows = session.query("SELECT oid::pg_catalog.text FROM pg_catalog.pg_class", &[]).await?;
-    Ok(rows.into_iter().flatten().flatten().filter_map(|oid| oid.parse().ok()).collect())
 }

@@ -4,16 +4,18 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
+use super::allowance::{Allowance, Excess};
 use super::connection::Stop;
 use super::inspect::Wishes;
-use super::plan::{Plan, Step};
+use super::plan::Plan;
 use super::screen::moves_transaction;
+use super::step::Step;
 use super::{Caller, Refusal};
 use crate::approval::Filed;
 use crate::catalog::{Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::RecoveryError;
-use crate::risk::{Atomicity, Effect};
+use crate::risk::{Atomicity, Effect, Reached};
 use crate::store::{Approval, Execution, Request, SnapshotId, Status};
 
 /// More presented tokens than this are not looked up.
@@ -28,15 +30,52 @@ pub enum Standing {
     Pending(Approval),
 }
 
+impl Standing {
+    /// A refusal, unless the approval is pending or can be used.
+    pub fn of(approval: Approval, plan: &Plan<'_>, by_token: bool) -> Result<Self, Stop> {
+        let invalid = |message: &str| Refusal::invalid(message).about(&approval);
+        Err(Stop::from(match approval.status {
+            _ if approval.execution != Execution::Unused => Refusal::spent(&approval),
+            Status::Pending => return Ok(Self::Pending(approval)),
+            Status::Denied if approval.lifted_at.is_some() => invalid("its denial was lifted"),
+            Status::Denied => Refusal::denied(&plan.summary(), &approval),
+            Status::Cancelled => invalid("the request was withdrawn"),
+            Status::Approved if approval.expires_at > Timestamp::now() => {
+                return Ok(if by_token {
+                    Self::Presented(approval)
+                } else {
+                    Self::Approved(approval)
+                });
+            }
+            Status::Approved | Status::Expired => {
+                invalid("the request or its approval has expired")
+            }
+        }))
+    }
+}
+
 pub struct Hold<'a> {
     pub caller: &'a Caller,
     pub policy: &'a Policy,
     pub plan: &'a Plan<'a>,
+    /// The relations that the open transaction made.
+    pub created: &'a HashSet<u32>,
+}
+
+/// How a message has come to mean more than its request shows.
+enum Growth {
+    /// A name in it means something else.
+    Void(String),
+    Exceeds(String),
 }
 
 impl Hold<'_> {
     /// What the store already says about the message, if anything.
-    pub async fn look_up(&self, wishes: &Wishes) -> Result<Option<Standing>, Stop> {
+    pub async fn look_up(
+        &self,
+        session: &mut dyn Session,
+        wishes: &Wishes,
+    ) -> Result<Option<Standing>, Stop> {
         let Caller { gate, agent, database, .. } = self.caller;
         let fingerprint = self.plan.fingerprint(self.caller);
         let standing =
@@ -48,32 +87,35 @@ impl Hold<'_> {
         let Some(approval) = presented.or(standing) else { return Ok(None) };
         let usable = matches!(approval.status, Status::Pending | Status::Approved)
             && approval.execution == Execution::Unused;
-        if usable && let Some(change) = self.outgrown(&approval) {
-            gate.approvals.withdraw(&approval.id, &change, Timestamp::now()).await?;
-            return if by_token { Err(void(&change, &approval).into()) } else { Ok(None) };
+        let Some(growth) = self.growth(&approval).filter(|_| usable) else {
+            return Standing::of(approval, self.plan, by_token).map(Some);
+        };
+        let (Growth::Void(change) | Growth::Exceeds(change)) = &growth;
+        gate.approvals.withdraw(&approval.id, change, Timestamp::now()).await?;
+        match growth {
+            _ if !by_token => Ok(None),
+            Growth::Void(change) => Err(void(&change, &approval).into()),
+            Growth::Exceeds(change) => Err(self
+                .exceeded(session, format!("{} was not run: {change}", self.plan.summary()))
+                .await),
         }
-        self.classify(approval, by_token).map(Some)
     }
 
-    pub fn classify(&self, approval: Approval, by_token: bool) -> Result<Standing, Stop> {
-        let invalid = |message: &str| Refusal::invalid(message).about(&approval);
-        Err(Stop::from(match approval.status {
-            _ if approval.execution != Execution::Unused => Refusal::spent(&approval),
-            Status::Pending => return Ok(Standing::Pending(approval)),
-            Status::Denied if approval.lifted_at.is_some() => invalid("its denial was lifted"),
-            Status::Denied => Refusal::denied(&self.plan.summary(), &approval),
-            Status::Cancelled => invalid("the request was withdrawn"),
-            Status::Approved if approval.expires_at > Timestamp::now() => {
-                return Ok(if by_token {
-                    Standing::Presented(approval)
-                } else {
-                    Standing::Approved(approval)
-                });
-            }
-            Status::Approved | Status::Expired => {
-                invalid("the request or its approval has expired")
-            }
-        }))
+    /// Refuses with a new request, if one can be made.
+    pub async fn exceeded(&self, session: &mut dyn Session, message: String) -> Stop {
+        let filed = match self.plan.block_reason() {
+            Some(reason) => Err(Refusal::blocked(reason).into()),
+            None => self.file(session).await,
+        };
+        match filed {
+            Ok(next) => Refusal::exceeded(message, Some(&next)).into(),
+            Err(Stop::Refused(why)) => Refusal::exceeded(
+                format!("{message}. There is no new request: {}", why.message),
+                None,
+            )
+            .into(),
+            Err(stop) => stop,
+        }
     }
 
     /// The approval of the presented token that is for this message.
@@ -117,20 +159,32 @@ impl Hold<'_> {
         }))
     }
 
-    /// How the message has come to mean more than the operator was shown.
-    fn outgrown(&self, approval: &Approval) -> Option<String> {
-        let shown = approved_effects(&approval.request);
-        if let Some(table) =
-            self.plan.tables().find(|table| !shown.contains(&(table.oid, table.effect)))
-        {
-            return Some(format!(
-                "it now reaches {}, which is not a table that was shown",
+    fn growth(&self, approval: &Approval) -> Option<Growth> {
+        let Request { impact, risk_level, .. } = &approval.request;
+        let mut allowance = Allowance::approved(impact, self.policy);
+        let is_old = |table: &&Reached| !self.created.contains(&table.oid);
+        let mut named = self.plan.steps.iter().flat_map(Step::own_tables).filter(is_old);
+        if let Some(table) = named.find(|table| !allowance.lists(table)) {
+            return Some(Growth::Void(format!(
+                "{} is not the table that was shown",
                 table.display_name()
-            ));
+            )));
         }
         let level = self.plan.level();
-        (level > approval.request.risk_level)
-            .then(|| format!("it is now {level}, not {}", approval.request.risk_level))
+        match allowance.spend(self.plan.tables().filter(is_old)) {
+            // A pending request keeps its IDs while its table grows.
+            Err(Excess::Rows(_)) if approval.status == Status::Pending => {}
+            Err(excess) => return Some(Growth::Exceeds(excess.to_string())),
+            Ok(()) => {}
+        }
+        if self.plan.code_digest() != impact.code_digest {
+            Some(Growth::Void("a function, trigger or rule that it runs has changed".into()))
+        } else if self.plan.is_unbounded() && !impact.unbounded {
+            Some(Growth::Exceeds("pghold can no longer tell all that it changes".into()))
+        } else {
+            (level > *risk_level)
+                .then(|| Growth::Exceeds(format!("it is now {level}, and was {risk_level}")))
+        }
     }
 
     /// Takes the snapshot, if one is needed, and stores the request.
@@ -223,10 +277,6 @@ pub fn check_recordable(plan: &Plan<'_>) -> Result<(), RecoveryError> {
         return Err(RecoveryError::Unsupported(cause.into()));
     }
     Ok(())
-}
-
-pub fn approved_effects(request: &Request) -> HashSet<(u32, Effect)> {
-    request.impact.tables.iter().map(|table| (table.oid, table.effect)).collect()
 }
 
 pub fn void(change: &str, approval: &Approval) -> Refusal {

@@ -4,7 +4,8 @@
 //! no lock, setting or write behind.
 
 use super::connection::{Connection, Form, Message, Stop};
-use super::plan::{Plan, Step};
+use super::plan::{Plan, Surroundings};
+use super::step::{Doubt, Step, Treatment, fetches};
 use super::{Caller, Refusal};
 use crate::catalog::{self, Bound, Session};
 use crate::policy::{HoldMode, Policy};
@@ -26,10 +27,11 @@ pub struct Inspection<'a> {
     pub caller: &'a Caller,
     pub policy: &'a Policy,
     pub message: &'a Message,
+    pub around: &'a Surroundings<'a>,
 }
 
 impl Inspection<'_> {
-    /// Refines and decides every step. A transaction block must be open.
+    /// Exposes, refines and decides every step. A transaction block must be open.
     pub async fn run(
         &self,
         connection: &mut dyn Connection,
@@ -48,68 +50,107 @@ impl Inspection<'_> {
         connection: &mut dyn Connection,
         plan: &mut Plan<'_>,
     ) -> Result<Wishes, Stop> {
-        if self.message.form == Form::Query && connection.parse_only().await? {
-            if plan.script.statements.len() < 2 {
-                return Err(Refusal::blocked(
-                    "Postgres finds more statements in this text than pghold does",
-                )
-                .into());
-            }
-            connection.session().batch(&[RESET, ENTER[1]]).await?;
+        let alone = self.message.form == Form::Query && plan.script.statements.len() == 1;
+        if alone && connection.parse_only().await? {
+            return Err(Refusal::blocked(
+                "Postgres finds more statements in this text than pghold does",
+            )
+            .into());
         }
-        let mut path_changed = false;
+        let session = connection.session();
         for index in 0..plan.steps.len() {
-            let (earlier, rest) = plan.steps.split_at_mut(index);
-            let Some(step) = rest.first_mut() else { break };
+            self.look_through(session, plan, index).await?;
+        }
+        plan.expose(self.around);
+        let mut path_changed = false;
+        for step in &mut plan.steps {
             // Later statements of the message will find their tables by this.
             if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path")
             {
-                connection.session().batch(&[&step.statement.text]).await?;
+                session.batch(&[&step.statement.text]).await?;
                 path_changed = true;
             }
-            let prepared_here = |name: &str| {
-                earlier
-                    .iter()
-                    .any(|s| matches!(&s.statement.control, Control::Prepare(n) if n == name))
-            };
-            if let Some(name) = step.assessment.executes.clone() {
-                let stored =
-                    stored_source(connection.session(), &name, self.message.syntax).await?;
-                let sources = stored.iter().chain(prepared_here(&name).then_some(plan.script));
-                resolve_execute(step, sources, &name)?;
-            } else if self.message.form == Form::Execute
-                && step.assessment.operations.contains(&("UNSAFE SET", RiskLevel::High))
-            {
-                step.assessment = risk::assess_bound(step.statement, &texts(&self.message.bound));
-                step.writes = step.assessment.level >= RiskLevel::High;
+            if step.treatment == Treatment::Inspected {
+                self.refine(session, step).await?;
             }
-            self.refine(connection.session(), step).await?;
         }
         if path_changed {
-            connection.session().batch(&[RESET, ENTER[1]]).await?;
+            session.batch(&[RESET, ENTER[1]]).await?;
         }
         if plan.steps.iter().all(Step::is_plain) || plan.block_reason().is_some() {
             return Ok(Wishes::default());
         }
         plan.parameters =
-            parameters(connection.session(), &self.message.bound, self.message.syntax.encoding)
-                .await?;
-        wishes(connection.session(), plan).await
+            parameters(session, &self.message.bound, self.message.syntax.encoding).await?;
+        wishes(session, plan).await
+    }
+
+    /// Assesses a step by what a name or a bound value in it stands for.
+    async fn look_through(
+        &self,
+        session: &mut dyn Session,
+        plan: &mut Plan<'_>,
+        index: usize,
+    ) -> Result<(), Stop> {
+        let (statement, written) = (plan.steps[index].statement, &plan.steps[index].written);
+        let (assessment, source) = if let Some(name) = &written.executes {
+            let prepares = |step: &Step<'_>| matches!(&step.statement.control, Control::Prepare(n) if n == name);
+            let here = plan.steps[..index].iter().any(prepares).then_some(plan.script);
+            let stored = stored_source(session, name, self.message.syntax).await?;
+            execution(statement, stored.iter().chain(here), name)
+                .map(|(assessment, text)| (assessment, Some(text)))?
+        } else if self.message.form == Form::Execute
+            && written.operations.contains(&("UNSAFE SET", RiskLevel::High))
+        {
+            (risk::assess_bound(statement, &texts(&self.message.bound)), None)
+        } else {
+            return Ok(());
+        };
+        self.reassess(&mut plan.steps[index], assessment, source);
+        Ok(())
+    }
+
+    fn reassess(&self, step: &mut Step<'_>, assessment: Assessment, source: Option<String>) {
+        let new =
+            Step::assessed(step.statement, assessment, |a| self.caller.decide(self.policy, a));
+        *step = Step { source, doubt: step.doubt, ..new };
     }
 
     async fn refine(&self, session: &mut dyn Session, step: &mut Step<'_>) -> Result<(), Stop> {
-        if step.writes {
-            let estimate = self
-                .policy
-                .impact_analysis_enabled
-                .then_some((step.statement, &self.message.bound));
-            let facts = catalog::reach(session, &step.assessment, estimate).await?;
-            risk::refine(&mut step.assessment, facts, &self.policy.limits);
+        let mut bound = self.policy.impact_analysis_enabled.then_some(&self.message.bound);
+        if fetches(&step.written) {
+            match cursor_source(session, step.statement, self.message.syntax).await? {
+                Some(query) => self.reassess(step, risk::assess(&query), Some(query.text)),
+                None => step.doubt = Doubt::Strays,
+            }
+            (step.treatment, bound) = (Treatment::Inspected, None);
         }
-        step.decision =
-            self.policy.decide(&self.caller.agent.id, &self.caller.database, &step.assessment);
+        let facts;
+        (step.assessment, facts) =
+            step.reach(session, &self.around.known.survey.code, bound).await?;
+        risk::refine(&mut step.assessment, facts, &self.policy.limits);
+        step.decision = self.caller.decide(self.policy, &step.assessment);
         Ok(())
     }
+}
+
+/// The statement that opened the cursor of a FETCH or MOVE, if Postgres has that alone.
+async fn cursor_source(
+    session: &mut dyn Session,
+    fetch: &Statement,
+    syntax: Syntax,
+) -> Result<Option<Statement>, Stop> {
+    let sql = "SELECT statement FROM pg_catalog.pg_cursors WHERE name OPERATOR(pg_catalog.=) $1";
+    let name = fetch.tokens().value(fetch.tokens().len().saturating_sub(1));
+    let text = session.query(sql, &[name]).await?.into_iter().flatten().flatten().next();
+    let syntax = Syntax { encoding: Encoding::UTF8, ..syntax };
+    let statements = text
+        .and_then(|text| Script::parse(text.as_bytes(), syntax).ok())
+        .map(|script| script.statements);
+    Ok(statements
+        .and_then(|all| <[Statement; 1]>::try_from(all).ok())
+        .map(|[only]| only)
+        .filter(|only| !only.has_ambiguous_quote()))
 }
 
 /// The text that made a prepared statement, if there is one of that name.
@@ -136,24 +177,28 @@ async fn stored_source(
     ))
 }
 
-/// Assesses an EXECUTE by the riskiest thing that its name could stand for.
-fn resolve_execute<'s>(
-    step: &mut Step<'_>,
+/// Assesses an EXECUTE by what its name stands for, and gives that text.
+fn execution<'s>(
+    statement: &Statement,
     sources: impl Iterator<Item = &'s Script>,
     name: &str,
-) -> Result<(), Stop> {
-    let statement: &Statement = step.statement;
-    let candidates: Vec<(Assessment, String)> =
-        sources.map(|source| risk::assess_execute(statement, source)).collect();
-    let mut texts: Vec<&str> = candidates.iter().map(|(_, text)| text.as_str()).collect();
+) -> Result<(Assessment, String), Stop> {
+    let (assessments, mut texts): (Vec<_>, Vec<_>) =
+        sources.map(|source| risk::assess_execute(statement, source)).unzip();
     texts.dedup();
-    step.prepared = Some(texts.join(";\n"));
-    let riskiest = candidates.into_iter().map(|(assessment, _)| assessment).max_by_key(|a| a.level);
-    step.assessment = riskiest.ok_or_else(|| {
-        Stop::postgres("26000", format!("prepared statement \"{name}\" does not exist"))
-    })?;
-    step.writes = step.assessment.level >= RiskLevel::High;
-    Ok(())
+    // Of two that seem harmless, either could be the one that reaches code.
+    if texts.len() > 1 {
+        let message =
+            format!("this message replaces the prepared statement \"{name}\" and runs it");
+        return Err(Refusal::unable(message, "Send the EXECUTE in a message of its own.").into());
+    }
+    let missing =
+        || Stop::postgres("26000", format!("prepared statement \"{name}\" does not exist"));
+    assessments
+        .into_iter()
+        .max_by_key(|assessment| assessment.level)
+        .zip(texts.pop())
+        .ok_or_else(missing)
 }
 
 /// The bound values that are ASCII strings, which read alike in every encoding and format.
@@ -215,4 +260,15 @@ async fn wishes(session: &mut dyn Session, plan: &Plan<'_>) -> Result<Wishes, St
         tokens: tokens.filter(|token| !token.is_empty()).map(str::to_owned).collect(),
         mode,
     })
+}
+
+/// Postgres reads a whole Query before it runs any of it, so one that is sent
+/// a statement at a time is checked first. A transaction block must be open.
+pub async fn check_syntax(connection: &mut dyn Connection) -> Result<(), Stop> {
+    connection.session().batch(&ENTER[..1]).await?;
+    let parsed = connection.parse_only().await;
+    if !matches!(parsed, Err(Stop::Io(_))) {
+        connection.session().batch(&LEAVE).await?;
+    }
+    parsed.map(drop)
 }

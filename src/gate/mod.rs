@@ -4,21 +4,28 @@
 //! the connection's `Escort`, and reaches Postgres only with a `Permit`, which
 //! nothing outside this module can make.
 
+mod allowance;
 mod caller;
 mod claims;
 mod connection;
+mod doubts;
 mod escort;
 mod execute;
+mod guard;
 mod hold;
 mod impact;
 mod inspect;
 mod maintain;
+mod measure;
 mod passage;
 mod plan;
 mod refusal;
 mod screen;
+mod step;
+mod survey;
 mod transaction;
 mod undo;
+mod wait;
 
 use std::sync::Arc;
 
@@ -43,6 +50,8 @@ pub struct Gate {
     pub approvals: Arc<Approvals>,
     pub recovery: Recovery,
     shapes: screen::ShapeCache,
+    databases: survey::Databases,
+    doubts: doubts::Doubts,
 }
 
 impl Gate {
@@ -60,6 +69,8 @@ impl Gate {
             approvals,
             recovery,
             shapes: screen::ShapeCache::default(),
+            databases: survey::Databases::default(),
+            doubts: doubts::Doubts::default(),
         }
     }
 }

@@ -1,19 +1,22 @@
 //! The one decision path: assess, inspect, decide, hold or wait, run.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
-use super::connection::{
-    Connection, Form, Interruption, Message, Permit, Reply, Stop, Transaction,
-};
-use super::execute::{Ended, Execution, forget_prepared};
+use super::allowance::Excess;
+use super::connection::{Connection, Form, Message, Permit, Reply, Stop, Transaction};
+use super::execute::{Cause, Execution, Halt, forget_prepared};
+use super::guard::{self, Trip};
 use super::hold::{Hold, Standing, check_recordable, unrecoverable};
-use super::inspect::{Inspection, Wishes};
-use super::plan::{Plan, Step};
+use super::inspect::{Inspection, check_syntax};
+use super::plan::{Plan, Surroundings};
 use super::screen::{LONG_TEXT, rolls_back};
-use super::transaction::Stake;
-use super::{Caller, Refusal, RefusalKind};
+use super::step::{Doubt, Step, Treatment, fetches};
+use super::transaction::{BEGIN, Stake};
+use super::{Caller, Refusal, RefusalKind, wait};
 use crate::policy::{Decision, HoldMode, Policy};
-use crate::risk::{self, Operation, RiskLevel, Via};
+use crate::risk::{self, Operation, Reached, RiskLevel};
 use crate::sql::{Control, LexError, Script, Statement};
 use crate::store::{Approval, ApprovalId, SnapshotId};
 
@@ -28,11 +31,20 @@ pub struct Trail {
 /// A message on its way through the gate.
 pub struct Passage<'a> {
     pub caller: &'a Caller,
-    pub policy: &'a Policy,
+    pub policy: Arc<Policy>,
     pub message: &'a Message,
     pub connection: &'a mut dyn Connection,
     pub stake: &'a mut Stake,
     pub trail: &'a mut Trail,
+}
+
+/// What carries over when a message is judged again, after a wait or a trip of the guard.
+struct Attempt {
+    /// `None` while the guard may be tried.
+    doubt: Option<Doubt>,
+    waited: bool,
+    /// The client has seen a part of its output, so it can be held but not run.
+    spoiled: bool,
 }
 
 impl Passage<'_> {
@@ -41,76 +53,158 @@ impl Passage<'_> {
             Ok(script) => script,
             Err(error) => return self.unreadable(error).await,
         };
-        let mut plan = self.plan(&script, &script.statements);
+        let plan = self.plan(&script, &script.statements);
+        if self.message.form == Form::Parse {
+            return self.parse(&plan).await;
+        }
         if !script.statements.iter().all(|statement| rolls_back(&statement.control)) {
             self.check_quarantine(RiskLevel::Safe)?;
         }
         if self.message.form == Form::Resume {
-            plan.steps.iter_mut().for_each(Step::allow);
+            return self.resume(plan).await;
         }
-        if plan.steps.iter().all(|step| step.is_plain() && !step.writes) {
-            return self.execute(plan, None, false).await;
+        if !self.needs_catalog(&plan) {
+            return self.execute(&plan, None).await.map(drop);
         }
-        // Postgres finds a syntax error before it objects to, or leaves, a failed transaction.
-        if self.message.form == Form::Query && self.connection.transaction() == Transaction::Failed
-        {
-            self.connection.parse_only().await?;
-        }
-        let statements = self.run_preamble(&script.statements).await?;
-        let mut approved_while_waiting = false;
+        let mut statements = self.run_preamble(&script.statements).await?;
+        let doubt = self.caller.gate.doubts.get(&self.caller.agent, &script);
+        let mut attempt = Attempt {
+            doubt: doubt.or(self.policy.observe.then_some(Doubt::None)),
+            waited: false,
+            spoiled: false,
+        };
         loop {
-            let mut plan = self.plan(&script, statements);
             let was_idle = self.connection.transaction() == Transaction::Idle;
-            self.stake.open(self.connection, &["BEGIN"]).await?;
-            let decided = self.decide(&mut plan).await?;
-            if was_idle {
+            let mut plan = self.plan(&script, statements);
+            let Some(approval) = self.clear(&mut plan, &mut attempt).await? else { continue };
+            let Some(Halt { step, cause }) = self.execute(&plan, approval).await? else {
+                return Ok(());
+            };
+            // With nothing of the client's in it, no transaction is kept open for what follows.
+            if was_idle && (step == 0 || matches!(cause, Cause::Exceeded(..))) {
                 self.stake.roll_back(self.connection).await?;
             }
-            let Some((standing, mode)) = decided else { return self.run_allowed(plan).await };
-            let waits = mode == HoldMode::Wait || approved_while_waiting;
-            match standing {
-                Standing::Presented(approval) => {
-                    return self.execute(plan, Some(approval), false).await;
+            match cause {
+                Cause::Exceeded(excess, changes) => {
+                    return Err(self.exceeded(plan, step, &excess, &changes).await);
                 }
-                Standing::Approved(approval) if waits => {
-                    return self.execute(plan, Some(approval), false).await;
-                }
-                Standing::Approved(approval) => {
-                    return Err(Refusal::token_missing(&plan.summary(), &approval).into());
-                }
-                Standing::Pending(approval) if waits => self.wait(&plan, &approval).await?,
-                Standing::Pending(approval) => {
-                    return Err(Refusal::held(&plan.summary(), &approval).into());
+                Cause::Tripped(trip) => {
+                    let doubt = if trip == Trip::Wrote { Doubt::Writes } else { Doubt::None };
+                    // A cursor does not survive an error.
+                    attempt.spoiled =
+                        !self.connection.retract_output() || fetches(&plan.steps[step].written);
+                    if attempt.spoiled {
+                        self.caller.gate.doubts.insert(&self.caller.agent, &script, doubt);
+                    }
+                    (attempt.doubt, statements) = (Some(doubt), &statements[step..]);
                 }
             }
-            if self.caller.is_revoked() {
-                return Err(std::io::Error::other("its token was revoked during the wait").into());
-            }
-            // Much may have changed during the wait, so everything is asked again.
-            approved_while_waiting = true;
         }
     }
 
     fn plan<'s>(&mut self, script: &'s Script, statements: &'s [Statement]) -> Plan<'s> {
-        let plan = Plan::new(script, statements, self.caller, self.policy);
+        let plan = Plan::new(script, statements, self.caller, &self.policy);
         (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
         plan
     }
 
-    /// Inspects the message. Gives its standing if an operator has a say in it.
-    async fn decide(&mut self, plan: &mut Plan<'_>) -> Result<Option<(Standing, HoldMode)>, Stop> {
-        let inspection =
-            Inspection { caller: self.caller, policy: self.policy, message: self.message };
-        let inspected = inspection.run(self.connection, plan).await;
+    fn needs_catalog(&self, plan: &Plan<'_>) -> bool {
+        let idle = self.connection.transaction() == Transaction::Idle;
+        let asks = |step: &Step<'_>| {
+            !step.written.mentions.is_empty()
+                || (fetches(&step.written) && self.stake.watch().cursors_run_code)
+                || (idle && step.statement.control == Control::Begin)
+        };
+        !plan.is_harmless()
+            || !self.message.bound.parameters.is_empty()
+            || plan.steps.iter().any(asks)
+    }
+
+    /// Gives the approval to run under, if one is needed; or `None` after a wait,
+    /// when much may have changed and everything must be asked again.
+    async fn clear(
+        &mut self,
+        plan: &mut Plan<'_>,
+        attempt: &mut Attempt,
+    ) -> Result<Option<Option<Approval>>, Stop> {
+        let standing = self.judge(plan, attempt.doubt).await?;
+        let waits = |mode| (mode == HoldMode::Wait || attempt.waited) && !attempt.spoiled;
+        let approval = match standing {
+            Some((Standing::Pending(approval), mode)) if waits(mode) => {
+                self.trail.approval = Some(approval.id.clone());
+                wait::for_decision(self.connection, self.caller, plan, &approval).await?;
+                (self.policy, attempt.waited) = (self.caller.gate.policy.load_full(), true);
+                return Ok(None);
+            }
+            Some((Standing::Pending(approval), _)) => {
+                return Err(Refusal::held(&plan.summary(), &approval).into());
+            }
+            Some((Standing::Approved(approval), mode)) if !waits(mode) => {
+                return Err(Refusal::token_missing(&plan.summary(), &approval).into());
+            }
+            _ if attempt.spoiled => {
+                let message =
+                    "this statement began as a read, then tried to write, and was rolled back";
+                return Err(Refusal::unable(message, "Send it again, exactly as it is.").into());
+            }
+            Some((Standing::Approved(approval) | Standing::Presented(approval), _)) => {
+                Some(approval)
+            }
+            None => self.file_allowed(plan).await?,
+        };
+        // The operator was promised a snapshot of everything.
+        if approval.as_ref().is_some_and(|approval| approval.request.impact.unbounded)
+            && !plan.is_unbounded()
+        {
+            plan.steps.iter_mut().filter(|step| !step.is_plain()).for_each(Step::distrust);
+        }
+        Ok(Some(approval))
+    }
+
+    /// Decides every step. Gives the message's standing if an operator has a say in it.
+    async fn judge(
+        &mut self,
+        plan: &mut Plan<'_>,
+        doubt: Option<Doubt>,
+    ) -> Result<Option<(Standing, HoldMode)>, Stop> {
+        let anew = !self.policy.observe && (doubt.is_some() || plan.needs_approval());
+        let known = self.stake.survey(self.connection, anew).await?;
+        let cursors_run_code = self.stake.watch().cursors_run_code;
+        let around =
+            Surroundings { known: &known, bound: &self.message.bound, cursors_run_code, doubt };
+        if plan.is_harmless() {
+            plan.expose(&around);
+            if plan.is_harmless() {
+                return Ok(None);
+            }
+        }
+        let was_idle = self.connection.transaction() == Transaction::Idle;
+        self.stake.open(self.connection, BEGIN).await?;
+        let standing = self.inspect(plan, &around).await?;
+        if was_idle {
+            self.stake.roll_back(self.connection).await?;
+        }
+        Ok(standing)
+    }
+
+    async fn inspect(
+        &mut self,
+        plan: &mut Plan<'_>,
+        around: &Surroundings<'_>,
+    ) -> Result<Option<(Standing, HoldMode)>, Stop> {
+        let (caller, policy) = (self.caller, &*self.policy);
+        let inspected = Inspection { caller, policy, message: self.message, around }
+            .run(self.connection, plan)
+            .await;
         (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
-        if self.policy.observe && !matches!(inspected, Err(Stop::Io(_))) {
+        if policy.observe && !matches!(inspected, Err(Stop::Io(_))) {
             let blocked = plan.block_reason().map(|_| RefusalKind::Blocked);
             let held = plan.needs_approval().then_some(RefusalKind::ApprovalRequired);
             self.trail.observed = blocked.or(held).filter(|_| inspected.is_ok());
             plan.steps.iter_mut().for_each(Step::allow);
             return Ok(None);
         }
-        let wishes: Wishes = inspected?;
+        let wishes = inspected?;
         self.check_quarantine(plan.level())?;
         if let Some(reason) = plan.block_reason() {
             return Err(Refusal::blocked(reason).into());
@@ -118,15 +212,14 @@ impl Passage<'_> {
         if plan.steps.iter().all(Step::is_plain) {
             return Ok(None);
         }
-        let hold = Hold { caller: self.caller, policy: self.policy, plan };
-        let standing = match hold.look_up(&wishes).await? {
+        let hold = Hold { caller, policy, plan, created: &self.stake.work.created };
+        let session = self.connection.session();
+        let standing = match hold.look_up(session, &wishes).await? {
             Some(standing) => standing,
-            None if plan.needs_approval() => {
-                hold.classify(hold.file(self.connection.session()).await?, false)?
-            }
+            None if plan.needs_approval() => Standing::of(hold.file(session).await?, plan, false)?,
             None => return Ok(None),
         };
-        Ok(Some((standing, wishes.mode.unwrap_or(self.policy.hold_mode))))
+        Ok(Some((standing, wishes.mode.unwrap_or(policy.hold_mode))))
     }
 
     /// Runs the leading statements that must come before any query of pghold's:
@@ -136,6 +229,19 @@ impl Passage<'_> {
         &mut self,
         mut statements: &'s [Statement],
     ) -> Result<&'s [Statement], Stop> {
+        match self.connection.transaction() {
+            _ if self.message.form != Form::Query => {}
+            // Postgres finds a syntax error before it objects to, or leaves, a failed transaction.
+            Transaction::Failed => drop(self.connection.parse_only().await?),
+            before if statements.len() > 1 => {
+                self.stake.open(self.connection, BEGIN).await?;
+                check_syntax(self.connection).await?;
+                if before == Transaction::Idle {
+                    self.stake.roll_back(self.connection).await?;
+                }
+            }
+            _ => {}
+        }
         while let [first, rest @ ..] = statements
             && !rest.is_empty()
         {
@@ -159,110 +265,115 @@ impl Passage<'_> {
         Ok(statements)
     }
 
-    async fn wait(&mut self, plan: &Plan<'_>, approval: &Approval) -> Result<(), Stop> {
-        let approvals = &self.caller.gate.approvals;
-        self.trail.approval = Some(approval.id.clone());
-        let hint = "The statement is waiting, and runs when an operator approves it.".into();
-        let risk_level = plan.level();
-        self.connection.notice(&Refusal {
-            hint,
-            risk_level,
-            ..Refusal::held(&plan.summary(), approval)
-        });
-        let interruption = tokio::select! {
-            biased;
-            interruption = self.connection.interrupted() => interruption,
-            decided = approvals.decided(&approval.id) => {
-                let hold = Hold { caller: self.caller, policy: self.policy, plan };
-                return hold.classify(decided?, true).map(drop);
-            }
-        };
-        let (reason, stop) = match interruption {
-            Interruption::Cancelled => (
-                "the client cancelled it",
-                Stop::postgres("57014", "canceling statement due to user request"),
-            ),
-            Interruption::Disconnected => {
-                ("the client disconnected", Stop::Io(std::io::ErrorKind::UnexpectedEof.into()))
-            }
-        };
-        if let Err(error) = approvals.withdraw(&approval.id, reason, Timestamp::now()).await {
-            tracing::error!(id = %approval.id, %error, "cannot withdraw a request");
-        }
-        Err(stop)
-    }
-
     /// A message that policy lets through still gets the snapshot that its level calls for.
-    async fn run_allowed(&mut self, plan: Plan<'_>) -> Result<(), Stop> {
-        let mut approval = None;
-        if plan.needs_snapshot() {
-            check_recordable(&plan).map_err(|error| unrecoverable(&plan, error))?;
-            let mut request = plan.request(self.caller);
-            request.snapshot_id = Some(SnapshotId::random()?);
-            request.impact.recoverable = plan.is_covered_by_snapshot();
-            approval =
-                Some(self.caller.gate.approvals.file_allowed(request, Timestamp::now()).await?);
+    async fn file_allowed(&mut self, plan: &Plan<'_>) -> Result<Option<Approval>, Stop> {
+        if !plan.needs_snapshot() {
+            return Ok(None);
         }
-        self.execute(plan, approval, true).await
+        check_recordable(plan).map_err(|error| unrecoverable(plan, error))?;
+        let mut request = plan.request(self.caller);
+        request.snapshot_id = Some(SnapshotId::random()?);
+        request.impact.recoverable = plan.is_covered_by_snapshot();
+        Ok(Some(self.caller.gate.approvals.file_allowed(request, Timestamp::now()).await?))
     }
 
     async fn execute(
         &mut self,
-        mut plan: Plan<'_>,
+        plan: &Plan<'_>,
         approval: Option<Approval>,
-        capped: bool,
-    ) -> Result<(), Stop> {
+    ) -> Result<Option<Halt>, Stop> {
         let whole = plan.steps.len() == plan.script.statements.len();
-        let unwatched =
-            self.stake.is_empty() && plan.steps.iter().all(|step| step.is_plain() && !step.writes);
+        let unwatched = !self.stake.watch().escorted
+            && plan.steps.iter().all(|step| step.is_plain() && step.treatment == Treatment::Plain);
         if whole && (unwatched || plan.steps.is_empty()) {
             plan.steps
                 .iter()
                 .for_each(|step| forget_prepared(self.connection, &step.statement.control));
-            return self.run_unread().await;
+            return self.send_whole().await.map(|()| None);
         }
         self.trail.approval = approval.as_ref().map(|approval| approval.id.clone());
-        let execution = Execution::new(self.caller, &plan, approval.as_ref(), capped);
-        let Ended::Exceeded { step, rows } =
-            execution.run(self.connection, self.stake, self.message.form).await?
-        else {
-            return Ok(());
-        };
-        let message = format!(
-            "{} changed {rows} rows, more than its rule allows, and was rolled back",
-            plan.summary()
-        );
-        if let Some(step) = plan.steps.get_mut(step) {
-            self.reassess(step, rows);
-        }
-        self.trail.level = plan.level();
-        let hold = Hold { caller: self.caller, policy: self.policy, plan: &plan };
-        let next = match plan.block_reason() {
-            Some(_) => None,
-            None => Some(hold.file(self.connection.session()).await?),
-        };
-        Err(Refusal::exceeded(message, next.as_ref()).into())
+        let execution = Execution::new(self.caller, &self.policy, plan, approval.as_ref());
+        execution.run(self.connection, self.stake, self.message).await
     }
 
-    /// Puts a measured row count in place of the estimate, and has an operator decide.
-    fn reassess(&self, step: &mut Step<'_>, rows: u64) {
-        let mut facts = step.assessment.facts.take().unwrap_or_default();
-        for table in facts.tables.iter_mut().filter(|table| table.via == Via::Named) {
-            (table.rows, table.exact) = (Some(rows), true);
+    /// Has an operator decide on what a step was measured to do.
+    async fn exceeded(
+        &mut self,
+        mut plan: Plan<'_>,
+        step: usize,
+        excess: &Excess,
+        changes: &[Reached],
+    ) -> Stop {
+        let message = format!("{} was rolled back: {excess}", plan.summary());
+        let step = &mut plan.steps[step];
+        if matches!(excess, Excess::Unlisted(_)) {
+            step.distrust();
+            self.caller.gate.doubts.insert(&self.caller.agent, plan.script, Doubt::Strays);
         }
-        risk::refine(&mut step.assessment, facts, &self.policy.limits);
-        step.decision = match self.policy.decide(
-            &self.caller.agent.id,
-            &self.caller.database,
-            &step.assessment,
-        ) {
+        step.assessment = step.measured(changes, &self.policy);
+        step.decision = match self.caller.decide(&self.policy, &step.assessment) {
             Decision::Allow { snapshot, .. } => Decision::Approve { snapshot },
             decision => decision,
         };
+        (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
+        if let Err(stop) = self.stake.open(self.connection, BEGIN).await {
+            return stop;
+        }
+        let hold = Hold {
+            caller: self.caller,
+            policy: &self.policy,
+            plan: &plan,
+            created: &self.stake.work.created,
+        };
+        hold.exceeded(self.connection.session(), message).await
     }
 
-    /// Sends the message as it came.
-    async fn run_unread(&mut self) -> Result<(), Stop> {
+    /// A Parse runs nothing, except the checks of a domain within a literal.
+    async fn parse(&mut self, plan: &Plan<'_>) -> Result<(), Stop> {
+        if self.policy.observe || self.connection.transaction() == Transaction::Failed {
+            return self.send_whole().await;
+        }
+        let known = self.stake.survey(self.connection, false).await?;
+        let exposures =
+            || plan.steps.iter().map(|step| known.survey.code.exposure(&step.written.mentions));
+        if !known.doubtful && !exposures().any(|exposure| exposure.at_parse) {
+            return self.send_whole().await;
+        }
+        self.stake.open(self.connection, BEGIN).await?;
+        let hazard = exposures().any(|exposure| exposure.at_parse && exposure.hazard);
+        if hazard || guard::run(self.connection, self.stake, &Control::None, None).await?.is_some()
+        {
+            self.connection.retract_output();
+            let message = "preparing this statement can run a domain's check that writes";
+            return Err(Refusal::unable(
+                message,
+                "Send it as a simple query, to ask for approval.",
+            )
+            .into());
+        }
+        Ok(())
+    }
+
+    /// A portal was judged when it was made. What is left of it may only read.
+    async fn resume(&mut self, mut plan: Plan<'_>) -> Result<(), Stop> {
+        for step in &mut plan.steps {
+            step.allow();
+            if self.stake.watch().cursors_run_code && step.statement.control == Control::None {
+                step.treatment = Treatment::Guarded;
+            }
+        }
+        if self.execute(&plan, None).await?.is_none() {
+            return Ok(());
+        }
+        let message = "this portal tried to write after its first rows, and was rolled back";
+        Err(Refusal::unable(
+            message,
+            "Execute the statement with no row limit, to ask for approval.",
+        )
+        .into())
+    }
+
+    async fn send_whole(&mut self) -> Result<(), Stop> {
         match self.connection.run(Permit::new(None, false)).await? {
             Reply::Completed(_) => Ok(()),
             Reply::Failed(message) => Err(Stop::Failed(message)),
@@ -271,13 +382,15 @@ impl Passage<'_> {
 
     /// Text that the lexer rejects gets Postgres's own error, if Postgres has one.
     async fn unreadable(&mut self, error: LexError) -> Result<(), Stop> {
-        if self.policy.observe && self.stake.is_empty() {
+        if self.policy.observe && !self.stake.watch().escorted {
             self.connection.forget_prepared(None);
-            return self.run_unread().await;
+            return self.send_whole().await;
         }
         self.check_quarantine(RiskLevel::Safe)?;
-        if self.message.form == Form::Query {
-            self.stake.open(self.connection, &["BEGIN"]).await?;
+        if matches!(self.message.form, Form::Query | Form::Parse)
+            && matches!(error, LexError::Invalid { .. })
+        {
+            self.stake.open(self.connection, BEGIN).await?;
             self.connection.parse_only().await?;
         }
         let message = format!("pghold cannot read this text: {error}");

@@ -4,8 +4,11 @@ use ring::digest;
 
 use super::Caller;
 use super::impact::impact;
+use super::step::{Doubt, Step, Treatment, changes_catalog, fetches, lasting};
+use super::transaction::Knowledge;
+use crate::catalog::Bound;
 use crate::policy::{Decision, Policy};
-use crate::risk::{self, Assessment, Atomicity, Effect, Reached, RiskLevel, Via};
+use crate::risk::{self, Assessment, Reached, RiskLevel, Via};
 use crate::sql::{Control, Script, Statement};
 use crate::store::Request;
 
@@ -22,14 +25,13 @@ pub struct Plan<'a> {
     pub parameters: Vec<(u32, Option<Vec<u8>>)>,
 }
 
-pub struct Step<'a> {
-    pub statement: &'a Statement,
-    pub assessment: Assessment,
-    /// The text of the prepared statement that it runs.
-    pub prepared: Option<String>,
-    /// Whether its effect depends on what its names mean.
-    pub writes: bool,
-    pub decision: Decision,
+/// What decides whether a step that only seems to read can be sent as it is.
+pub struct Surroundings<'a> {
+    pub known: &'a Knowledge,
+    pub bound: &'a Bound,
+    pub cursors_run_code: bool,
+    /// `None` while the guard may be tried.
+    pub doubt: Option<Doubt>,
 }
 
 impl<'a> Plan<'a> {
@@ -40,18 +42,48 @@ impl<'a> Plan<'a> {
         caller: &Caller,
         policy: &Policy,
     ) -> Self {
-        let step = |statement| {
-            let assessment = risk::assess(statement);
-            let decision = policy.decide(&caller.agent.id, &caller.database, &assessment);
-            Step {
-                statement,
-                writes: assessment.level >= RiskLevel::High,
-                assessment,
-                prepared: None,
-                decision,
-            }
-        };
+        let step = |statement| Step::new(statement, |assessment| caller.decide(policy, assessment));
         Self { script, steps: statements.iter().map(step).collect(), parameters: Vec::new() }
+    }
+
+    /// Whether every step is allowed, and none is to be inspected.
+    pub fn is_harmless(&self) -> bool {
+        self.steps.iter().all(|step| step.is_plain() && step.treatment != Treatment::Inspected)
+    }
+
+    /// Guards the reads that can reach code, or has them inspected where a guard would not do.
+    pub fn expose(&mut self, around: &Surroundings<'_>) {
+        let code = &around.known.survey.code;
+        let by_type: Vec<_> =
+            around.bound.parameters.iter().map(|p| code.type_exposure(p.type_oid)).collect();
+        let (mut after_ddl, mut cursors_run_code) = (false, around.cursors_run_code);
+        for step in &mut self.steps {
+            let mentions = &step.written.mentions;
+            let exposure = code.exposure(mentions);
+            let unsure = !mentions.is_empty() && (after_ddl || around.known.doubtful);
+            let reaches = match step.statement.control {
+                Control::Prepare(_) => exposure.at_parse,
+                _ => exposure.code || by_type.iter().any(|exposure| exposure.code),
+            };
+            if reaches || unsure || (cursors_run_code && fetches(&step.written)) {
+                let hazard =
+                    reaches && (exposure.hazard || by_type.iter().any(|exposure| exposure.hazard));
+                // Read-only would stop a row lock or a nextval of the statement's own.
+                let guardable = step.treatment == Treatment::Plain
+                    && step.written.level == RiskLevel::Safe
+                    && !hazard;
+                step.treatment = if guardable { Treatment::Guarded } else { Treatment::Inspected };
+                cursors_run_code = true;
+            }
+            after_ddl |= changes_catalog(&step.written);
+        }
+        // A message is judged whole, so no step may be left to show itself as it runs.
+        if around.doubt.is_some() || !self.is_harmless() {
+            let guarded = self.steps.iter_mut().filter(|step| step.treatment == Treatment::Guarded);
+            guarded.for_each(|step| step.treatment = Treatment::Inspected);
+        }
+        let inspected = self.steps.iter_mut().filter(|step| step.treatment == Treatment::Inspected);
+        inspected.for_each(|step| step.doubt = step.doubt.max(around.doubt.unwrap_or_default()));
     }
 
     /// The first of the steps at the highest level.
@@ -133,8 +165,8 @@ impl<'a> Plan<'a> {
         add(b'h', caller.server.as_bytes());
         add(b's', &self.script.canonical());
         for step in &self.steps {
-            step.prepared.iter().for_each(|text| add(b'p', text.as_bytes()));
-            for table in lasting(&step.assessment).filter(|table| table.via == Via::Named) {
+            step.source.iter().for_each(|text| add(b'p', text.as_bytes()));
+            for table in step.own_tables() {
                 add(b'n', table.schema.as_bytes());
             }
         }
@@ -191,47 +223,9 @@ impl<'a> Plan<'a> {
     /// What the operator reads: every statement, after whatever it runs by name.
     fn sql(&self) -> String {
         let texts =
-            self.steps.iter().flat_map(|step| step.prepared.iter().chain([&step.statement.text]));
+            self.steps.iter().flat_map(|step| step.source.iter().chain([&step.statement.text]));
         texts.map(String::as_str).collect::<Vec<_>>().join(";\n")
     }
-}
-
-impl Step<'_> {
-    /// Allowed with no strings attached.
-    pub fn is_plain(&self) -> bool {
-        self.decision == Decision::Allow { max_rows: None, snapshot: false }
-    }
-
-    /// Whether it may change more than pghold can list.
-    pub fn is_unbounded(&self) -> bool {
-        let Assessment { unknown_reach, facts, .. } = &self.assessment;
-        *unknown_reach || facts.as_ref().is_some_and(|facts| !facts.unknown.is_empty())
-    }
-
-    /// Lets it run as it is, unchecked.
-    pub fn allow(&mut self) {
-        (self.decision, self.writes) = (Decision::Allow { max_rows: None, snapshot: false }, false);
-    }
-
-    pub fn needs_snapshot(&self) -> bool {
-        let wanted = matches!(
-            self.decision,
-            Decision::Allow { snapshot: true, .. } | Decision::Approve { snapshot: true }
-        );
-        wanted && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
-    }
-
-    /// Whether it changes or removes something that is there now.
-    pub fn destroys(&self) -> bool {
-        let keeps = |effect| matches!(effect, Effect::Create | Effect::Alter | Effect::Insert);
-        self.assessment.level == RiskLevel::Critical
-            || self.assessment.unknown_reach
-            || lasting(&self.assessment).any(|table| !keeps(table.effect))
-    }
-}
-
-pub fn lasting(assessment: &Assessment) -> impl Iterator<Item = &Reached> {
-    assessment.facts.iter().flat_map(|facts| &facts.tables).filter(|table| !table.temporary)
 }
 
 /// The targets, qualified where the catalog knows them.

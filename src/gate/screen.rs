@@ -5,14 +5,15 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 use jiff::Timestamp;
 
 use super::Caller;
-use crate::policy::Decision;
-use crate::risk::{self, Assessment, Atomicity, Operation, RiskLevel};
+use super::step::{PLAINLY, changes_catalog, fetches};
+use crate::catalog::FIRST_USER_OID;
+use crate::risk::{self, Assessment, Atomicity, CodeMap, Exposure, Mentions, Operation, RiskLevel};
 use crate::sql::{self, Control, Encoding, Script, Syntax};
 
 /// Longer text is read off the relay's thread, by the escort.
@@ -28,6 +29,10 @@ const ASSESSMENT_BYTES: usize = 512;
 pub struct Reading {
     /// `None` if the message needs the escort under any policy.
     assessments: Option<Box<[Assessment]>>,
+    /// Of the statements that have any; `None` if the text could not be read.
+    mentions: Option<Box<[Mentions]>>,
+    /// A survey's ID, shifted left of `CODE` and `AT_PARSE` as that survey gave them.
+    exposure: AtomicU64,
     pub level: RiskLevel,
     pub operation: Operation,
     /// Of the last statement.
@@ -36,12 +41,19 @@ pub struct Reading {
     pub commits_at_once: bool,
     moves_transaction: bool,
     only_rolls_back: bool,
+    fetches: bool,
 }
+
+const CODE: u64 = 1;
+const AT_PARSE: u64 = 2;
 
 impl Reading {
     pub fn unread() -> Self {
         Self {
             assessments: None,
+            mentions: None,
+            exposure: AtomicU64::new(0),
+            fetches: false,
             level: RiskLevel::High,
             operation: "UNKNOWN",
             control: Control::None,
@@ -53,11 +65,17 @@ impl Reading {
 
     /// Also gives whether the reading holds for every text of this shape.
     pub fn of(script: &Script) -> (Self, bool) {
-        let assessments: Box<[_]> = script.statements.iter().map(risk::assess).collect();
+        let assess = |statement| risk::assess(statement).without_calls();
+        let mut assessments: Box<[_]> = script.statements.iter().map(assess).collect();
+        let mentions =
+            assessments.iter_mut().map(|assessment| std::mem::take(&mut assessment.mentions));
+        let mentions = Some(mentions.filter(|mentions| !mentions.is_empty()).collect());
         let controls = || script.statements.iter().map(|statement| &statement.control);
         let top = assessments.iter().rev().max_by_key(|assessment| assessment.level);
         let by_shape = assessments.iter().all(|assessment| !assessment.depends_on_literal);
-        let direct = assessments.iter().all(|a| a.level < RiskLevel::High && a.executes.is_none())
+        let direct = assessments
+            .iter()
+            .all(|a| a.level < RiskLevel::High && a.executes.is_none() && !changes_catalog(a))
             && !controls().any(needs_lockstep);
         let reading = Self {
             level: top.map_or(RiskLevel::Safe, |top| top.level),
@@ -66,9 +84,25 @@ impl Reading {
             commits_at_once: top.is_some_and(|top| top.atomicity == Atomicity::OutsideTransaction),
             moves_transaction: controls().any(moves_transaction),
             only_rolls_back: controls().all(rolls_back),
+            fetches: assessments.iter().any(fetches),
             assessments: direct.then_some(assessments),
+            mentions,
+            exposure: AtomicU64::new(0),
         };
         (reading, by_shape)
+    }
+
+    fn exposure(&self, survey: u64, code: &CodeMap) -> u64 {
+        let mut known = self.exposure.load(Ordering::Relaxed);
+        if known >> 2 != survey {
+            let bits = |exposure: Exposure| {
+                u64::from(exposure.code) * CODE + u64::from(exposure.at_parse) * AT_PARSE
+            };
+            let all = self.mentions.iter().flatten();
+            known = all.fold(survey << 2, |known, mentions| known | bits(code.exposure(mentions)));
+            self.exposure.store(known, Ordering::Relaxed);
+        }
+        known
     }
 }
 
@@ -122,17 +156,38 @@ impl ShapeCache {
     }
 }
 
+/// What the escort has learned of a connection, as far as the screen must heed it.
+#[derive(Clone, Copy)]
+pub struct Watch {
+    /// The escort has a stake in the open transaction, and must see how it ends.
+    pub(super) escorted: bool,
+    pub(super) cursors_run_code: bool,
+    /// An older survey does not show this connection's own DDL.
+    pub(super) surveyed_since: Timestamp,
+}
+
 /// One connection's view of the hot path.
 pub struct Screen {
     caller: Arc<Caller>,
     shape: Vec<u8>,
-    /// The escort has a stake in the open transaction, and must see how it ends.
-    pub escorted: bool,
+    watch: Watch,
+    /// It has fallen to this connection to renew the survey.
+    renews: bool,
 }
 
 impl Screen {
-    pub fn new(caller: Arc<Caller>) -> Self {
-        Self { caller, shape: Vec::new(), escorted: false }
+    pub fn new(caller: Arc<Caller>, watch: Watch) -> Self {
+        Self { caller, shape: Vec::new(), watch, renews: false }
+    }
+
+    /// After each message that the escort has handled.
+    pub fn heed(&mut self, watch: Watch) {
+        (self.watch, self.renews) = (watch, false);
+    }
+
+    /// Whether a portal that the screen did not pass may run code.
+    pub fn cursors_run_code(&self) -> bool {
+        self.watch.cursors_run_code
     }
 
     pub fn caller(&self) -> &Caller {
@@ -162,20 +217,52 @@ impl Screen {
         reading
     }
 
-    /// Whether policy lets the message run with no word from the catalog.
-    pub fn allows(&self, reading: &Reading) -> bool {
+    /// Whether the message may run as it is, with parameters declared to be of these `types`.
+    pub fn allows(
+        &mut self,
+        reading: &Reading,
+        types: impl Iterator<Item = u32>,
+        now: Timestamp,
+    ) -> bool {
         let Some(assessments) = &reading.assessments else { return false };
-        let Caller { gate, agent, database, .. } = &*self.caller;
-        let policy = gate.policy.load();
-        let plainly = Decision::Allow { max_rows: None, snapshot: false };
-        assessments
-            .iter()
-            .all(|assessment| policy.decide(&agent.id, database, assessment) == plainly)
+        let policy = self.caller.gate.policy.load();
+        if !assessments.iter().all(|assessment| self.caller.decide(&policy, assessment) == PLAINLY)
+        {
+            return false;
+        }
+        // A survey is best renewed before a BEGIN, which may fix the view of the catalog.
+        let named = reading.mentions.as_ref().is_none_or(|all| !all.is_empty())
+            || reading.control == Control::Begin;
+        let mut types = types.filter(|oid| *oid >= FIRST_USER_OID).peekable();
+        if reading.fetches && self.watch.cursors_run_code {
+            return false;
+        }
+        (!named && types.peek().is_none())
+            || self.surveyed(now, |survey, code| {
+                reading.exposure(survey, code) & CODE == 0
+                    && !types.any(|oid| code.type_exposure(oid).code)
+            })
+    }
+
+    /// Whether a Parse of it is sure to run no code.
+    pub fn allows_parse(&mut self, reading: &Reading, now: Timestamp) -> bool {
+        let Some(mentions) = &reading.mentions else { return false };
+        mentions.is_empty()
+            || self.surveyed(now, |survey, code| reading.exposure(survey, code) & AT_PARSE == 0)
+    }
+
+    /// False if there is no survey to ask, which leaves the escort to take one.
+    fn surveyed(&mut self, now: Timestamp, ask: impl FnOnce(u64, &CodeMap) -> bool) -> bool {
+        let answer = self.caller.surveys().with_current(self.watch.surveyed_since, now, |survey| {
+            self.renews |= survey.claim_renewal(now);
+            !self.renews && ask(survey.id, &survey.code)
+        });
+        answer.unwrap_or(false)
     }
 
     /// Whether an allowed message may run at this moment.
     pub fn admits(&self, reading: &Reading, now: Timestamp) -> bool {
-        !(self.escorted && reading.moves_transaction)
+        !(self.watch.escorted && reading.moves_transaction)
             && (reading.only_rolls_back || self.caller.quarantine(reading.level, now).is_none())
     }
 }

@@ -4,35 +4,137 @@
 //! the client has none, pghold opens one and *adopts* the client's implicit
 //! transaction: it ends the block where Postgres would have ended that.
 
+use std::collections::HashSet;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::Caller;
+use super::allowance::Allowance;
 use super::claims::{Claim, Claims};
 use super::connection::{Connection, Permit, Reply, Stop, Transaction};
+use super::measure::counting;
+use super::screen::Watch;
+use super::survey::Survey;
+use super::{Caller, Refusal};
 use crate::approval::Outcome;
-use crate::catalog::SessionError;
+use crate::catalog::{Activity, Session};
 use crate::sql::Control;
+use crate::store::Impact;
+
+pub const BEGIN: &[&str] = &["BEGIN"];
+/// For work that must see every commit so far. The first two commands end the
+/// transaction that a Parse may have begun.
+pub const BEGIN_FRESH: &[&str] = &["BEGIN", "ROLLBACK", "BEGIN ISOLATION LEVEL READ COMMITTED"];
+
+/// Comes before a statement that may have to be taken back.
+pub const MARK: &str = "SAVEPOINT pghold_statement";
 
 pub struct Stake {
     caller: Arc<Caller>,
     pub claims: Claims,
     adopted: bool,
+    pub work: Work,
+    /// When this connection last committed DDL.
+    changed_catalog: Timestamp,
+}
+
+/// What the open transaction has done that matters until it ends.
+#[derive(Default)]
+pub struct Work {
+    /// Its DDL, which no other connection sees yet.
+    pub ddl: Option<Ddl>,
+    /// The relations that it made. A replay makes them anew, under other OIDs.
+    pub created: HashSet<u32>,
+    /// What its deferred triggers may change, if it ran a write that can have some.
+    deferred: Option<Allowance>,
+    /// Code has run, and may have left cursors that run more.
+    ran_code: bool,
+    /// The catalog as only this transaction sees it.
+    survey: Option<Arc<Survey>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Ddl {
+    Temporary,
+    Lasting,
+}
+
+impl Work {
+    pub fn expect_deferred(&mut self, impact: &Impact) {
+        self.deferred.get_or_insert_default().widen(impact);
+    }
+}
+
+/// A survey, and whether the catalog may hold more than it shows.
+pub struct Knowledge {
+    pub survey: Arc<Survey>,
+    pub doubtful: bool,
 }
 
 impl Stake {
     pub fn new(caller: Arc<Caller>) -> Self {
-        Self { caller, claims: Claims::default(), adopted: false }
+        Self {
+            caller,
+            claims: Claims::default(),
+            adopted: false,
+            work: Work::default(),
+            changed_catalog: Timestamp::MIN,
+        }
     }
 
     pub fn is_adopted(&self) -> bool {
         self.adopted
     }
 
-    pub fn is_empty(&self) -> bool {
-        !self.adopted && self.claims.is_empty()
+    /// What the screen must know of it.
+    pub fn watch(&self) -> Watch {
+        let Work { ddl, ran_code, survey, .. } = &self.work;
+        Watch {
+            escorted: self.adopted
+                || !self.claims.is_empty()
+                || ddl.is_some()
+                || *ran_code
+                || survey.is_some(),
+            cursors_run_code: *ran_code,
+            surveyed_since: if ddl.is_some() { Timestamp::MAX } else { self.changed_catalog },
+        }
+    }
+
+    pub fn ran_code(&mut self, connection: &mut dyn Connection) {
+        self.work.ran_code = true;
+        connection.distrust_prepared();
+    }
+
+    /// The code that this connection can reach. `anew` asks the catalog even if the shared survey is recent.
+    pub async fn survey(
+        &mut self,
+        connection: &mut dyn Connection,
+        anew: bool,
+    ) -> Result<Knowledge, Stop> {
+        let (caller, now) = (self.caller.clone(), Timestamp::now());
+        let shared = caller.surveys().with_current(self.watch().surveyed_since, now, Arc::clone);
+        if let Some(survey) = shared.clone().filter(|survey| !anew && !survey.is_due(now)) {
+            return Ok(Knowledge { survey, doubtful: false });
+        }
+        let was_idle = connection.transaction() == Transaction::Idle;
+        self.open(connection, BEGIN_FRESH).await?;
+        // Queries on the catalog see the transaction's snapshot, while names resolve by the newest.
+        let doubtful = !was_idle && !is_read_committed(connection.session()).await?;
+        if doubtful && let Some(survey) = shared {
+            return Ok(Knowledge { survey, doubtful: false });
+        }
+        let survey = caller.surveys().take(connection.session(), self.work.survey.clone()).await?;
+        if doubtful || self.work.ddl.is_some() {
+            self.work.survey = Some(survey.clone());
+        } else {
+            caller.surveys().publish(&survey);
+        }
+        if was_idle {
+            self.roll_back(connection).await?;
+        }
+        Ok(Knowledge { survey, doubtful })
     }
 
     /// Makes sure that a block is open. `begin` is used if nothing has run yet.
@@ -43,7 +145,7 @@ impl Stake {
     ) -> Result<(), Stop> {
         let begin = match connection.transaction() {
             Transaction::Idle => begin,
-            Transaction::Implicit => &["BEGIN"],
+            Transaction::Implicit => BEGIN,
             Transaction::Block | Transaction::Failed => return Ok(()),
         };
         self.adopted = true;
@@ -52,39 +154,50 @@ impl Stake {
 
     /// Commits an adopted transaction.
     pub async fn commit(&mut self, connection: &mut dyn Connection) -> Result<(), Stop> {
-        if !std::mem::take(&mut self.adopted) {
+        if !self.adopted {
             return Ok(());
         }
+        self.check_deferred(connection).await?;
         // Taken first: if the connection is lost now, the tokens stay spent.
         let claims = self.claims.end();
         let failed = connection.transaction() == Transaction::Failed;
-        match connection.commit().await {
-            Err(Stop::Io(error)) => Err(error.into()),
-            ended => {
-                let outcome =
-                    if ended.is_ok() && !failed { Outcome::Committed } else { Outcome::RolledBack };
-                self.settle(claims, outcome).await;
-                ended
-            }
-        }
+        let ended = connection.commit().await;
+        let outcome = match ended {
+            Err(Stop::Io(_)) => None,
+            Ok(()) if !failed => Some(Outcome::Committed),
+            _ => Some(Outcome::RolledBack),
+        };
+        self.ended(claims, outcome).await;
+        ended
     }
 
     /// Rolls back an adopted transaction.
     pub async fn roll_back(&mut self, connection: &mut dyn Connection) -> io::Result<()> {
-        if std::mem::take(&mut self.adopted) {
-            connection.session().batch(&["ROLLBACK"]).await.map_err(|error| match error {
-                SessionError::Io(error) => error,
-                error => io::Error::other(error),
-            })?;
-            self.abandon().await;
+        if self.adopted {
+            connection.session().batch(&["ROLLBACK"]).await.map_err(io::Error::other)?;
+            self.end(Outcome::RolledBack).await;
         }
         Ok(())
     }
 
-    /// Frees the tokens of a transaction that can no longer commit.
-    pub async fn abandon(&mut self) {
+    /// For a transaction that has ended, or can no longer commit.
+    pub async fn end(&mut self, outcome: Outcome) {
         let claims = self.claims.end();
-        self.settle(claims, Outcome::RolledBack).await;
+        self.ended(claims, Some(outcome)).await;
+    }
+
+    /// With no known outcome, the tokens stay spent.
+    async fn ended(&mut self, claims: Vec<Claim>, outcome: Option<Outcome>) {
+        self.adopted = false;
+        if let Some(ddl) = std::mem::take(&mut self.work).ddl {
+            self.changed_catalog = Timestamp::now();
+            if ddl == Ddl::Lasting {
+                self.caller.surveys().invalidate();
+            }
+        }
+        if let Some(outcome) = outcome {
+            self.settle(claims, outcome).await;
+        }
     }
 
     /// Runs a statement of the client's, and follows what it does to the transaction.
@@ -92,8 +205,8 @@ impl Stake {
         &mut self,
         connection: &mut dyn Connection,
         control: &Control,
-        part: Option<std::ops::Range<usize>>,
-    ) -> Result<String, Stop> {
+        part: Option<Range<usize>>,
+    ) -> Result<(), Stop> {
         if self.adopted
             && let Some(command) = needs_block(control)
         {
@@ -105,10 +218,13 @@ impl Stake {
         if self.adopted && matches!(control, Control::Commit { .. } | Control::Rollback { .. }) {
             connection.warn("25P01", "there is no transaction in progress");
         }
-        let permit = Permit::new(part, self.adopted && *control == Control::Begin);
         let may_commit = matches!(control, Control::Commit { .. } | Control::PrepareTransaction);
+        if may_commit {
+            self.check_deferred(connection).await?;
+        }
         let in_doubt = may_commit.then(|| std::mem::take(&mut self.claims));
-        let reply = connection.run(permit).await;
+        let reply =
+            connection.run(Permit::new(part, self.adopted && *control == Control::Begin)).await;
         if let Some(claims) = in_doubt.filter(|_| !matches!(reply, Err(Stop::Io(_)))) {
             self.claims = claims;
         }
@@ -116,8 +232,7 @@ impl Stake {
             Reply::Completed(tag) => tag,
             Reply::Failed(message) => {
                 if connection.transaction() == Transaction::Idle {
-                    self.adopted = false;
-                    self.abandon().await;
+                    self.end(Outcome::RolledBack).await;
                 }
                 return Err(Stop::Failed(message));
             }
@@ -125,14 +240,14 @@ impl Stake {
         match control {
             Control::Begin => self.adopted = false,
             Control::Commit { .. } | Control::Rollback { .. } | Control::PrepareTransaction => {
-                self.adopted = false;
+                let outcome = match tag.as_str() {
+                    "COMMIT" => Some(Outcome::Committed),
+                    "ROLLBACK" => Some(Outcome::RolledBack),
+                    // Prepared: another connection decides.
+                    _ => None,
+                };
                 let claims = self.claims.end();
-                match tag.as_str() {
-                    "COMMIT" => self.settle(claims, Outcome::Committed).await,
-                    "ROLLBACK" => self.settle(claims, Outcome::RolledBack).await,
-                    // Prepared: another connection decides, so the tokens stay spent.
-                    _ => {}
-                }
+                self.ended(claims, outcome).await;
             }
             Control::Savepoint(name) => self.claims.savepoint(name),
             Control::Release(name) => self.claims.release(name),
@@ -142,20 +257,81 @@ impl Stake {
             }
             _ => {}
         }
-        Ok(tag)
+        Ok(())
     }
 
-    pub async fn settle(&self, claims: Vec<Claim>, outcome: Outcome) {
-        for Claim { id, .. } in
+    /// Fires deferred triggers just before COMMIT would, while their effects can
+    /// still be measured. A failure ends the transaction, as a failed COMMIT does.
+    async fn check_deferred(&mut self, connection: &mut dyn Connection) -> Result<(), Stop> {
+        if self.work.deferred.is_none() || connection.transaction() != Transaction::Block {
+            return Ok(());
+        }
+        let checked = self.fire_deferred(connection.session()).await;
+        if !matches!(checked, Ok(()) | Err(Stop::Io(_))) {
+            self.adopted = true;
+            self.roll_back(connection).await?;
+        }
+        checked
+    }
+
+    async fn fire_deferred(&mut self, session: &mut dyn Session) -> Result<(), Stop> {
+        let before = Activity::read(session, true).await?;
+        session.batch(&["SET CONSTRAINTS ALL IMMEDIATE"]).await?;
+        let after = before.again(session).await?;
+        counting(&after)?;
+        let Work { created, deferred, .. } = &self.work;
+        let foreseen = |change: &_| deferred.iter().any(|allowance| allowance.covers(change));
+        let changes = after.changes_since(&before);
+        let Some(stray) =
+            changes.iter().find(|change| !created.contains(&change.oid) && !foreseen(change))
+        else {
+            return Ok(());
+        };
+        let message = format!(
+            "the transaction was rolled back: a deferred trigger changed {}, which was not foreseen",
+            stray.display_name()
+        );
+        Err(Refusal::exceeded(message, None).into())
+    }
+
+    async fn settle(&self, claims: Vec<Claim>, outcome: Outcome) {
+        let approvals = &self.caller.gate.approvals;
+        for Claim { id, exceeded, .. } in
             claims.iter().filter(|claim| claim.reversible || outcome == Outcome::Committed)
         {
-            if let Err(error) =
-                self.caller.gate.approvals.settle(id, outcome, Timestamp::now()).await
-            {
-                tracing::error!(%id, %error, ?outcome, "cannot record an outcome; the token stays spent");
+            let mut settled = approvals.settle(id, outcome, Timestamp::now()).await;
+            if *exceeded && settled.is_ok() {
+                settled =
+                    approvals.withdraw(id, "it did more than was approved", Timestamp::now()).await;
+            }
+            if let Err(error) = settled {
+                tracing::error!(%id, %error, ?outcome, "cannot record an outcome");
             }
         }
     }
+}
+
+/// Ends the `MARK`, keeping the statement only if its `outcome` has no objection.
+///
+/// A savepoint of pghold's left behind would let the client roll back to it and
+/// keep an unchecked write, so failing to clear it ends the connection.
+pub async fn clear_mark<T>(
+    connection: &mut dyn Connection,
+    outcome: Result<Option<T>, Stop>,
+) -> Result<Option<T>, Stop> {
+    const RELEASE: &str = "RELEASE SAVEPOINT pghold_statement";
+    let clear: &[&str] = match outcome {
+        Err(Stop::Io(_)) => return outcome,
+        Ok(None) => &[RELEASE],
+        _ => &["ROLLBACK TO SAVEPOINT pghold_statement", RELEASE],
+    };
+    connection.session().batch(clear).await.map_err(io::Error::other)?;
+    outcome
+}
+
+async fn is_read_committed(session: &mut dyn Session) -> Result<bool, Stop> {
+    let level = session.query("SHOW transaction_isolation", &[]).await?.concat();
+    Ok(level.iter().flatten().any(|level| level.starts_with("read ")))
 }
 
 /// Commands that an implicit transaction refuses, and pghold's block would not.

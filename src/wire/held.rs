@@ -21,7 +21,7 @@ pub enum Frames {
     None,
     /// A Query or a FunctionCall.
     Simple(Bytes),
-    /// An Execute, after its Bind and Describe if they were kept back with it.
+    /// A Parse; or an Execute, after its Bind and Describe if they were kept back with it.
     Extended { statement: Arc<Prepared>, frames: Vec<Bytes> },
     /// The Execute of a portal whose Bind the client believes to be done.
     Deferred { statement: Arc<Prepared>, bind: Bytes, execute: Bytes },
@@ -33,13 +33,22 @@ pub struct Held<'a> {
     pub frames: Frames,
     /// The settings that the message was read under.
     syntax: Syntax,
+    /// The next run is under the read-only guard.
+    guarded: bool,
     /// A byte offset in the Query, and the characters before it.
     counted: (usize, usize),
 }
 
 impl<'a> Held<'a> {
     pub fn new(link: &'a mut Link, cancel: &'a Registration, frames: Frames) -> Self {
-        Self { syntax: link.machine.settings.syntax(), link, cancel, frames, counted: (0, 0) }
+        Self {
+            syntax: link.machine.settings.syntax(),
+            link,
+            cancel,
+            frames,
+            guarded: false,
+            counted: (0, 0),
+        }
     }
 
     fn query_text(&self) -> Bytes {
@@ -47,12 +56,14 @@ impl<'a> Held<'a> {
             Frames::Simple(bytes) => {
                 bytes.slice_ref(Frame { bytes }.body().cstr().unwrap_or_default())
             }
+            Frames::Extended { statement, .. } => Bytes::copy_from_slice(&statement.text),
             _ => Bytes::new(),
         }
     }
 
     fn send(&mut self, permit: &Permit) -> Result<(), Stop> {
-        let mut audience = Audience::Permitted { offset: 0, quiet: permit.quiet() };
+        let (quiet, guarded) = (permit.quiet(), std::mem::take(&mut self.guarded));
+        let mut audience = Audience::Permitted { offset: 0, quiet, guarded };
         if let Some(part) = permit.part() {
             let text = self.query_text();
             let statement = text.get(part.clone()).unwrap_or_default();
@@ -65,7 +76,7 @@ impl<'a> Held<'a> {
             let skipped = text.get(self.counted.0..part.start).unwrap_or_default();
             self.counted =
                 (part.start, self.counted.1 + self.syntax.encoding.decode(skipped).chars().count());
-            audience = Audience::Permitted { offset: self.counted.1, quiet: permit.quiet() };
+            audience = Audience::Permitted { offset: self.counted.1, quiet, guarded };
             let mut query = BytesMut::new();
             frame::put(&mut query, b'Q', &[statement, &[0]]);
             self.link.machine.send_permitted(permit, Frame { bytes: &query }, audience, None);
@@ -112,15 +123,6 @@ impl Connection for Held<'_> {
         self.link.machine.transaction()
     }
 
-    fn limits_rows(&self) -> bool {
-        let execute = match &self.frames {
-            Frames::Extended { frames, .. } => frames.last(),
-            Frames::Deferred { execute, .. } => Some(execute),
-            Frames::None | Frames::Simple(_) => None,
-        };
-        execute.is_some_and(|execute| !execute.ends_with(&[0; 4]))
-    }
-
     async fn parse_only(&mut self) -> Result<bool, Stop> {
         let text = self.query_text();
         self.link.machine.own_parse(&text, &[0, 0]);
@@ -137,6 +139,7 @@ impl Connection for Held<'_> {
     }
 
     async fn run(&mut self, permit: Permit) -> Result<Reply, Stop> {
+        let guarded = self.guarded;
         self.send(&permit)?;
         self.link.come_to_rest().await?;
         let Some(error) = self.link.take_error() else {
@@ -149,6 +152,9 @@ impl Connection for Held<'_> {
             ));
         };
         if !self.link.machine.captured.error_delivered {
+            if guarded {
+                return Err(error.into());
+            }
             self.link
                 .machine
                 .to_client
@@ -162,7 +168,22 @@ impl Connection for Held<'_> {
         Ok(Reply::Failed(error.message))
     }
 
+    fn withhold_output(&mut self) {
+        (self.guarded, self.link.withheld) = (true, Some(self.link.machine.to_client.len()));
+    }
+
+    fn retract_output(&mut self) -> bool {
+        let machine = &mut self.link.machine;
+        machine.captured.completion = None;
+        self.link.withheld.take().map(|start| machine.to_client.truncate(start)).is_some()
+    }
+
+    fn distrust_prepared(&mut self) {
+        self.link.machine.statements_in_doubt = true;
+    }
+
     fn acknowledge(&mut self) {
+        self.link.withheld = None;
         self.link.machine.acknowledge();
     }
 

@@ -60,6 +60,8 @@ pub struct Link {
     pub screen: Screen,
     /// When the last input came.
     pub now: Timestamp,
+    /// Output for the client is kept back, and from this offset may yet be retracted.
+    pub withheld: Option<usize>,
 }
 
 impl Side {
@@ -109,7 +111,10 @@ impl Link {
             // The server has gone, but its last words may still be there to read.
             machine.to_server.clear();
         }
-        if let Poll::Ready(sent) = self.client.poll_send(cx, &mut machine.to_client) {
+        self.withheld = self.withheld.filter(|_| machine.to_client.len() < HIGH_WATER);
+        if self.withheld.is_none()
+            && let Poll::Ready(sent) = self.client.poll_send(cx, &mut machine.to_client)
+        {
             sent?;
         }
         if self.server.ended {
@@ -191,8 +196,16 @@ impl Judge for Screen {
         Screen::read(self, text, syntax)
     }
 
-    fn allows(&self, reading: &Reading) -> bool {
-        Screen::allows(self, reading)
+    fn allows(&mut self, statement: &Prepared, now: Timestamp) -> bool {
+        Screen::allows(self, &statement.reading, statement.declared_types(), now)
+    }
+
+    fn allows_parse(&mut self, reading: &Reading, now: Timestamp) -> bool {
+        Screen::allows_parse(self, reading, now)
+    }
+
+    fn cursors_run_code(&self) -> bool {
+        Screen::cursors_run_code(self)
     }
 
     fn admits(&self, reading: &Reading, now: Timestamp) -> bool {

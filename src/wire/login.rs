@@ -115,13 +115,9 @@ impl Door {
         let database = database.unwrap_or_else(|| {
             if identity.is_some() { upstream.database().to_owned() } else { user.clone() }
         });
-        let caller = Caller {
-            gate: self.gate.clone(),
-            agent: Agent { id: user, workspace },
-            server: upstream.server(),
-            database,
-            token: identity.clone(),
-        };
+        let agent = Agent { id: user, workspace };
+        let caller =
+            Caller::new(self.gate.clone(), agent, upstream.server(), database, identity.clone());
         for (name, value) in options::settings(&parameters)? {
             caller
                 .vet_startup_setting(&name, &value)
@@ -184,14 +180,16 @@ impl Door {
 
 impl Admitted {
     fn into_relay(self, client: Peer) -> Box<Relay> {
+        let escort = Escort::new(self.caller.clone());
         let link = Link {
             client: Side::new(client.stream, client.input[..].into()),
             server: Side::new(self.server.stream, self.server.input[..].into()),
             machine: self.machine,
-            screen: Screen::new(self.caller.clone()),
+            screen: Screen::new(self.caller, escort.watch()),
+            withheld: None,
             now: Timestamp::now(),
         };
-        Box::new(Relay::new(link, Escort::new(self.caller), self.cancel))
+        Box::new(Relay::new(link, escort, self.cancel))
     }
 }
 

@@ -14,15 +14,13 @@ use super::held::{Frames, Held};
 use super::link::{Appetite, Link};
 use super::machine::{Consult, Portal, PortalState, Prepared};
 use super::report::Report;
-use crate::catalog::Bound;
-use crate::gate::{Escort, Form, Message, Reading, Stop};
+use crate::catalog::{Bound, FIRST_USER_OID};
+use crate::gate::{Escort, Form, Message, Stop};
 use crate::policy::Tokens;
 use crate::sql::{quote_ident, quote_literal};
 
 /// How long a client that has stopped reading is given for the last bytes.
 const FAREWELL: Duration = Duration::from_secs(30);
-/// Objects below this OID are built in, and keep their names.
-const FIRST_USER_OID: u32 = 16384;
 const REVOKED: &str = "terminating connection because its pghold token was revoked or changed";
 
 pub struct Relay {
@@ -109,7 +107,8 @@ impl Relay {
         let query = matches!(consult, Consult::Query { .. });
         let query_is_next = matches!(consult, Consult::Syntax) && next == Some(b'Q');
         let result = self.carry_out(consult).await;
-        self.link.screen.escorted = self.escort.has_stake();
+        self.link.screen.heed(self.escort.watch());
+        self.link.withheld = None;
         self.link.machine.adopted = self.escort.has_adopted();
         self.link.machine.captured.completion = None;
         self.link.machine.captured.warning.clear();
@@ -153,6 +152,12 @@ impl Relay {
                 )
             }
             Consult::Call { frame } => (self.call(&frame).await?, Frames::Simple(frame)),
+            Consult::Parse { statement, frame } => {
+                let text = Bytes::copy_from_slice(&statement.text);
+                let message = Message { text, syntax, form: Form::Parse, bound: Bound::default() };
+                (message, Frames::Extended { statement, frames: vec![frame] })
+            }
+            Consult::Replaced => return self.forget_replaced().await,
             Consult::Unit { statement, bind, describe, execute } => {
                 let message = self.execution(&statement, &bind, false).await?;
                 let frames = [Some(bind), describe, Some(execute)].into_iter().flatten().collect();
@@ -280,14 +285,24 @@ impl Relay {
     async fn learn_statement(&mut self, name: &[u8]) -> Result<(), Stop> {
         self.link.machine.own_describe(name);
         self.link.replies().await??;
-        let statement = Prepared {
-            text: format!("EXECUTE {}", quote_ident(&String::from_utf8_lossy(name))).into(),
-            syntax: self.link.machine.settings.syntax(),
-            reading: Arc::new(Reading::unread()),
-            types: Vec::new(),
-            by_name: true,
-        };
+        let statement = Prepared::by_name("EXECUTE", name, self.link.machine.settings.syntax());
         self.link.machine.learn_statement(name, statement);
+        Ok(())
+    }
+
+    /// Whatever PREPARE has made is not what a Parse of that name made.
+    async fn forget_replaced(&mut self) -> Result<(), Stop> {
+        let names = self
+            .link
+            .ask("SELECT name FROM pg_catalog.pg_prepared_statements WHERE from_sql")
+            .await?;
+        let machine = &mut self.link.machine;
+        names
+            .concat()
+            .iter()
+            .flatten()
+            .for_each(|name| machine.forget_statement(Some(name.as_bytes())));
+        machine.statements_in_doubt = false;
         Ok(())
     }
 

@@ -204,6 +204,9 @@ impl Machine {
             // FATAL: the server is about to close the connection.
             return self.deliver(frame, Audience::Client);
         }
+        let tripped = matches!(audience, Audience::Permitted { guarded: true, .. })
+            && frame::field(frame, b'C') == b"25006";
+        let audience = if tripped { Audience::Pghold } else { audience };
         self.deliver(frame, audience);
         self.copying_in = false;
         self.transaction = match self.transaction {

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 
 use super::names::{Lookup, significant};
 use super::{Audience, Consult, Judge, Machine, Portal, PortalState, Prepared, RESERVED, Request};
+use crate::gate::Transaction;
 use crate::sql::Control;
 use crate::wire::frame::{self, Frame, Reader, Violation};
 
@@ -164,9 +165,7 @@ impl Machine {
             return Ok(at_rest!(self, consult(Consult::Syntax, 0)));
         }
         let statement = self.read(text, &[], judge);
-        if self.adopted
-            || !judge.allows(&statement.reading)
-            || !judge.admits(&statement.reading, now)
+        if self.adopted || !judge.allows(&statement, now) || !judge.admits(&statement.reading, now)
         {
             let query = || Consult::Query { frame: Bytes::copy_from_slice(frame.bytes) };
             return Ok(at_rest!(self, consult(query(), frame.bytes.len())));
@@ -175,8 +174,7 @@ impl Machine {
         Ok(Fate::Forward)
     }
 
-    /// Any statement may be parsed: that runs nothing, and it lets Postgres
-    /// describe the statement and report its errors.
+    /// A held statement may be parsed too, which lets Postgres describe it and report its errors.
     fn parse(
         &mut self,
         frame: Frame<'_>,
@@ -192,6 +190,10 @@ impl Machine {
             return Ok(at_rest!(self, consult(Consult::Syntax, 0)));
         }
         let statement = self.read(text, body.0, judge);
+        if !judge.allows_parse(&statement.reading, now) {
+            let parse = Consult::Parse { statement, frame: Bytes::copy_from_slice(frame.bytes) };
+            return Ok(at_rest!(self, consult(parse, frame.bytes.len())));
+        }
         self.statements.propose(name, Some(statement.clone()), self.group);
         self.expect(Request::Parse(Some(name.into())), Audience::Client, Some(statement), now);
         Ok(Fate::Forward)
@@ -201,13 +203,20 @@ impl Machine {
         &mut self,
         frame: Frame<'_>,
         input: &[u8],
-        judge: &impl Judge,
+        judge: &mut impl Judge,
         now: Timestamp,
     ) -> Result<Fate, Violation> {
         let mut body = frame.body();
         let (portal, source) = (name(&mut body)?, name(&mut body)?);
         if let Some(fate) = self.refuse_name(portal).or_else(|| self.refuse_name(source)) {
             return Ok(fate);
+        }
+        // A failed transaction runs nothing that PREPARE can make.
+        if self.statements_in_doubt
+            && !source.is_empty()
+            && !(self.is_at_rest() && self.transaction == Transaction::Failed)
+        {
+            return Ok(at_rest!(self, consult(Consult::Replaced, 0)));
         }
         let statement = match self.statements.get(source, self.group) {
             Lookup::Found(statement) => statement.clone(),
@@ -231,7 +240,7 @@ impl Machine {
                 consult(Consult::Name { problem: "a portal of this name already exists" }, 0)
             ));
         }
-        if judge.allows(&statement.reading) && judge.admits(&statement.reading, now) {
+        if judge.allows(&statement, now) && judge.admits(&statement.reading, now) {
             let open = Portal { statement: statement.clone(), state: PortalState::Open };
             self.portals.propose(portal, Some(open), self.group);
             self.expect(Request::Bind(Some(portal.into())), Audience::Client, Some(statement), now);
@@ -308,28 +317,47 @@ impl Machine {
         if let Some(fate) = self.refuse_name(name) {
             return Ok(fate);
         }
-        let statement = match self.portals.get(name, self.group) {
+        let cursor;
+        let portal = match self.portals.get(name, self.group) {
             Lookup::Unsettled => return Ok(Fate::Drain),
-            // A cursor from a DECLARE, which was judged, or nothing at all.
-            Lookup::Missing => None,
-            Lookup::Found(portal) => {
-                if matches!(portal.state, PortalState::Deferred(_))
-                    || !judge.admits(&portal.statement.reading, now)
-                {
-                    let execute = || Consult::Execute {
-                        portal: portal.clone(),
-                        execute: Bytes::copy_from_slice(frame.bytes),
-                    };
-                    return Ok(at_rest!(self, consult(execute(), frame.bytes.len())));
-                }
-                Some(portal.statement.clone())
+            Lookup::Found(portal) => Some(portal),
+            // A cursor from a DECLARE or a function, or nothing at all.
+            Lookup::Missing if judge.cursors_run_code() => {
+                let statement =
+                    Arc::new(Prepared::by_name("FETCH FROM", b"cursor", self.settings.syntax()));
+                cursor = Portal { statement, state: PortalState::Permitted };
+                Some(&cursor)
             }
+            Lookup::Missing => None,
         };
+        if let Some(portal) = portal {
+            let passes = match portal.state {
+                PortalState::Deferred(_) => false,
+                // Code can close a portal, and open a cursor of the same name.
+                PortalState::Open | PortalState::Permitted => {
+                    !judge.cursors_run_code() || self.was_just_bound(name)
+                }
+            };
+            if !passes || !judge.admits(&portal.statement.reading, now) {
+                let execute = || Consult::Execute {
+                    portal: portal.clone(),
+                    execute: Bytes::copy_from_slice(frame.bytes),
+                };
+                return Ok(at_rest!(self, consult(execute(), frame.bytes.len())));
+            }
+        }
+        let statement = portal.map(|portal| portal.statement.clone());
         if statement.as_ref().is_none_or(|statement| statement.reading.control != Control::Begin) {
             self.settings.doubt();
         }
         self.expect(Request::Execute, Audience::Client, statement, now);
         Ok(Fate::Forward)
+    }
+
+    /// Whether the judge passed this portal's Bind, with no statement run since.
+    fn was_just_bound(&self, portal: &[u8]) -> bool {
+        let mut sent = self.expected.iter().rev().map(|expected| &expected.request);
+        matches!(sent.find(|request| !matches!(request, Request::Describe)), Some(Request::Bind(Some(name))) if **name == *portal)
     }
 
     fn close(&mut self, frame: Frame<'_>, now: Timestamp) -> Result<Fate, Violation> {

@@ -117,11 +117,18 @@ impl Machine {
                 self.portals.propose(name, portal, self.group);
                 Request::Bind(Some(name.into()))
             }
+            b'P' => {
+                let name = significant(frame.body().cstr().unwrap_or_default());
+                self.statements.propose(name, statement.cloned(), self.group);
+                Request::Parse(Some(name.into()))
+            }
             b'D' => Request::Describe,
             b'E' => Request::Execute,
             _ => Request::Query { failed: false },
         };
-        self.settings.doubt();
+        if frame.tag() != b'P' {
+            self.settings.doubt();
+        }
         self.to_server.extend_from_slice(frame.bytes);
         self.expect(request, audience, statement.cloned(), UNTIMED);
     }

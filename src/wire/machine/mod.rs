@@ -31,12 +31,15 @@ use settings::Settings;
 pub use settings::reads_alike;
 
 use crate::gate::{Reading, Transaction};
-use crate::sql::Syntax;
+use crate::sql::{Syntax, quote_ident};
 
 /// The machine's questions to the gate's hot path.
 pub trait Judge {
     fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Reading>;
-    fn allows(&self, reading: &Reading) -> bool;
+    fn allows(&mut self, statement: &Prepared, now: Timestamp) -> bool;
+    fn allows_parse(&mut self, reading: &Reading, now: Timestamp) -> bool;
+    /// Whether a portal that the judge did not pass may run code.
+    fn cursors_run_code(&self) -> bool;
     fn admits(&self, reading: &Reading, now: Timestamp) -> bool;
     /// A statement that passed has ended, with `error` if it failed.
     fn ended(&self, statement: &Prepared, started: Timestamp, now: Timestamp, error: Option<&str>);
@@ -50,8 +53,32 @@ pub struct Prepared {
     pub reading: Arc<Reading>,
     /// The end of the Parse: a count, and the declared parameter types.
     pub types: Vec<u8>,
-    /// It stands in for a statement that only the server knows, by EXECUTE.
+    /// See `Prepared::by_name`.
     pub by_name: bool,
+}
+
+impl Prepared {
+    /// Stands for a statement or a cursor that only the server knows, as the SQL that runs it.
+    pub fn by_name(command: &str, name: &[u8], syntax: Syntax) -> Self {
+        let text = format!("{command} {}", quote_ident(&String::from_utf8_lossy(name))).into();
+        Self {
+            text,
+            syntax,
+            reading: Arc::new(Reading::unread()),
+            types: Vec::new(),
+            by_name: true,
+        }
+    }
+
+    pub fn declared_types(&self) -> impl Iterator<Item = u32> {
+        self.types
+            .get(2..)
+            .unwrap_or_default()
+            .as_chunks()
+            .0
+            .iter()
+            .map(|oid| u32::from_be_bytes(*oid))
+    }
 }
 
 impl Weighed for Arc<Prepared> {
@@ -91,6 +118,10 @@ pub enum Consult {
     Call {
         frame: Bytes,
     },
+    Parse {
+        statement: Arc<Prepared>,
+        frame: Bytes,
+    },
     /// A Bind, perhaps a Describe, and the Execute of the same portal.
     Unit {
         statement: Arc<Prepared>,
@@ -115,6 +146,8 @@ pub enum Consult {
     Statement {
         name: Bytes,
     },
+    /// The next frame binds a named statement, which code may have replaced.
+    Replaced,
     /// The next frame has a name that pghold cannot follow.
     Name {
         problem: &'static str,
@@ -130,6 +163,8 @@ pub enum Audience {
     Permitted {
         offset: usize,
         quiet: bool,
+        /// Under the read-only guard, whose error is for the gate.
+        guarded: bool,
     },
     Pghold,
     /// pghold, for a COMMIT in the client's place. Deferred triggers run in it,
@@ -185,6 +220,8 @@ pub struct Machine {
     pub settings: Settings,
     /// pghold opened the transaction block, and must end it at the next Sync.
     pub adopted: bool,
+    /// Code has run since the named statements were last checked against the server's.
+    pub statements_in_doubt: bool,
     expected: VecDeque<Expected>,
     statements: Names<Arc<Prepared>>,
     portals: Names<Portal>,
@@ -217,6 +254,7 @@ impl Machine {
             captured: Captured::default(),
             settings: Settings::default(),
             adopted: false,
+            statements_in_doubt: false,
             expected: VecDeque::new(),
             statements: Names::default(),
             portals: Names::default(),

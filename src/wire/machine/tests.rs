@@ -19,11 +19,22 @@ struct ByLevel;
 
 impl Judge for ByLevel {
     fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Reading> {
-        Arc::new(Reading::of(&Script::parse(text, syntax).unwrap()).0)
+        Arc::new(
+            Script::parse(text, syntax)
+                .map_or_else(|_| Reading::unread(), |script| Reading::of(&script).0),
+        )
     }
 
-    fn allows(&self, reading: &Reading) -> bool {
-        reading.level == RiskLevel::Safe
+    fn allows(&mut self, statement: &Prepared, _: Timestamp) -> bool {
+        statement.reading.level == RiskLevel::Safe
+    }
+
+    fn allows_parse(&mut self, _: &Reading, _: Timestamp) -> bool {
+        true
+    }
+
+    fn cursors_run_code(&self) -> bool {
+        false
     }
 
     fn admits(&self, _: &Reading, _: Timestamp) -> bool {
@@ -202,14 +213,7 @@ proptest! {
     fn arbitrary_bytes_give_a_violation_and_never_a_panic(tag in prop::sample::select(&b"PBEDCFdcf?"[..]), body in prop::collection::vec(prop_oneof![Just(0u8), Just(b'P'), 250u8..], 0..12)) {
         let (mut input, mut machine) = (BytesMut::new(), Machine::new());
         put(&mut input, tag, &[&body]);
-        struct Unread;
-        impl Judge for Unread {
-            fn read(&mut self, _: &[u8], _: Syntax) -> Arc<Reading> { Arc::new(Reading::unread()) }
-            fn allows(&self, _: &Reading) -> bool { false }
-            fn admits(&self, _: &Reading, _: Timestamp) -> bool { true }
-            fn ended(&self, _: &Prepared, _: Timestamp, _: Timestamp, _: Option<&str>) {}
-        }
-        let outcome = machine.client_input(&mut input, &mut Unread, NOW);
+        let outcome = machine.client_input(&mut input, &mut ByLevel, NOW);
         prop_assert!(!matches!(outcome, Ok(None)) || input.is_empty(), "a whole frame was left unread");
     }
 }

@@ -1,0 +1,33 @@
+//! Messages that must skip the guard when they are sent again.
+//!
+//! A read that trips the guard is usually judged again on the spot. That is
+//! impossible once rows have gone to the client, and would be at every sending.
+//! Forgetting an entry costs the agent one more round, and never a check.
+
+use dashmap::DashMap;
+
+use super::step::Doubt;
+use crate::approval::Agent;
+use crate::sql::Script;
+
+const MAX_ENTRIES: usize = 4096;
+
+#[derive(Default)]
+pub struct Doubts(DashMap<u64, Doubt>);
+
+impl Doubts {
+    pub fn get(&self, agent: &Agent, script: &Script) -> Option<Doubt> {
+        (!self.0.is_empty()).then(|| self.0.get(&self.key(agent, script)).map(|doubt| *doubt))?
+    }
+
+    pub fn insert(&self, agent: &Agent, script: &Script, doubt: Doubt) {
+        if self.0.len() >= MAX_ENTRIES {
+            self.0.clear();
+        }
+        self.0.insert(self.key(agent, script), doubt);
+    }
+
+    fn key(&self, agent: &Agent, script: &Script) -> u64 {
+        std::hash::BuildHasher::hash_one(self.0.hasher(), (agent, script.canonical()))
+    }
+}

@@ -1,0 +1,100 @@
+//! Measures what a write did, before it can commit.
+
+use std::collections::HashSet;
+
+use super::Refusal;
+use super::connection::Stop;
+use super::step::{changes_catalog, lasting, runs_code};
+use crate::catalog::{Activity, ConnectionState, Session};
+use crate::risk::{Assessment, Effect, Reached, RiskLevel};
+
+pub struct Measure {
+    activity: Activity,
+    /// Only if code can run.
+    state: Option<ConnectionState>,
+}
+
+/// Whether it could change anything that lasts.
+pub fn is_worthwhile(statement: &Assessment) -> bool {
+    runs_code(statement)
+        || lasting(statement).next().is_some()
+        || (statement.level >= RiskLevel::High && changes_catalog(statement))
+}
+
+impl Measure {
+    pub async fn begin(session: &mut dyn Session, statement: &Assessment) -> Result<Self, Stop> {
+        let activity =
+            Activity::read(session, runs_code(statement) || changes_catalog(statement)).await?;
+        let state =
+            if runs_code(statement) { Some(ConnectionState::read(session).await?) } else { None };
+        counting(&activity)?;
+        Ok(Self { activity, state })
+    }
+
+    /// Gives the changes to tables that were there before the transaction. Adds to those that it `created`.
+    pub async fn end(
+        self,
+        session: &mut dyn Session,
+        statement: &Assessment,
+        created: &mut HashSet<u32>,
+    ) -> Result<Vec<Reached>, Stop> {
+        let after = self.activity.again(session).await?;
+        counting(&after)?;
+        created.extend(after.created_since(&self.activity));
+        let mut changes = after.changes_since(&self.activity);
+        changes.retain(|change| !created.contains(&change.oid));
+        match self.state {
+            Some(before) => {
+                check_state(statement, &before, &ConnectionState::read(session).await?)?
+            }
+            // An ON CONFLICT that loses a race takes its own new row back, which counts as a delete.
+            None if lasting(statement)
+                .all(|table| matches!(table.effect, Effect::Insert | Effect::Update)) =>
+            {
+                let inserted_into =
+                    |oid| lasting(statement).any(|t| t.oid == oid && t.effect == Effect::Insert);
+                changes
+                    .retain(|change| change.effect != Effect::Delete || !inserted_into(change.oid));
+            }
+            None => {}
+        }
+        Ok(changes)
+    }
+}
+
+pub fn counting(activity: &Activity) -> Result<(), Stop> {
+    if activity.counting {
+        return Ok(());
+    }
+    let message = "with track_counts off, pghold cannot measure what a write changes";
+    Err(Refusal::unable(
+        message,
+        "Nothing was changed. Tell the user that track_counts must be on.",
+    )
+    .into())
+}
+
+fn check_state(
+    statement: &Assessment,
+    before: &ConnectionState,
+    after: &ConnectionState,
+) -> Result<(), Stop> {
+    let declared = statement
+        .operations
+        .iter()
+        .any(|(operation, _)| matches!(*operation, "SET ROLE" | "UNSAFE SET"));
+    let (message, hint) = if after.settings != before.settings && !declared {
+        (
+            "its code changed the role, or a setting that pghold relies on",
+            "Ask for that with a SET of its own.",
+        )
+    } else if after.held_cursors > before.held_cursors && statement.level >= RiskLevel::High {
+        (
+            "a WITH HOLD cursor would run its code within COMMIT, where it cannot be checked",
+            "Send the query as a plain SELECT.",
+        )
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::unable(format!("{} was rolled back: {message}", statement.operation), hint).into())
+}

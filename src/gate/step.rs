@@ -1,0 +1,219 @@
+//! One statement of a message: its assessment, its decision, and how it will be run.
+
+use super::allowance::is_by_row;
+use super::measure;
+use crate::catalog::{self, Bound, Session, SessionError};
+use crate::policy::{Decision, Policy};
+use crate::risk::{self, Assessment, Atomicity, CodeMap, Effect, Facts, Reached, RiskLevel, Via};
+use crate::sql::Statement;
+
+pub const PLAINLY: Decision = Decision::Allow { max_rows: None, snapshot: false };
+
+pub struct Step<'a> {
+    pub statement: &'a Statement,
+    /// From the text, taking the functions that it calls to be harmless.
+    pub written: Assessment,
+    /// With all that the catalog has added.
+    pub assessment: Assessment,
+    /// The text of the prepared statement or the cursor that it runs.
+    pub source: Option<String>,
+    pub treatment: Treatment,
+    pub doubt: Doubt,
+    pub decision: Decision,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Treatment {
+    /// It is sent as it is.
+    Plain,
+    /// It can reach code, and runs under the read-only guard.
+    Guarded,
+    /// The catalog says how far it reaches, and what it does is measured.
+    Inspected,
+}
+
+/// What an earlier run has shown of a statement, whatever its code seems to say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Doubt {
+    #[default]
+    None,
+    /// It tried to write under the guard.
+    Writes,
+    /// It changed a table that its code does not show.
+    Strays,
+}
+
+impl<'a> Step<'a> {
+    pub fn new(statement: &'a Statement, decide: impl Fn(&Assessment) -> Decision) -> Self {
+        let mut step = Self::assessed(statement, risk::assess(statement), decide);
+        // Only the server can say what the name stands for.
+        if step.written.executes.is_some() {
+            step.treatment = Treatment::Inspected;
+        }
+        step
+    }
+
+    pub fn assessed(
+        statement: &'a Statement,
+        assessment: Assessment,
+        decide: impl Fn(&Assessment) -> Decision,
+    ) -> Self {
+        let written = assessment.without_calls();
+        let inspected = written.level >= RiskLevel::High || changes_catalog(&written);
+        Self {
+            statement,
+            source: None,
+            treatment: if inspected { Treatment::Inspected } else { Treatment::Plain },
+            doubt: Doubt::None,
+            decision: decide(&written),
+            assessment: written.clone(),
+            written,
+        }
+    }
+
+    /// Allowed with no strings attached.
+    pub fn is_plain(&self) -> bool {
+        self.decision == PLAINLY
+    }
+
+    /// Lets it run as it is, unchecked.
+    pub fn allow(&mut self) {
+        (self.decision, self.treatment) = (PLAINLY, Treatment::Plain);
+    }
+
+    pub fn needs_block(&self) -> bool {
+        let watched =
+            || measure::is_worthwhile(&self.assessment) || changes_catalog(&self.assessment);
+        !self.is_plain()
+            || self.treatment == Treatment::Guarded
+            || (self.treatment == Treatment::Inspected && watched())
+    }
+
+    pub fn needs_snapshot(&self) -> bool {
+        let wanted = matches!(
+            self.decision,
+            Decision::Allow { snapshot: true, .. } | Decision::Approve { snapshot: true }
+        );
+        wanted && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
+    }
+
+    /// Whether it may change more than pghold can list.
+    pub fn is_unbounded(&self) -> bool {
+        let Assessment { unknown_reach, facts, .. } = &self.assessment;
+        *unknown_reach || facts.as_ref().is_some_and(|facts| !facts.unknown.is_empty())
+    }
+
+    /// Whether it changes or removes something that is there now.
+    pub fn destroys(&self) -> bool {
+        self.assessment.level == RiskLevel::Critical
+            || self.assessment.unknown_reach
+            || lasting(&self.assessment).any(|table| table.effect > Effect::Insert)
+    }
+
+    /// The lasting relations that its own text names.
+    pub fn own_tables(&self) -> impl Iterator<Item = &Reached> {
+        let in_text = |table: &Reached| {
+            self.written.targets.iter().any(|target| target.name.name == table.name)
+        };
+        lasting(&self.assessment).filter(move |table| table.via == Via::Named && in_text(table))
+    }
+
+    /// Asks the catalog how far it reaches now. Rows are counted only given the bound values.
+    pub async fn reach(
+        &self,
+        session: &mut dyn Session,
+        code: &CodeMap,
+        bound: Option<&Bound>,
+    ) -> Result<(Assessment, Facts), SessionError> {
+        let estimate = bound.map(|bound| (self.statement, bound));
+        let (mut assessment, facts) =
+            catalog::reach_through_code(session, code, &self.written, estimate).await?;
+        if self.doubt == Doubt::Strays
+            || (self.doubt == Doubt::Writes && assessment.level == RiskLevel::Safe)
+        {
+            make_unknown(&mut assessment);
+        }
+        Ok((assessment, facts))
+    }
+
+    /// From now on its reach counts as unknown.
+    pub fn distrust(&mut self) {
+        self.doubt = Doubt::Strays;
+        make_unknown(&mut self.assessment);
+    }
+
+    /// The assessment with measured changes in place of the estimates.
+    pub fn measured(&self, changes: &[Reached], policy: &Policy) -> Assessment {
+        let mut assessment = self.assessment.clone();
+        let mut facts = assessment.facts.take().unwrap_or_default();
+        let tables = &mut facts.tables;
+        let counted =
+            |table: &Reached| is_by_row(table.effect) && table.relkind != 'v' && !table.temporary;
+        for table in tables.iter_mut().filter(|table| counted(table)) {
+            (table.rows, table.exact) = (Some(0), true);
+        }
+        for change in changes {
+            let listed =
+                tables.iter().position(|t| (t.oid, t.effect) == (change.oid, change.effect));
+            // A parent's rows include its children's.
+            let is_child = tables.iter().any(|t| t.oid == change.oid && t.via == Via::Child);
+            let parents = || {
+                tables
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, t)| is_child && counted(t) && t.via != Via::Child)
+            };
+            let parent = parents()
+                .find(|(_, t)| t.effect == change.effect)
+                .or(parents().next())
+                .map(|(index, _)| index);
+            for index in listed.into_iter().chain(parent).filter(|_| is_by_row(change.effect)) {
+                tables[index].rows =
+                    tables[index].rows.zip(change.rows).map(|(sum, rows)| sum + rows);
+            }
+            if listed.is_none() && parent.is_none() {
+                tables.push(change.clone());
+            }
+        }
+        risk::refine(&mut assessment, facts, &policy.limits);
+        assessment
+    }
+}
+
+fn make_unknown(assessment: &mut Assessment) {
+    if std::mem::replace(&mut assessment.unknown_reach, true) {
+        return;
+    }
+    if assessment.level < RiskLevel::High {
+        (assessment.operation, assessment.level) = ("FUNCTION CALL", RiskLevel::High);
+        assessment.reasons.clear();
+    }
+    assessment.operations.push(("FUNCTION CALL", RiskLevel::High));
+    assessment.reasons.push("it was seen to write in a way that pghold cannot trace".into());
+}
+
+pub fn lasting(assessment: &Assessment) -> impl Iterator<Item = &Reached> {
+    assessment.facts.iter().flat_map(|facts| &facts.tables).filter(|table| !table.temporary)
+}
+
+pub fn runs_code(assessment: &Assessment) -> bool {
+    let facts = assessment.facts.as_ref();
+    assessment.unknown_reach
+        || facts.is_some_and(|facts| !facts.routines.is_empty() || !facts.unknown.is_empty())
+}
+
+/// Whether it may change what names mean.
+pub fn changes_catalog(assessment: &Assessment) -> bool {
+    const DDL: [&str; 6] =
+        ["CREATE", "ALTER", "DROP", "IMPORT", "CATALOG WRITE", "COMMIT PREPARED"];
+    assessment.unknown_reach
+        || assessment.targets.iter().any(|target| target.effect == Effect::Create)
+        || assessment
+            .operations
+            .iter()
+            .any(|(operation, _)| DDL.iter().any(|ddl| operation.starts_with(ddl)))
+}
+
+pub fn fetches(assessment: &Assessment) -> bool {
+    matches!(assessment.operation, "FETCH" | "MOVE")
+}

@@ -1,0 +1,127 @@
+//! What is known of the code in each database, shared by its connections.
+//!
+//! A survey is taken on an agent's connection, by whichever statement finds
+//! the last one too old. So it needs no connection or rights of pghold's own,
+//! and a database that nobody uses costs nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use arc_swap::ArcSwapOption;
+use dashmap::DashMap;
+use jiff::{SignedDuration, Timestamp};
+
+use crate::catalog::{self, Session, SessionError};
+use crate::risk::CodeMap;
+
+/// How long DDL that did not pass through this pghold can go unnoticed.
+const LIFE: SignedDuration = SignedDuration::from_secs(5);
+/// At this age one connection renews it, so that the others need not.
+const RENEWAL: SignedDuration = SignedDuration::from_secs(4);
+const KEPT_UNUSED: SignedDuration = SignedDuration::from_mins(10);
+
+pub struct Survey {
+    /// The same for two surveys only if they share their map.
+    pub id: u64,
+    pub code: Arc<CodeMap>,
+    version: String,
+    taken: Timestamp,
+    generation: u64,
+    renewing: AtomicBool,
+}
+
+/// One database's.
+#[derive(Default)]
+pub struct Surveys {
+    latest: ArcSwapOption<Survey>,
+    /// Counts the commits of DDL through pghold.
+    generation: AtomicU64,
+}
+
+#[derive(Default)]
+pub struct Databases(DashMap<(String, String), Arc<Surveys>>);
+
+impl Databases {
+    pub fn surveys(&self, server: &str, database: &str) -> Arc<Surveys> {
+        let key = (server.to_owned(), database.to_owned());
+        if !self.0.contains_key(&key) {
+            let recent = |survey: Arc<Survey>| survey.age(Timestamp::now()) < KEPT_UNUSED;
+            self.0.retain(|_, surveys| {
+                Arc::strong_count(surveys) > 1 || surveys.latest().is_some_and(recent)
+            });
+        }
+        self.0.entry(key).or_default().clone()
+    }
+}
+
+impl Survey {
+    /// A clock that was set back makes it old, not young.
+    fn age(&self, now: Timestamp) -> SignedDuration {
+        now.duration_since(self.taken).abs()
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.age(now) >= RENEWAL
+    }
+
+    /// True for the one caller who should renew it.
+    pub fn claim_renewal(&self, now: Timestamp) -> bool {
+        self.is_due(now) && !self.renewing.swap(true, Ordering::Relaxed)
+    }
+}
+
+impl Surveys {
+    pub fn latest(&self) -> Option<Arc<Survey>> {
+        self.latest.load_full()
+    }
+
+    /// Uses the latest survey, if it can be relied on and was begun after `since`.
+    pub fn with_current<T>(
+        &self,
+        since: Timestamp,
+        now: Timestamp,
+        read: impl FnOnce(&Arc<Survey>) -> T,
+    ) -> Option<T> {
+        let generation = self.generation.load(Ordering::Acquire);
+        let current =
+            |s: &&Arc<Survey>| s.generation == generation && s.taken >= since && s.age(now) < LIFE;
+        self.latest.load().as_ref().filter(current).map(read)
+    }
+
+    pub fn invalidate(&self) {
+        self.generation.fetch_add(1, Ordering::Release);
+    }
+
+    /// Reads the catalog as `session` sees it. An unchanged map is taken from the latest survey or from `own`.
+    pub async fn take(
+        &self,
+        session: &mut dyn Session,
+        own: Option<Arc<Survey>>,
+    ) -> Result<Arc<Survey>, SessionError> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let (taken, generation) = (Timestamp::now(), self.generation.load(Ordering::Acquire));
+        // Read first: a change between the two then shows as a new version next time.
+        let version = catalog::code_version(session).await?;
+        let (id, code) =
+            match own.into_iter().chain(self.latest()).find(|known| known.version == version) {
+                Some(known) => (known.id, known.code.clone()),
+                None => (
+                    NEXT_ID.fetch_add(1, Ordering::Relaxed),
+                    Arc::new(catalog::code_map(session).await?),
+                ),
+            };
+        Ok(Arc::new(Survey {
+            id,
+            code,
+            version,
+            taken,
+            generation,
+            renewing: AtomicBool::new(false),
+        }))
+    }
+
+    /// Only for a survey of the catalog as everyone sees it.
+    pub fn publish(&self, survey: &Arc<Survey>) {
+        self.latest.store(Some(survey.clone()));
+    }
+}
