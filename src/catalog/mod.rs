@@ -8,9 +8,7 @@ mod upstream;
 
 pub use activity::{Activity, ConnectionState};
 pub use code::{code_map, code_version, reach_through_code};
+#[cfg(test)]
 pub use reach::reach;
 pub use session::*;
 pub use upstream::*;
-
-/// Objects below this OID are built in, and never change.
-pub const FIRST_USER_OID: u32 = 16384;

@@ -3,10 +3,18 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use serde::de::DeserializeOwned;
 use tokio_postgres::types::{ToSql, Type};
 
 /// One result row, a value per column.
 pub type Row = Vec<Option<String>>;
+
+/// Reads rows whose one column is JSON.
+pub fn from_json<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>, SessionError> {
+    let values = rows.iter().filter_map(|row| row.first()?.as_deref());
+    let parsed = values.map(serde_json::from_str).collect::<Result<_, _>>();
+    parsed.map_err(|e| std::io::Error::other(format!("unexpected catalog data: {e}")).into())
+}
 
 /// The agent's connection, or one of pghold's own.
 ///

@@ -138,6 +138,7 @@ impl<'a> Judge<'a> {
         {
             assessment = risk::assess_execute(&statement, source).0;
         }
+        assessment.distrust_calls();
         risk::apply_limits(&mut assessment, &self.policy.limits);
         // With no agent and no database, only the rules that are for everyone apply.
         let outcome = match self.policy.decide("", "", &assessment) {

@@ -113,7 +113,7 @@ impl Inspection<'_> {
     fn reassess(&self, step: &mut Step<'_>, assessment: Assessment, source: Option<String>) {
         let new =
             Step::assessed(step.statement, assessment, |a| self.caller.decide(self.policy, a));
-        *step = Step { source, doubt: step.doubt, ..new };
+        *step = Step { source, doubt: step.doubt, types: std::mem::take(&mut step.types), ..new };
     }
 
     async fn refine(&self, session: &mut dyn Session, step: &mut Step<'_>) -> Result<(), Stop> {

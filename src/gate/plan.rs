@@ -8,7 +8,7 @@ use super::step::{Doubt, Step, Treatment, changes_catalog, fetches, lasting};
 use super::transaction::Knowledge;
 use crate::catalog::Bound;
 use crate::policy::{Decision, Policy};
-use crate::risk::{self, Assessment, Reached, RiskLevel, Via};
+use crate::risk::{self, Assessment, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Via};
 use crate::sql::{Control, Script, Statement};
 use crate::store::Request;
 
@@ -54,20 +54,19 @@ impl<'a> Plan<'a> {
     /// Guards the reads that can reach code, or has them inspected where a guard would not do.
     pub fn expose(&mut self, around: &Surroundings<'_>) {
         let code = &around.known.survey.code;
-        let by_type: Vec<_> =
-            around.bound.parameters.iter().map(|p| code.type_exposure(p.type_oid)).collect();
+        let types = around.bound.parameters.iter().map(|parameter| parameter.type_oid);
+        let types: Vec<u32> =
+            types.filter(|oid| *oid >= FIRST_USER_OID && code.type_exposure(*oid).code).collect();
         let (mut after_ddl, mut cursors_run_code) = (false, around.cursors_run_code);
         for step in &mut self.steps {
             let mentions = &step.written.mentions;
-            let exposure = code.exposure(mentions);
+            let by_type = types.iter().map(|oid| code.type_exposure(*oid));
+            let exposure = by_type.fold(code.exposure(mentions), |all, one| all | one);
+            step.types.clone_from(&types);
             let unsure = !mentions.is_empty() && (after_ddl || around.known.doubtful);
-            let reaches = match step.statement.control {
-                Control::Prepare(_) => exposure.at_parse,
-                _ => exposure.code || by_type.iter().any(|exposure| exposure.code),
-            };
-            if reaches || unsure || (cursors_run_code && fetches(&step.written)) {
-                let hazard =
-                    reaches && (exposure.hazard || by_type.iter().any(|exposure| exposure.hazard));
+            if exposure.code || unsure || (cursors_run_code && fetches(&step.written)) {
+                let hazard = exposure.hazard
+                    || (exposure.dynamic && spells_hazard(code, step, around.bound));
                 // Read-only would stop a row lock or a nextval of the statement's own.
                 let guardable = step.treatment == Treatment::Plain
                     && step.written.level == RiskLevel::Safe
@@ -226,6 +225,15 @@ impl<'a> Plan<'a> {
             self.steps.iter().flat_map(|step| step.source.iter().chain([&step.statement.text]));
         texts.map(String::as_str).collect::<Vec<_>>().join(";\n")
     }
+}
+
+/// Whether the text that a statement hands to dynamic SQL may name something that the guard cannot contain.
+fn spells_hazard(code: &CodeMap, step: &Step<'_>, bound: &Bound) -> bool {
+    let values = bound.parameters.iter().filter_map(|parameter| parameter.value.as_deref());
+    let texts = step.source.iter().chain([&step.statement.text]).map(String::as_bytes);
+    texts
+        .chain(values)
+        .any(|text| code.exposure(&Mentions::spelled(&String::from_utf8_lossy(text))).hazard)
 }
 
 /// The targets, qualified where the catalog knows them.

@@ -12,7 +12,7 @@ use jiff::Timestamp;
 
 use super::Caller;
 use super::step::{PLAINLY, changes_catalog, fetches};
-use crate::catalog::FIRST_USER_OID;
+use crate::risk::FIRST_USER_OID;
 use crate::risk::{self, Assessment, Atomicity, CodeMap, Exposure, Mentions, Operation, RiskLevel};
 use crate::sql::{self, Control, Encoding, Script, Syntax};
 
@@ -65,8 +65,7 @@ impl Reading {
 
     /// Also gives whether the reading holds for every text of this shape.
     pub fn of(script: &Script) -> (Self, bool) {
-        let assess = |statement| risk::assess(statement).without_calls();
-        let mut assessments: Box<[_]> = script.statements.iter().map(assess).collect();
+        let mut assessments: Box<[_]> = script.statements.iter().map(risk::assess).collect();
         let mentions =
             assessments.iter_mut().map(|assessment| std::mem::take(&mut assessment.mentions));
         let mentions = Some(mentions.filter(|mentions| !mentions.is_empty()).collect());

@@ -17,6 +17,8 @@ pub struct Step<'a> {
     pub assessment: Assessment,
     /// The text of the prepared statement or the cursor that it runs.
     pub source: Option<String>,
+    /// The types of its parameters that lead to code.
+    pub types: Vec<u32>,
     pub treatment: Treatment,
     pub doubt: Doubt,
     pub decision: Decision,
@@ -55,14 +57,14 @@ impl<'a> Step<'a> {
 
     pub fn assessed(
         statement: &'a Statement,
-        assessment: Assessment,
+        written: Assessment,
         decide: impl Fn(&Assessment) -> Decision,
     ) -> Self {
-        let written = assessment.without_calls();
         let inspected = written.level >= RiskLevel::High || changes_catalog(&written);
         Self {
             statement,
             source: None,
+            types: Vec::new(),
             treatment: if inspected { Treatment::Inspected } else { Treatment::Plain },
             doubt: Doubt::None,
             decision: decide(&written),
@@ -127,7 +129,8 @@ impl<'a> Step<'a> {
     ) -> Result<(Assessment, Facts), SessionError> {
         let estimate = bound.map(|bound| (self.statement, bound));
         let (mut assessment, facts) =
-            catalog::reach_through_code(session, code, &self.written, estimate).await?;
+            catalog::reach_through_code(session, code, &self.written, &self.types, estimate)
+                .await?;
         if self.doubt == Doubt::Strays
             || (self.doubt == Doubt::Writes && assessment.level == RiskLevel::Safe)
         {
@@ -199,7 +202,9 @@ pub fn lasting(assessment: &Assessment) -> impl Iterator<Item = &Reached> {
 pub fn runs_code(assessment: &Assessment) -> bool {
     let facts = assessment.facts.as_ref();
     assessment.unknown_reach
-        || facts.is_some_and(|facts| !facts.routines.is_empty() || !facts.unknown.is_empty())
+        || facts.is_some_and(|facts| {
+            facts.unread_code || !facts.routines.is_empty() || !facts.unknown.is_empty()
+        })
 }
 
 /// Whether it may change what names mean.

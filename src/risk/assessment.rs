@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Facts, Operation};
+use super::{Facts, Mentions, Operation};
 use crate::sql::ObjectName;
+
+/// A statement can have any number of findings; an operator reads a few.
+pub(super) const MAX_REASONS: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
@@ -67,7 +70,7 @@ pub struct Assessment {
     pub unknown_calls: Vec<ObjectName>,
     /// Some of its risk is not a change to `targets`, and remains even if they are temporary.
     pub beyond_targets: bool,
-    pub mentions: super::Mentions,
+    pub mentions: Mentions,
     pub atomicity: Atomicity,
     /// The prepared statement that it runs, which decides the real assessment.
     pub executes: Option<String>,
@@ -75,6 +78,69 @@ pub struct Assessment {
     pub depends_on_literal: bool,
     /// What the catalog said; `None` before `refine`.
     pub facts: Option<Facts>,
+}
+
+impl Assessment {
+    /// The first operation at the highest level names the statement.
+    pub(super) fn record(&mut self, operation: Operation, level: RiskLevel) {
+        if level > self.level || self.operations.is_empty() {
+            (self.operation, self.level) = (operation, level);
+        }
+        match self.operations.iter_mut().find(|known| known.0 == operation) {
+            Some(known) => known.1 = known.1.max(level),
+            None => self.operations.push((operation, level)),
+        }
+    }
+
+    pub(super) fn relevel(&mut self, new: impl Fn(RiskLevel) -> RiskLevel) {
+        let levels = self.operations.iter_mut().map(|(_, level)| {
+            *level = new(*level);
+            *level
+        });
+        self.level = levels.max().unwrap_or(self.level);
+    }
+
+    /// For when there is no catalog to say what the functions that it calls do.
+    pub fn distrust_calls(&mut self) {
+        if self.level == RiskLevel::Safe && !self.unknown_calls.is_empty() {
+            self.reasons.clear();
+        }
+        for name in self.unknown_calls.clone().into_iter().take(MAX_REASONS) {
+            self.record("FUNCTION CALL", RiskLevel::High);
+            (self.unknown_reach, self.beyond_targets) = (true, true);
+            self.reasons.push(format!("it calls {name}, which is not built in and so might write"));
+        }
+    }
+
+    /// Adds what some code that it runs does. `origin` names that code for the operator.
+    pub fn add_code(&mut self, mut code: Assessment, origin: &str) {
+        // A sequence value or a row lock on the way adds nothing to a write.
+        let least = if self.level >= RiskLevel::High { RiskLevel::High } else { RiskLevel::Low };
+        code.operations.retain(|(_, level)| *level >= least);
+        if code.level >= least {
+            if self.level == RiskLevel::Safe {
+                self.reasons.clear();
+            }
+            let room = (2 * MAX_REASONS).saturating_sub(self.reasons.len());
+            self.reasons.extend(code.reasons.iter().take(room).map(|r| format!("{origin}: {r}")));
+        }
+        self.absorb(code);
+    }
+
+    /// All but its reasons, the relations that it reads and its mentions.
+    pub(super) fn absorb(&mut self, code: Assessment) {
+        if !code.operations.is_empty() {
+            self.record(code.operation, code.level);
+        }
+        code.operations.into_iter().for_each(|(operation, level)| self.record(operation, level));
+        let targets = code.targets.into_iter();
+        self.targets.extend(targets.map(|target| Target { rows: None, in_code: true, ..target }));
+        self.unknown_calls.extend(code.unknown_calls);
+        self.unknown_reach |= code.unknown_reach;
+        self.beyond_targets |= code.beyond_targets;
+        // Within code, what needs to run outside a transaction can only fail.
+        self.atomicity = self.atomicity.max(code.atomicity.min(Atomicity::Irreversible));
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,6 +168,8 @@ pub struct Target {
     pub columns: Vec<String>,
     /// The most rows that it changes, where the text fixes that (`INSERT ... VALUES`).
     pub rows: Option<u64>,
+    /// It is written by a function, a trigger or a rule, any number of times.
+    pub in_code: bool,
 }
 
 impl Target {
@@ -115,6 +183,7 @@ impl Target {
             every_row: false,
             columns: Vec::new(),
             rows: None,
+            in_code: false,
         }
     }
 }

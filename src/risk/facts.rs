@@ -13,11 +13,13 @@ pub struct Facts {
     pub parents: Vec<Reached>,
     /// Relations named as targets that do not exist.
     pub missing: Vec<ObjectName>,
-    /// Ways in which the statement may change more than `tables` (a trigger, a
-    /// rule, a foreign table), in words for the operator.
+    /// Ways in which the statement may change more than `tables` (a
+    /// foreign table, a view that pghold cannot follow), in words for the operator.
     pub unknown: Vec<String>,
     /// The functions, procedures and rules that it can run: each name, with a digest of the body.
     pub routines: Vec<(String, String)>,
+    /// It may run code that was not read, so what it does must be measured.
+    pub unread_code: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,11 +1,11 @@
 //! What the rules find in one statement, gathered into an assessment. A finding can only raise
 //! the level.
 
-use super::{Assessment, Atomicity, Effect, Operation, RiskLevel, Target, builtins};
+use super::assessment::MAX_REASONS;
+use super::{
+    Assessment, Atomicity, Effect, Mention, Mentions, Operation, RiskLevel, Target, Usage, builtins,
+};
 use crate::sql::{ObjectName, Statement};
-
-/// A statement can have any number of findings; an operator reads a few.
-const MAX_REASONS: usize = 12;
 
 /// When the code being looked at runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +24,8 @@ pub(super) struct Findings<'a> {
     pub prepared: Option<&'a Statement>,
     /// The text bound to `$1`, `$2`..., where it is known.
     pub bound: &'a [Option<&'a str>],
+    /// How many bodies of code it is within.
+    pub depth: usize,
     reasons: Vec<(RiskLevel, String)>,
 }
 
@@ -40,13 +42,20 @@ impl<'a> Findings<'a> {
             unknown_reach: false,
             unknown_calls: Vec::new(),
             beyond_targets: false,
-            mentions: super::Mentions::default(),
+            mentions: Mentions::default(),
             atomicity: Atomicity::Transactional,
             executes: None,
             depends_on_literal: false,
             facts: None,
         };
-        Self { assessment, timing: Timing::Now, prepared, bound: &[], reasons: Vec::new() }
+        Self {
+            assessment,
+            timing: Timing::Now,
+            prepared,
+            bound: &[],
+            depth: 0,
+            reasons: Vec::new(),
+        }
     }
 
     /// Something the statement does whose risk is all in the change to its targets.
@@ -55,7 +64,11 @@ impl<'a> Findings<'a> {
             return;
         }
         self.assessment.record(operation, level);
-        let reason = (level, reason.into());
+        self.reason(level, reason.into());
+    }
+
+    fn reason(&mut self, level: RiskLevel, reason: String) {
+        let reason = (level, reason);
         let peers = self.reasons.iter().filter(|known| known.0 == level).count();
         if peers < MAX_REASONS && !self.reasons.contains(&reason) {
             self.reasons.push(reason);
@@ -90,7 +103,30 @@ impl<'a> Findings<'a> {
         }
     }
 
+    /// A statement of the code that it runs.
+    pub fn include(&mut self, mut statement: Assessment) {
+        for reason in std::mem::take(&mut statement.reasons) {
+            self.reason(statement.level, reason);
+        }
+        self.assessment.mentions.extend(&statement.mentions);
+        self.assessment.reads.append(&mut statement.reads);
+        self.assessment.absorb(statement);
+    }
+
+    pub fn mention(&mut self, usage: Usage, schema: Option<&str>, name: &str) {
+        let stored = matches!(self.timing, Timing::Stored(_));
+        self.assessment.mentions.push(Mention { usage, schema, name, stored });
+    }
+
+    pub fn read(&mut self, name: ObjectName) {
+        self.mention(Usage::Read, name.schema.as_deref(), &name.name);
+        self.assessment.reads.push(name);
+    }
+
     pub fn target(&mut self, target: Target) {
+        if matches!(target.effect, Effect::Insert | Effect::Update | Effect::Delete) {
+            self.mention(Usage::Written, target.name.schema.as_deref(), &target.name.name);
+        }
         if self.timing == Timing::Planned {
             return self.assessment.reads.push(target.name);
         }
@@ -126,18 +162,5 @@ impl<'a> Findings<'a> {
         reasons.sort_by_key(|reason| std::cmp::Reverse(reason.0));
         assessment.reasons = reasons.into_iter().take(MAX_REASONS).map(|r| r.1).collect();
         assessment
-    }
-}
-
-impl Assessment {
-    /// The first operation at the highest level names the statement.
-    pub(super) fn record(&mut self, operation: Operation, level: RiskLevel) {
-        if level > self.level || self.operations.is_empty() {
-            (self.operation, self.level) = (operation, level);
-        }
-        match self.operations.iter_mut().find(|known| known.0 == operation) {
-            Some(known) => known.1 = known.1.max(level),
-            None => self.operations.push((operation, level)),
-        }
     }
 }

@@ -4,10 +4,10 @@
 
 mod assessment;
 mod builtins;
-
 mod code;
 mod facts;
 mod findings;
+mod mentions;
 mod operation;
 mod refine;
 mod rules;
@@ -15,15 +15,20 @@ mod rules;
 mod tests;
 
 pub use assessment::*;
-pub use code::{CodeMap, Exposure, Mentions};
+pub use builtins::notable_functions;
+pub use code::{Aspect, CodeMap, Exposure, Inventory, Key, Node, Routine};
 pub use facts::*;
+pub use mentions::{Mention, Mentions, Usage};
 pub use operation::{Operation, operations};
 pub use refine::{Limits, apply_limits, refine};
 
 use crate::sql::{Control, Kind, Script, Statement};
 use findings::Findings;
 
-/// Assesses a statement from its text alone.
+/// Objects below this OID are built in, and never change.
+pub const FIRST_USER_OID: u32 = 16384;
+
+/// Assesses a statement from its text alone, leaving out the code that its names lead to.
 pub fn assess(statement: &Statement) -> Assessment {
     let mut findings = Findings::new(None);
     rules::statement(statement, &mut findings);
@@ -46,6 +51,27 @@ pub fn assess_bound(statement: &Statement, bound: &[Option<&str>]) -> Assessment
     let mut findings = Findings::new(None);
     findings.bound = &bound;
     rules::statement(statement, &mut findings);
+    findings.finish()
+}
+
+/// Assesses what a rule adds to a statement, given its CREATE RULE.
+pub fn assess_rule(definition: &str) -> Assessment {
+    let mut findings = Findings::new(None);
+    rules::rule(definition, &mut findings);
+    findings.finish()
+}
+
+/// Assesses a call of a built-in function whose arguments are not known.
+pub fn assess_call(name: &str) -> Assessment {
+    let mut findings = Findings::new(None);
+    match builtins::function(None, name) {
+        // What it changes shows in the check after the statement.
+        Some(builtins::Function::SetConfig) => {
+            findings.note("EXECUTE", RiskLevel::Safe, "it changes a setting")
+        }
+        Some(class) => rules::builtin(class, name, Default::default(), &mut findings),
+        None => {}
+    }
     findings.finish()
 }
 

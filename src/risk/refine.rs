@@ -3,7 +3,7 @@
 //! A level goes down only on facts that are complete: nothing missing and nothing unknown.
 
 use super::RiskLevel::{Critical, High, ImpactCritical, Low};
-use super::{Assessment, Effect, Facts, ObjectKind, Reached, RiskLevel, Target, Via, builtins};
+use super::{Assessment, Effect, Facts, ObjectKind, Reached, Target, Via, builtins};
 use crate::sql::ObjectName;
 
 /// The policy's thresholds for IMPACT_CRITICAL.
@@ -37,7 +37,7 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
         && !assessment.unknown_reach
         && !assessment.beyond_targets;
     if complete && only_temporary(assessment, facts) {
-        relevel(assessment, |level| if level >= High { Low } else { level });
+        assessment.relevel(|level| if level >= High { Low } else { level });
         assessment.reasons = vec!["it changes only this connection's temporary objects".to_owned()];
         return;
     }
@@ -90,7 +90,7 @@ fn cascade(assessment: &mut Assessment, facts: &Facts, complete: bool) {
             assessment.reasons.push(format!("CASCADE also loses data in {}", names.join(", ")));
         }
     } else if complete && assessment.level == Critical && assessment.operations.len() == 1 {
-        relevel(assessment, |level| level.min(High));
+        assessment.relevel(|level| level.min(High));
         assessment
             .reasons
             .push("the catalog shows that CASCADE takes nothing with data".to_owned());
@@ -101,20 +101,12 @@ fn lift(assessment: &mut Assessment, reasons: Vec<String>) {
     if reasons.is_empty() || assessment.level < High {
         return;
     }
-    relevel(assessment, |level| if level == High { ImpactCritical } else { level });
+    assessment.relevel(|level| if level == High { ImpactCritical } else { level });
     for reason in reasons.into_iter().take(12) {
         if !assessment.reasons.contains(&reason) {
             assessment.reasons.push(reason);
         }
     }
-}
-
-fn relevel(assessment: &mut Assessment, new: impl Fn(RiskLevel) -> RiskLevel) {
-    let levels = assessment.operations.iter_mut().map(|(_, level)| {
-        *level = new(*level);
-        *level
-    });
-    assessment.level = levels.max().unwrap_or(assessment.level);
 }
 
 /// A change to one relation, as the text or the catalog describes it.

@@ -13,7 +13,8 @@ fn script(sql: &str) -> Script {
 fn assessed(sql: &str) -> Assessment {
     let script = script(sql);
     assert_eq!(script.statements.len(), 1, "{sql}");
-    let assessment = assess(&script.statements[0]);
+    let mut assessment = assess(&script.statements[0]);
+    assessment.distrust_calls();
     assert!(!assessment.reasons.is_empty(), "{sql}");
     assert!(assessment.operations.iter().all(|o| operations().contains(&o.0)), "{sql}");
     assessment

@@ -8,6 +8,7 @@ mod encoding;
 mod keywords;
 mod lexer;
 pub mod psql;
+mod render;
 mod script;
 mod shape;
 mod split;

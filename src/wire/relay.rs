@@ -14,9 +14,10 @@ use super::held::{Frames, Held};
 use super::link::{Appetite, Link};
 use super::machine::{Consult, Portal, PortalState, Prepared};
 use super::report::Report;
-use crate::catalog::{Bound, FIRST_USER_OID};
+use crate::catalog::Bound;
 use crate::gate::{Escort, Form, Message, Stop};
 use crate::policy::Tokens;
+use crate::risk::FIRST_USER_OID;
 use crate::sql::{quote_ident, quote_literal};
 
 /// How long a client that has stopped reading is given for the last bytes.

@@ -1,26 +1,67 @@
 //! Reads the code in a database from its catalog.
 
-use super::{Bound, Session, SessionError};
-use crate::risk::{Assessment, CodeMap, Facts};
-use crate::sql::Statement;
+#[cfg(test)]
+mod tests;
+mod trace;
 
-/// Changes whenever `code_map` would, uncommitted changes included. One cheap query, taking no lock on a user's relation.
-pub async fn code_version(_session: &mut dyn Session) -> Result<String, SessionError> {
-    todo!()
+pub use self::trace::reach_through_code;
+use super::{Row, Session, SessionError, from_json};
+use crate::risk::{self, CodeMap, Inventory};
+
+/// Changes whenever `code_map` would, uncommitted changes included. One query, taking no lock on a user's relation.
+pub async fn code_version(session: &mut dyn Session) -> Result<String, SessionError> {
+    let [version] = pinned(session, [(include_str!("version.sql"), &[])]).await?;
+    Ok(version.into_iter().flatten().flatten().collect())
 }
 
 /// The same for every role and `search_path`. Takes no lock on a user's relation, and runs no user's code.
-pub async fn code_map(_session: &mut dyn Session) -> Result<CodeMap, SessionError> {
-    todo!()
+pub async fn code_map(session: &mut dyn Session) -> Result<CodeMap, SessionError> {
+    let notable = array(risk::notable_functions());
+    let questions: [Question; 3] = [
+        (include_str!("objects.sql"), &[&notable]),
+        (include_str!("routines.sql"), &[""]),
+        (include_str!("uses.sql"), &[&notable]),
+    ];
+    let [objects, routines, uses] = pinned(session, questions).await?;
+    let build = move || {
+        let (objects, routines) = (from_json(&objects)?, from_json(&routines)?);
+        Ok(CodeMap::new(Inventory { objects, routines, uses: from_json(&uses)? }))
+    };
+    tokio::task::spawn_blocking(build).await.map_err(std::io::Error::from)?
 }
 
-/// `reach`, through code too. `assessment` is from the text, `without_calls`.
-/// Gives it with all that the code can do added, and the facts for that.
-pub async fn reach_through_code(
-    _session: &mut dyn Session,
-    _code: &CodeMap,
-    _assessment: &Assessment,
-    _estimate: Option<(&Statement, &Bound)>,
-) -> Result<(Assessment, Facts), SessionError> {
-    todo!()
+/// A query and its parameters.
+type Question<'a> = (&'a str, &'a [&'a str]);
+
+/// Asks with the agent's settings out of the way, and puts them back.
+async fn pinned<const N: usize>(
+    session: &mut dyn Session,
+    questions: [Question<'_>; N],
+) -> Result<[Vec<Row>; N], SessionError> {
+    const ENTER: [&str; 6] = [
+        "SAVEPOINT pghold_code",
+        // Unless it is named, pg_temp comes first.
+        "SET LOCAL search_path = pg_catalog, pg_temp",
+        "SET LOCAL standard_conforming_strings = on",
+        "SET LOCAL statement_timeout = '1min'",
+        "SET LOCAL jit = off",
+        // One function's body must not be unreadable to a LATIN1 client.
+        "SELECT set_config('client_encoding', coalesce(substring(getdatabaseencoding(), 'SQL_ASCII'), 'UTF8'), true)",
+    ];
+    session.batch(&ENTER).await?;
+    let mut answers = std::array::from_fn(|_| Vec::new());
+    let mut outcome = Ok(());
+    for ((sql, parameters), answer) in questions.into_iter().zip(&mut answers) {
+        outcome = session.query(sql, parameters).await.map(|rows| *answer = rows);
+        if outcome.is_err() {
+            break;
+        }
+    }
+    session.batch(&["ROLLBACK TO pghold_code", "RELEASE pghold_code"]).await?;
+    outcome.map(|()| answers)
+}
+
+/// For items that need no quoting.
+fn array(items: impl IntoIterator<Item = impl ToString>) -> String {
+    format!("{{{}}}", items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(","))
 }

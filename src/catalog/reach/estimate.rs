@@ -9,7 +9,7 @@ use super::plan::{EXPLAIN, Plan};
 use super::relation::Relation;
 use super::walk::{Step, Walk};
 use crate::catalog::{Bound, Session, SessionError};
-use crate::risk::{Assessment, Atomicity, Effect, Via};
+use crate::risk::{Assessment, Effect, Via};
 use crate::sql::{Statement, quote_ident};
 
 /// Tables are counted, smallest first, until this much has been read. The
@@ -47,13 +47,13 @@ pub async fn estimate(
     assessment: &Assessment,
     statement: &Statement,
     bound: &Bound,
+    plannable: bool,
 ) -> Result<Vec<Estimate>, SessionError> {
     let stated = |step: &Step| assessment.targets.get(step.target?)?.rows;
     let small = small_tables(walk);
-    // Read-only does not stop every effect, so a statement that calls unknown code is not planned.
-    let plannable = !assessment.unknown_reach && assessment.atomicity == Atomicity::Transactional;
+    let in_code = |step: &Step| step.target.is_some_and(|index| assessment.targets[index].in_code);
     let planned: Vec<&Step> = (walk.steps.iter())
-        .filter(|step| plannable && step.writes_rows() && stated(step).is_none())
+        .filter(|step| plannable && !in_code(step) && step.writes_rows() && stated(step).is_none())
         .filter(|step| step.via == Via::View || step.via == Via::Named && !step.every_row)
         .collect();
 
@@ -83,6 +83,7 @@ pub async fn estimate(
             }
             (_, Via::Named | Via::View) => match stated(step) {
                 Some(rows) => (Some(rows), step.effect == Effect::Insert),
+                None if in_code(step) => (None, false),
                 None => (measured.planned_rows(relation, step.effect, table_rows), false),
             },
             // Round a cycle of foreign keys, one row can take any number with it.

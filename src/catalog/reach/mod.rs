@@ -17,42 +17,46 @@ mod walk;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use serde::de::DeserializeOwned;
-
-use super::{Bound, Row, Session, SessionError};
+use super::{Bound, Session, SessionError, from_json};
 use crate::risk::{Assessment, Effect, Facts, Reached, Via};
 use crate::sql::Statement;
 use estimate::Estimate;
-use walk::Walk;
+pub(super) use walk::{Fired, Walk};
 
-/// Resolves a statement's targets as `session` would, and follows them to all
-/// that they reach. Rows are estimated only if `estimate` holds the statement
-/// and its bound values. Leaves the session's settings and transaction as they were.
-///
-/// A table's `rows` and `table_rows` include those of the partitions and
-/// children that the statement reaches through it, so a total leaves out
-/// `Via::Child`, and views.
+/// The facts for a statement's own targets, without the code that it runs.
+#[cfg(test)]
 pub async fn reach(
     session: &mut dyn Session,
     assessment: &Assessment,
     estimate: Option<(&Statement, &Bound)>,
 ) -> Result<Facts, SessionError> {
     let walk = Walk::run(session, &assessment.targets, estimate.is_some()).await?;
+    facts(session, walk, assessment, estimate, !assessment.unknown_reach).await
+}
+
+/// Sums up a walk. Rows are estimated only if `estimate` holds the statement and its bound
+/// values, and the statement itself is used for that only if it is `plannable`. Leaves the
+/// session's settings and transaction as they were.
+///
+/// A table's `rows` and `table_rows` include those of the partitions and
+/// children that the statement reaches through it, so a total leaves out
+/// `Via::Child`, and views.
+pub(super) async fn facts(
+    session: &mut dyn Session,
+    walk: Walk,
+    assessment: &Assessment,
+    estimate: Option<(&Statement, &Bound)>,
+    plannable: bool,
+) -> Result<Facts, SessionError> {
     let estimates = match estimate {
         Some((statement, bound)) => {
-            estimate::estimate(session, &walk, assessment, statement, bound).await?
+            estimate::estimate(session, &walk, assessment, statement, bound, plannable).await?
         }
         None => vec![Estimate::default(); walk.steps.len()],
     };
     let tables = merge(&walk, &estimates);
     let parents = parents(&walk, &tables);
-    Ok(Facts {
-        tables,
-        parents,
-        missing: walk.missing,
-        unknown: walk.unknown,
-        routines: Vec::new(),
-    })
+    Ok(Facts { tables, parents, missing: walk.missing, unknown: walk.unknown, ..Facts::default() })
 }
 
 fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {
@@ -129,11 +133,4 @@ fn absorb(first: &mut Reached, other: Reached) {
         }
     };
     first.every_row |= other.every_row;
-}
-
-/// Reads rows whose one column is JSON.
-fn from_json<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>, SessionError> {
-    let values = rows.iter().filter_map(|row| row.first()?.as_deref());
-    let parsed = values.map(serde_json::from_str).collect::<Result<_, _>>();
-    parsed.map_err(|e| std::io::Error::other(format!("unexpected catalog data: {e}")).into())
 }

@@ -128,8 +128,7 @@ pub struct ForeignKey {
 
 #[derive(Deserialize)]
 pub struct Trigger {
-    pub name: String,
-    pub function: String,
+    pub function: u32,
     /// `pg_trigger.tgtype`.
     flags: u16,
     /// The columns of UPDATE OF.
@@ -159,6 +158,9 @@ impl Trigger {
 
 #[derive(Deserialize)]
 pub struct Rule {
+    pub oid: u32,
+    /// It is DO INSTEAD, with no condition.
+    pub replaces: bool,
     pub name: String,
     /// `pg_rewrite.ev_type`.
     event: char,

@@ -80,8 +80,7 @@ SELECT pg_catalog.json_build_object(
       ORDER BY k.oid),
     'triggers', ARRAY(
       SELECT pg_catalog.json_build_object(
-        'name', t.tgname,
-        'function', t.tgfoid::pg_catalog.regproc::pg_catalog.text,
+        'function', t.tgfoid::pg_catalog.int8,
         'flags', t.tgtype,
         'columns', t.tgattr::pg_catalog.int2[])
       FROM pg_catalog.pg_trigger t
@@ -91,7 +90,9 @@ SELECT pg_catalog.json_build_object(
         AND t.tgenabled OPERATOR(pg_catalog.=) ANY (firing.modes)
       ORDER BY t.tgname),
     'rules', ARRAY(
-      SELECT pg_catalog.json_build_object('name', r.rulename, 'event', r.ev_type)
+      SELECT pg_catalog.json_build_object(
+        'oid', r.oid::pg_catalog.int8, 'name', r.rulename, 'event', r.ev_type,
+        'replaces', r.is_instead AND r.ev_qual::pg_catalog.text OPERATOR(pg_catalog.=) '<>')
       FROM pg_catalog.pg_rewrite r
       WHERE r.ev_class OPERATOR(pg_catalog.=) c.oid
         AND r.ev_enabled OPERATOR(pg_catalog.=) ANY (firing.modes)

@@ -32,6 +32,13 @@ async fn reached(session: &mut OwnSession, sql: &str) -> String {
     facts(session, sql).await.tables.iter().map(describe).collect::<Vec<_>>().join(", ")
 }
 
+/// How many trigger functions and rules it sets off.
+async fn fired(session: &mut OwnSession, sql: &str) -> usize {
+    let script = Script::parse(sql.as_bytes(), Syntax::default()).unwrap();
+    let targets = crate::risk::assess(&script.statements[0]).targets;
+    Walk::run(session, &targets, false).await.unwrap().fired.len()
+}
+
 async fn rows(session: &mut OwnSession, sql: &str) -> Vec<(Option<u64>, Option<u64>)> {
     facts(session, sql).await.tables.iter().map(|t| (t.rows, t.table_rows)).collect()
 }
@@ -137,9 +144,10 @@ async fn moving_a_row_between_partitions_counts_as_deleting_it() {
     .await;
     let moved = facts(s, "UPDATE events SET id = 15 WHERE id = 5").await;
     assert!(moved.tables.iter().any(|t| t.name == "tags" && t.effect == Effect::Delete));
-    assert_eq!(moved.unknown.len(), 1);
+    assert_eq!(fired(s, "UPDATE events SET id = 15 WHERE id = 5").await, 1);
     let in_place = facts(s, "UPDATE events SET note = '' WHERE id = 5").await;
-    assert_eq!((in_place.tables.len(), in_place.unknown.len()), (3, 0));
+    assert_eq!(in_place.tables.len(), 3);
+    assert_eq!(fired(s, "UPDATE events SET note = '' WHERE id = 5").await, 0);
 }
 
 #[tokio::test]
@@ -188,7 +196,7 @@ async fn a_drop_reaches_all_that_depends_on_it() {
 }
 
 #[tokio::test]
-async fn only_triggers_and_rules_that_would_fire_make_the_reach_unknown() {
+async fn only_triggers_and_rules_that_would_fire_are_followed() {
     let s = &mut session(&format!(
         "{SHOP} {TRIGGER_FUNCTION}
          CREATE TRIGGER mail AFTER UPDATE OF email ON users FOR EACH ROW EXECUTE FUNCTION noted();
@@ -199,13 +207,13 @@ async fn only_triggers_and_rules_that_would_fire_make_the_reach_unknown() {
     ))
     .await;
     for (sql, expected) in [
-        ("UPDATE users SET email = ''", "trigger mail on public.users runs noted()"),
-        ("UPDATE users SET id = 0", ""),
-        ("INSERT INTO users VALUES (0)", ""),
-        ("DELETE FROM users WHERE id = 1", "trigger gone on public.lines runs noted()"),
-        ("INSERT INTO notes VALUES (1)", "rule also on public.notes rewrites the statement"),
+        ("UPDATE users SET email = ''", 1),
+        ("UPDATE users SET id = 0", 0),
+        ("INSERT INTO users VALUES (0)", 0),
+        ("DELETE FROM users WHERE id = 1", 1),
+        ("INSERT INTO notes VALUES (1)", 1),
     ] {
-        assert_eq!(facts(s, sql).await.unknown.join(", "), expected, "{sql}");
+        assert_eq!(fired(s, sql).await, expected, "{sql}");
     }
 }
 

@@ -40,16 +40,22 @@ impl Step {
     }
 }
 
+/// Code that a step sets off.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fired {
+    Trigger { function: u32 },
+    Rule { oid: u32, name: String },
+}
+
 #[derive(Default)]
 pub struct Walk {
     pub steps: Vec<Step>,
     pub missing: Vec<ObjectName>,
     pub unknown: Vec<String>,
+    pub fired: BTreeSet<Fired>,
     relations: HashMap<u32, Relation>,
     /// Steps without their `from`, so that a cycle of foreign keys ends.
     taken: HashSet<Step>,
-    /// Triggers by name and function: a partitioned table's is copied to every partition.
-    triggers: HashSet<(String, String)>,
     with_size: bool,
     server_version: u32,
 }
@@ -161,14 +167,15 @@ impl Walk {
 
     /// The steps that one step leads to directly.
     fn follow(&mut self, index: usize) -> Vec<Step> {
-        self.note_unknown(index);
+        self.note_code(index);
         let step = &self.steps[index];
         let relation = self.relation(step);
         let onward = Step { from: Some(index), ..step.clone() };
         let mut next = Vec::new();
 
         let intercepted =
-            relation.triggers.iter().any(|t| t.instead_of() && t.fires_on(step.effect));
+            relation.triggers.iter().any(|t| t.instead_of() && t.fires_on(step.effect))
+                || relation.rules.iter().any(|rule| rule.replaces && rule.fires_on(step.effect));
         if relation.kind == 'v' && step.writes_rows() && !intercepted {
             match view::base(relation) {
                 Some(oid) => next.push(Step { oid, via: Via::View, only: false, ..onward.clone() }),
@@ -235,10 +242,9 @@ impl Walk {
     }
 
     /// Notes the code that a step sets off, and rows that live elsewhere.
-    fn note_unknown(&mut self, index: usize) {
+    fn note_code(&mut self, index: usize) {
         let step = &self.steps[index];
         let relation = &self.relations[&step.oid];
-        let mut doubts = Vec::new();
         for trigger in &relation.triggers {
             // Statement triggers belong to the table that the statement names, except under TRUNCATE.
             let applies =
@@ -248,23 +254,19 @@ impl Walk {
                 || relation.may_change(&trigger.columns, &step.columns);
             let on_move = step.moves_rows
                 && (trigger.fires_on(Effect::Delete) || trigger.fires_on(Effect::Insert));
-            let (name, function) = (&trigger.name, &trigger.function);
             if applies && (trigger.fires_on(step.effect) && on_columns || on_move) {
-                let new = self.triggers.insert((name.clone(), function.clone()));
-                if new || step.via != Via::Child {
-                    doubts.push(format!("trigger {name} on {relation} runs {function}()"));
-                }
+                self.fired.insert(Fired::Trigger { function: trigger.function });
             }
         }
         for rule in &relation.rules {
             if rule.fires_on(step.effect) && step.via != Via::Child {
-                doubts.push(format!("rule {} on {relation} rewrites the statement", rule.name));
+                let name = format!("rule {} on {relation}", rule.name);
+                self.fired.insert(Fired::Rule { oid: rule.oid, name });
             }
         }
         if relation.kind == 'f' && (step.writes_rows() || step.effect == Effect::Truncate) {
-            doubts.push(format!("{relation} is a foreign table, whose rows live elsewhere"));
+            self.doubt(format!("{relation} is a foreign table, whose rows live elsewhere"));
         }
-        doubts.into_iter().for_each(|doubt| self.doubt(doubt));
     }
 
     fn doubt(&mut self, text: String) {

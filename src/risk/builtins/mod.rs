@@ -21,11 +21,13 @@ pub enum Function {
     IrreversibleAdministration,
     ServerFileAccess,
     RunsSql,
+    LeavesDatabase,
 }
 
 #[derive(Default)]
 struct Builtins {
     functions: HashMap<&'static str, Function>,
+    extensions: HashMap<&'static str, Function>,
     operators: HashSet<&'static str>,
     catalogs: HashSet<&'static str>,
 }
@@ -40,6 +42,8 @@ static BUILTINS: LazyLock<Builtins> = LazyLock::new(|| {
             _ => all.functions.extend(class(section).map(|class| (name, class))),
         }
     }
+    let extensions = sections(include_str!("extensions.txt"));
+    all.extensions.extend(extensions.filter_map(|(section, name)| Some((name, class(section)?))));
     all
 });
 
@@ -57,6 +61,7 @@ fn class(section: &str) -> Option<Function> {
         "irreversible administration" => Function::IrreversibleAdministration,
         "server file access" => Function::ServerFileAccess,
         "runs sql" => Function::RunsSql,
+        "leaves the database" => Function::LeavesDatabase,
         _ => return None,
     })
 }
@@ -82,6 +87,17 @@ pub fn function(schema: Option<&str>, name: &str) -> Option<Function> {
         ) => Some(Function::Harmless),
         _ => None,
     }
+}
+
+/// For a compiled function of this name, in whichever schema.
+pub fn extension_function(name: &str) -> Option<Function> {
+    BUILTINS.extensions.get(name).copied()
+}
+
+/// The built-in functions that are not harmless.
+pub fn notable_functions() -> impl Iterator<Item = &'static str> {
+    let notable = |class: &Function| !matches!(class, Function::Harmless | Function::HarmlessSet);
+    BUILTINS.functions.iter().filter(move |(_, class)| notable(class)).map(|(name, _)| *name)
 }
 
 pub fn is_operator(schema: Option<&str>, name: &str) -> bool {

@@ -1,9 +1,9 @@
-//! Calls of functions, operators and procedures. One that is not built in could do anything.
+//! Calls of functions, operators and procedures. Only the catalog knows those that are not built in.
 
 use super::{query, session};
 use crate::risk::builtins::{self, Function};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Atomicity, RiskLevel, parameter_index};
+use crate::risk::{Atomicity, RiskLevel, Usage, parameter_index};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 /// Whether an unqualified word before a parenthesis is part of the grammar, as COALESCE is.
@@ -29,6 +29,7 @@ pub fn is_syntax(kind: Kind, word: &str) -> bool {
 /// The call whose name runs from `at` to `end`.
 pub fn call(tokens: Tokens, at: usize, end: usize, findings: &mut Findings) {
     let (schema, name) = tokens.name_parts(at, end);
+    findings.mention(Usage::Call, schema, name);
     match builtins::function(schema, name) {
         Some(Function::SetConfig) if is_pg_dump_setup(tokens) => {
             findings.assessment.depends_on_literal = true;
@@ -39,7 +40,8 @@ pub fn call(tokens: Tokens, at: usize, end: usize, findings: &mut Findings) {
 }
 
 /// `value.f` calls `f(value)` when there is no such column.
-pub fn field(name: &str, findings: &mut Findings) {
+pub fn field(usage: Usage, name: &str, findings: &mut Findings) {
+    findings.mention(usage, None, name);
     match builtins::function(None, name) {
         // These need more than one argument.
         None | Some(Function::SetConfig | Function::Setval | Function::Notify) => {}
@@ -50,9 +52,29 @@ pub fn field(name: &str, findings: &mut Findings) {
 pub fn operator(tokens: Tokens, at: usize, findings: &mut Findings) {
     let qualified = tokens.is(at.wrapping_sub(1), ".") && !is_all_columns(tokens, at);
     let schema = qualified.then(|| tokens.value(at.wrapping_sub(2)));
+    let all_columns = matches!(tokens.bare(at + 1), "from" | "," | ")") || at + 1 == tokens.len();
+    match tokens.value(at) {
+        "*" if all_columns && !qualified && !tokens.has(at.wrapping_sub(2), "operator (") => {}
+        "!=" => findings.mention(Usage::Operator, schema, "<>"),
+        name => findings.mention(Usage::Operator, schema, name),
+    }
     if !builtins::is_operator(schema, tokens.value(at)) {
         unknown(schema, tokens.value(at), findings);
     }
+}
+
+/// A keyword that Postgres turns into these operators, looking them up by name.
+pub fn keyword(word: &str, findings: &mut Findings) {
+    let operators: &[&str] = match word {
+        "in" | "case" | "nullif" | "distinct" | "using" | "natural" => &["=", "<>"],
+        "between" => &["<", "<=", ">", ">="],
+        "like" => &["~~", "!~~"],
+        "ilike" => &["~~*", "!~~*"],
+        "similar" => &["~", "!~"],
+        "default" => return findings.mention(Usage::Word, None, word),
+        _ => &[],
+    };
+    operators.iter().for_each(|name| findings.mention(Usage::Operator, None, name));
 }
 
 /// `t.*`, unlike `OPERATOR(schema.*)`.
@@ -63,7 +85,9 @@ fn is_all_columns(tokens: Tokens, at: usize) -> bool {
 
 pub fn procedure(mut rest: Tokens, findings: &mut Findings) {
     let Some(name) = rest.eat_name() else { return findings.unreadable("CALL") };
-    findings.unknown("CALL", format!("it runs the procedure {name}, which can change anything"));
+    findings.note("CALL", RiskLevel::High, format!("it runs the procedure {name}"));
+    findings.mention(Usage::Call, name.schema.as_deref(), &name.name);
+    findings.assessment.unknown_calls.push(name);
     query::expressions(rest, findings);
 }
 
@@ -73,12 +97,10 @@ fn unknown(schema: Option<&str>, name: &str, findings: &mut Findings) {
         let reason = format!("later statements will call {name}, which is not built in");
         return findings.note(operation, RiskLevel::High, reason);
     }
-    let reason = format!("it calls {name}, which is not built in and so might write");
-    findings.unknown("FUNCTION CALL", reason);
     findings.assessment.unknown_calls.push(name);
 }
 
-fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findings) {
+pub fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findings) {
     use Atomicity::{Irreversible, Transactional};
     use RiskLevel::{Critical, High, Medium};
     // All that are not harmless are volatile, and planning calls none of those.
@@ -110,12 +132,18 @@ fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findin
         Function::RunsSql => {
             ("DYNAMIC SQL", High, Transactional, "runs SQL that pghold cannot see")
         }
+        Function::LeavesDatabase => (
+            "DYNAMIC SQL",
+            High,
+            Irreversible,
+            "acts outside this transaction, where no rollback reaches",
+        ),
     };
     let stored = findings.timing != Timing::Now;
     if stored && level < High {
         return;
     }
-    findings.assessment.unknown_reach |= class == Function::RunsSql && !stored;
+    findings.assessment.unknown_reach |= operation == "DYNAMIC SQL" && !stored;
     findings.atomicity(atomicity);
     findings.note(operation, level, format!("{name}() {effect}"));
 }
@@ -195,7 +223,6 @@ mod tests {
             HIGH FUNCTION CALL: SELECT 1 === 2
             HIGH FUNCTION CALL: SELECT 1 OPERATOR(public.*) 2
             HIGH CALL: CALL wipe_proc()
-            HIGH DO: DO $$ BEGIN END $$
             CRITICAL SERVER FILE ACCESS: SELECT pg_read_file('f')
             CRITICAL SERVER FILE ACCESS: CALL p(lo_export(1, 'f'))
             "#,

@@ -14,7 +14,7 @@ pub fn copy(mut rest: Tokens, findings: &mut Findings) {
         target.columns = rest.eat_group().map(writes::column_list).unwrap_or_default();
         if rest.is(0, "to") {
             findings.note("COPY TO", RiskLevel::Safe, "it only reads");
-            findings.assessment.reads.push(target.name);
+            findings.read(target.name);
         } else {
             findings.change(
                 "COPY FROM",

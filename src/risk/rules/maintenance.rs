@@ -4,7 +4,7 @@ use super::{eat_relation, option_is_on};
 use crate::risk::Atomicity::{Irreversible, OutsideTransaction};
 use crate::risk::RiskLevel::{High, Medium, Safe};
 use crate::risk::findings::Findings;
-use crate::risk::{Effect, Operation};
+use crate::risk::{Effect, Operation, Usage};
 use crate::sql::Tokens;
 
 const REWRITES: &str = "it rewrites tables, and blocks their use meanwhile";
@@ -14,6 +14,11 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
     let options = rest.eat_group().unwrap_or_default();
     match tokens.bare(0) {
         "analyze" | "analyse" => {
+            // It computes the expressions of indexes and statistics.
+            rest.eat("verbose");
+            for name in rest.split(",").filter_map(|mut t| eat_relation(&mut t, Effect::Alter)) {
+                findings.mention(Usage::Read, name.name.schema.as_deref(), &name.name.name);
+            }
             findings.note("ANALYZE", Medium, "it updates the planner's statistics")
         }
         "vacuum" => {

@@ -1,6 +1,7 @@
 //! The rules, a file per family of commands. Each records at least one finding.
 
 mod alter;
+mod body;
 mod calls;
 mod copy;
 mod create;
@@ -14,6 +15,9 @@ mod session;
 mod tree;
 mod writes;
 
+pub(super) use self::body::{plpgsql, rule, sql};
+pub(super) use self::calls::builtin;
+pub(super) use self::session::guarded_setting;
 use super::findings::Findings;
 use super::{Effect, Target};
 use crate::sql::{Kind, Statement, Tokens};
@@ -30,7 +34,7 @@ pub(super) fn statement(statement: &Statement, findings: &mut Findings) {
         "execute" => prepared::execute(rest, findings),
         "declare" => prepared::declare(rest, findings),
         "call" => calls::procedure(rest, findings),
-        "do" => findings.unknown("DO", "it runs a block of code, which can change anything"),
+        "do" => body::block(rest, findings),
         "create" => create::create(rest, findings),
         "alter" => alter::alter(rest, findings),
         "drop" => drop::drop(rest, findings),

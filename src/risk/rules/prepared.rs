@@ -27,6 +27,14 @@ pub fn explain(mut rest: Tokens, findings: &mut Findings) {
     });
 }
 
+/// Preparing a statement parses it, which can run a domain's check.
+pub fn prepare(tokens: Tokens, findings: &mut Findings) {
+    let mut parsed = Findings::new(None);
+    parsed.timing = Timing::Stored("PREPARE");
+    query::statement(tokens.following("as").unwrap_or_default(), &mut parsed);
+    findings.assessment.mentions.extend(&parsed.assessment.mentions);
+}
+
 pub fn execute(rest: Tokens, findings: &mut Findings) {
     let name = rest.value(0);
     findings.note("EXECUTE", RiskLevel::Safe, format!("it runs the prepared statement {name}"));
@@ -37,6 +45,8 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
     match findings.prepared.take() {
         Some(prepared) => match prepared.control {
             Control::Prepare(_) => {
+                // The types of its parameters.
+                query::expressions(prepared.tokens().group(2).unwrap_or_default(), findings);
                 query::statement(prepared.tokens().following("as").unwrap_or_default(), findings);
             }
             Control::None => super::statement(prepared, findings),

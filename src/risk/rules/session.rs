@@ -22,7 +22,10 @@ pub fn command(statement: &Statement, findings: &mut Findings) {
         }
         (_, "commit") => return finish_prepared("COMMIT PREPARED", findings),
         (_, "rollback") => return finish_prepared("ROLLBACK PREPARED", findings),
-        (_, "prepare") => ("PREPARE", "it runs nothing; each EXECUTE is judged"),
+        (_, "prepare") => {
+            super::prepared::prepare(tokens, findings);
+            ("PREPARE", "it runs nothing; each EXECUTE is judged")
+        }
         (_, "set") => {
             set(statement, findings);
             ("SET", CONNECTION)

@@ -9,8 +9,8 @@ mod call_site;
 use foldhash::HashMap;
 
 use super::{calls, create, tree, writes};
-use crate::risk::RiskLevel;
 use crate::risk::findings::Findings;
+use crate::risk::{RiskLevel, Usage};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 /// Postgres takes a write only at the top or in a top-level WITH. Following them further down
@@ -50,6 +50,8 @@ struct Frame<'a> {
     is_query: bool,
     /// An expression follows its closing bracket: `DISTINCT ON (...)`, `OPERATOR(...)`.
     leads_expression: bool,
+    /// A type follows its AS.
+    is_cast: bool,
     recursive: bool,
     /// Where the query that feeds an INSERT starts.
     source: Option<usize>,
@@ -64,6 +66,7 @@ impl Frame<'_> {
             clause,
             is_query: false,
             leads_expression: false,
+            is_cast: false,
             recursive: false,
             source: None,
             ctes: Vec::new(),
@@ -85,6 +88,10 @@ struct Walk<'a, 'f, 's> {
     ends: Vec<usize>,
     writes: usize,
     inserts: bool,
+    /// The places of the `f` in each `row.f`.
+    fields: Vec<usize>,
+    /// A FROM holds a function, so a `row` may be a value of any type.
+    scans_function: bool,
 }
 
 impl<'a, 'f, 's> Walk<'a, 'f, 's> {
@@ -100,6 +107,8 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             ends: Vec::new(),
             writes: 0,
             inserts: false,
+            fields: Vec::new(),
+            scans_function: false,
         };
         let mut at = 0;
         while at < tokens.len() {
@@ -109,6 +118,8 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
                 _ => walk.token(at),
             };
         }
+        let usage = if walk.scans_function { Usage::Selector } else { Usage::Field };
+        walk.fields.iter().for_each(|&at| calls::field(usage, tokens.value(at), walk.findings));
         // A statement that stops short, such as a WITH with nothing after it.
         if matches!(walk.frame.clause, Clause::Statement | Clause::AfterCte) {
             walk.findings.unreadable("SELECT");
@@ -215,6 +226,7 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         let mut frame = Frame::new(clause);
         frame.leads_expression = self.tokens.has(at.wrapping_sub(2), "distinct on")
             || self.tokens.is(at.wrapping_sub(1), "operator");
+        frame.is_cast = matches!(self.tokens.bare(at.wrapping_sub(1)), "cast" | "treat");
         self.outer.push(std::mem::replace(&mut self.frame, frame));
         let inside = self.tokens.group(at).map_or(0, Tokens::len);
         self.ends.push(at + 1 + inside);
@@ -239,9 +251,13 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         let may_start_table =
             || tokens.is_name(at) || matches!(tokens.bare(at), "(" | "only" | "lateral");
         if self.frame.clause == Clause::Table && !may_start_table() {
+            self.scans_function = true;
             self.frame.clause = Clause::From;
         }
         let clause = self.frame.clause;
+        if let Kind::Word(Some(_)) = tokens.kind(at) {
+            calls::keyword(tokens.value(at), self.findings);
+        }
         match (tokens.kind(at), tokens.bare(at)) {
             (Kind::Symbol, "(" | "[") => {
                 let starts_query =
@@ -311,6 +327,7 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         let is_table = self.frame.clause == Clause::Table;
         if is_table {
             self.frame.clause = Clause::From;
+            self.scans_function |= tokens.is(end, "(") || tokens.has(at, "rows from");
         }
         if is_table && tokens.has(at, "rows from") {
             return at + 2;
@@ -320,15 +337,32 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             self.operand_end = end;
             if schema.is_some() || self.ctes.get(name).is_none_or(|&count| count == 0) {
                 let name = ObjectName { schema: schema.map(str::to_owned), name: name.to_owned() };
-                self.findings.assessment.reads.push(name);
+                self.findings.read(name);
             }
         } else {
-            let first_field = if tokens.is(at.wrapping_sub(1), ".") { at } else { at + 2 };
-            for field in (first_field..end).step_by(2) {
-                calls::field(tokens.value(field), self.findings);
-            }
+            self.operand(at, end);
         }
         end
+    }
+
+    /// A name that is neither called nor a table's: a column, an alias or a type.
+    fn operand(&mut self, at: usize, end: usize) {
+        let (tokens, before) = (self.tokens, self.tokens.bare(at.wrapping_sub(1)));
+        let (schema, name) = tokens.name_parts(at, end);
+        let is_type = before == "::"
+            || (before == "as" && self.frame.is_cast)
+            || tokens.kind(end) == Kind::String;
+        // Types such as `integer` are keywords, and not in the catalog by that name.
+        let is_keyword = end == at + 1 && matches!(tokens.kind(at), Kind::Word(Some(_)));
+        let usage = if is_type && !is_keyword { Usage::Type } else { Usage::Word };
+        self.findings.mention(usage, schema, name);
+        if before == "." {
+            for field in (at..end).step_by(2) {
+                calls::field(Usage::Selector, tokens.value(field), self.findings);
+            }
+        } else {
+            self.fields.extend((at + 2..end).step_by(2));
+        }
     }
 }
 

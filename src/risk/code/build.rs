@@ -1,0 +1,111 @@
+//! From the catalog's objects and their dependencies to a map.
+
+use foldhash::HashMap;
+use serde::Deserialize;
+
+use super::{Aspect, CodeMap, Exposure, Key, Node, Routine, Traits, routine};
+use crate::risk::{FIRST_USER_OID, assess_call};
+
+#[derive(Default)]
+pub struct Inventory {
+    pub objects: Vec<Object>,
+    pub routines: Vec<Routine>,
+    /// Using the first can set off the second.
+    pub uses: Vec<(Key, Key)>,
+}
+
+#[derive(Deserialize)]
+pub struct Object {
+    key: Key,
+    schema: Box<str>,
+    name: Box<str>,
+    /// The OIDs of the types that it stands for.
+    #[serde(default)]
+    types: Vec<u32>,
+    array_name: Option<Box<str>>,
+    #[serde(flatten)]
+    traits: Traits,
+}
+
+impl CodeMap {
+    /// Reads every function's body, so it can take a while.
+    pub fn new(Inventory { objects, routines, uses }: Inventory) -> Self {
+        let mut map = Self::default();
+        objects.into_iter().for_each(|object| map.add(object));
+        let mut users: HashMap<Key, Vec<Key>> = HashMap::default();
+        for (user, used) in uses {
+            let Some((user, used)) = map.fold(user).zip(map.fold(used)) else { continue };
+            map.ensure(user).uses.push(used);
+            users.entry(used).or_default().push(user);
+        }
+        for routine in routines {
+            let (key, body) = ((Aspect::Function, routine.oid), routine.assess());
+            let mut exposure = routine.exposure(&body);
+            for mention in body.mentions.iter() {
+                exposure = exposure | Exposure { at_parse: false, ..map.beyond_map(mention) };
+                for used in map.candidates(mention) {
+                    users.entry(used.key).or_default().push(key);
+                }
+            }
+            map.ensure(key).exposure = exposure;
+        }
+        map.spread(&users);
+        for domain in map.nodes.values_mut().filter(|node| node.traits.domain) {
+            domain.exposure.at_parse = domain.exposure.code;
+        }
+        map.spread(&users);
+        map
+    }
+
+    fn add(&mut self, Object { key, schema, name, types, array_name, traits }: Object) {
+        self.types.extend(types.into_iter().map(|oid| (oid, key)));
+        let exposure = match key.0 {
+            Aspect::Builtin => routine::exposure(&assess_call(&name)),
+            // Its wrapper can do anything, here or on another server.
+            _ if traits.foreign => Exposure::CODE,
+            _ => Exposure::default(),
+        };
+        for name in array_name.into_iter().chain([name.clone()]) {
+            self.names.entry(name).or_default().push(key);
+        }
+        self.nodes.insert(key, Node { key, schema, name, exposure, uses: Vec::new(), traits });
+    }
+
+    /// An array type counts as its element, and a row type as its relation. A built-in type uses nothing.
+    fn fold(&self, key: Key) -> Option<Key> {
+        match key {
+            (Aspect::Type, oid) => self.types.get(&oid).copied().filter(|_| oid >= FIRST_USER_OID),
+            _ => Some(key),
+        }
+    }
+
+    /// The aspects other than `Relation` of a relation get a node only if they use something.
+    fn ensure(&mut self, key: Key) -> &mut Node {
+        let of_relation = matches!(key.0, Aspect::Defaults | Aspect::Writes);
+        let relation = self.nodes.get(&(Aspect::Relation, key.1)).filter(|_| of_relation);
+        let (schema, name) =
+            relation.map(|r| (r.schema.clone(), r.name.clone())).unwrap_or_default();
+        self.nodes.entry(key).or_insert_with(|| {
+            self.names.entry(name.clone()).or_default().push(key);
+            let (exposure, traits) = Default::default();
+            Node { key, schema, name, exposure, uses: Vec::new(), traits }
+        })
+    }
+
+    /// Gives each node the exposure of all that it uses.
+    fn spread(&mut self, users: &HashMap<Key, Vec<Key>>) {
+        let exposed = self.nodes.values().filter(|node| node.exposure.code);
+        let mut changed: Vec<Key> = exposed.map(|node| node.key).collect();
+        while let Some(used) = changed.pop() {
+            let exposure = self.exposure_of(used);
+            for user in users.get(&used).into_iter().flatten() {
+                if let Some(node) = self.nodes.get_mut(user)
+                    && node.exposure | exposure != node.exposure
+                {
+                    node.exposure = node.exposure | exposure;
+                    changed.push(*user);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What one function or procedure does by itself, whatever its volatility label says.
+
+use serde::Deserialize;
+
+use super::Exposure;
+use crate::risk::findings::Findings;
+use crate::risk::{Assessment, Atomicity, RiskLevel, builtins, rules};
+
+#[derive(Debug, Deserialize)]
+pub struct Routine {
+    pub oid: u32,
+    pub name: String,
+    language: String,
+    /// Its language cannot reach outside the database.
+    trusted: bool,
+    volatile: bool,
+    /// Its SET clauses, each as `name=value`.
+    pub settings: Vec<String>,
+    pub source: String,
+    /// It has a `BEGIN ATOMIC` or `RETURN` body. Spelling that out takes locks,
+    /// so `source` may be empty; this says whether it does more than read.
+    parsed_body_writes: Option<bool>,
+}
+
+impl Routine {
+    pub fn assess(&self) -> Assessment {
+        let mut findings = Findings::new(None);
+        for (name, _) in self.settings.iter().filter_map(|setting| setting.split_once('=')) {
+            rules::guarded_setting(&name.to_ascii_lowercase(), &mut findings);
+        }
+        match self.language.as_str() {
+            "sql" if self.parsed_body_writes.is_none() => rules::sql(&self.source, &mut findings),
+            "sql" | "plpgsql" => rules::plpgsql(&self.source, &mut findings),
+            "c" | "internal" => {
+                if let Some(class) = builtins::extension_function(&self.name) {
+                    rules::builtin(class, &self.name, Default::default(), &mut findings);
+                }
+            }
+            language => {
+                findings.unknown("FUNCTION CALL", format!("pghold cannot read {language}"));
+                if !self.trusted {
+                    findings.atomicity(Atomicity::Irreversible);
+                }
+            }
+        }
+        findings.finish()
+    }
+
+    /// `body` is its assessment.
+    pub(super) fn exposure(&self, body: &Assessment) -> Exposure {
+        let is_guarded = |setting: &String| {
+            let mut findings = Findings::new(None);
+            let name = setting.split('=').next().unwrap_or_default().to_ascii_lowercase();
+            rules::guarded_setting(&name, &mut findings);
+            findings.assessment.level >= RiskLevel::High
+        };
+        // Such a setting is put back on return, so no check afterwards would see it.
+        if self.settings.iter().any(is_guarded) {
+            return exposure(body) | Exposure::HAZARD;
+        }
+        // Only a superuser can install compiled code, so its label is believed.
+        let opaque =
+            (self.language == "c" && self.volatile) || self.parsed_body_writes == Some(true);
+        exposure(body) | Exposure { code: opaque, ..Exposure::default() }
+    }
+}
+
+/// Of code with this assessment, apart from the names that it mentions.
+pub(super) fn exposure(code: &Assessment) -> Exposure {
+    let only_reads = code.operations.iter().all(|&(operation, level)| {
+        level == RiskLevel::Safe && matches!(operation, "SELECT" | "SET" | "RESET" | "SHOW")
+    });
+    Exposure {
+        code: !only_reads,
+        hazard: code.atomicity == Atomicity::Irreversible,
+        at_parse: false,
+        dynamic: code.unknown_reach,
+    }
+}
