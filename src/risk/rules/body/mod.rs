@@ -17,7 +17,8 @@ pub fn block(mut rest: Tokens, findings: &mut Findings) {
     findings.note("DO", RiskLevel::High, "it runs a block of code");
     let (mut language, mut code) = ("plpgsql", "");
     while !rest.is_empty() {
-        *(if rest.eat("language") { &mut language } else { &mut code }) = rest.value(0);
+        let part = if rest.eat("language") { &mut language } else { &mut code };
+        *part = rest.value(0);
         rest = rest.skip(1);
     }
     match language {
