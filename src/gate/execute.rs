@@ -24,7 +24,7 @@ use crate::approval::Outcome;
 use crate::catalog::Session;
 use crate::policy::{Decision, Policy};
 use crate::recovery::{self, Recording};
-use crate::risk::{Assessment, Atomicity, Reached, RiskLevel};
+use crate::risk::{Assessment, Atomicity, Effect, Reached, RiskLevel};
 use crate::sql::Control;
 use crate::store::Approval;
 
@@ -263,8 +263,11 @@ impl<'a> Execution<'a> {
         }
         let listed: Vec<Reached> =
             changes.iter().filter(|change| self.allowance.lists(change)).cloned().collect();
+        // More rows than foreseen may call for a snapshot, but it takes none to keep what an insert leaves alone.
+        let saved =
+            step.needs_snapshot() || listed.iter().all(|change| change.effect == Effect::Insert);
         match self.caller.decide(self.policy, &step.measured(&listed, self.policy)) {
-            Decision::Allow { snapshot, .. } if !snapshot || step.needs_snapshot() => Ok(()),
+            Decision::Allow { snapshot, .. } if !snapshot || saved => Ok(()),
             _ => {
                 let rows: u64 = listed.iter().filter_map(|change| change.rows).sum();
                 Err(Excess::Rows(format!(

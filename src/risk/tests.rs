@@ -156,7 +156,8 @@ fn a_verdict_that_rests_on_a_literal_says_so() {
 #[test]
 fn execute_is_judged_by_what_was_prepared() {
     let judge = |sql: &str, source: &str| {
-        let (assessment, text) = assess_execute(&script(sql).statements[0], &script(source));
+        let (mut assessment, text) = assess_execute(&script(sql).statements[0], &script(source));
+        assessment.distrust_calls();
         (assessment.level, assessment.operation, text)
     };
     let source = "PREPARE q AS SELECT 1; PREPARE p (int) AS DELETE FROM t";

@@ -169,7 +169,9 @@ fn is_inherent(direct: &[String], relayed: &[String]) -> bool {
     let by_name = starts(relayed, "pghold cannot run the prepared statement");
     // A stray message ends a copy and the connection. Postgres says so twice.
     let stray = [direct, relayed].iter().all(|replies| starts(replies, "during COPY from stdin"));
-    early || stray || by_name || in_block.into_iter().any(|text| starts(direct, text))
+    // A failed Query leaves Postgres an unnamed portal, which does not outlive pghold's savepoint.
+    let portal = starts(direct, "E(25P02)") && starts(relayed, "E(34000)");
+    early || portal || stray || by_name || in_block.into_iter().any(|text| starts(direct, text))
 }
 
 /// From 18 on, Postgres loses track of its own transaction if a Query follows an Execute with no
