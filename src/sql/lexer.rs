@@ -12,7 +12,7 @@ use super::{LexError, Syntax};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-pub(super) enum Class {
+pub enum Class {
     Word = 1,
     QuotedName,
     /// `U&"..."`, with its UESCAPE clause.
@@ -34,7 +34,7 @@ pub(super) enum Class {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Lexeme {
+pub struct Lexeme {
     pub class: Class,
     pub start: usize,
     pub end: usize,
@@ -42,16 +42,18 @@ pub(super) struct Lexeme {
 
 /// How the inside of a quoted token is read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Quoting {
+pub enum Quoting {
     /// The first quote ends it.
     Bare,
     Doubled,
     Backslashes,
 }
 
-pub(super) struct Lexer<'a> {
+pub struct Lexer<'a> {
     /// The message as `Encoding::mask` leaves it.
     text: Cow<'a, [u8]>,
+    /// The message as it came, since masking makes some characters look alike.
+    sent: &'a [u8],
     pub standard_strings: bool,
     pub at: usize,
     /// Up to here, each byte is a sign that was cut from the end of an operator.
@@ -99,18 +101,24 @@ fn unsupported(message: &str) -> LexError {
 }
 
 impl<'a> Lexer<'a> {
-    pub fn new(text: &'a [u8], syntax: Syntax) -> Result<Self, LexError> {
+    pub fn new(sent: &'a [u8], syntax: Syntax) -> Result<Self, LexError> {
         // Tokens hold 32-bit offsets into text that decoding may have tripled.
-        if text.len() >= 1 << 30 {
+        if sent.len() >= 1 << 30 {
             return Err(unsupported("the text is longer than Postgres's limit of 1 GB"));
         }
-        if memchr(0, text).is_some() {
+        if memchr(0, sent).is_some() {
             return Err(unsupported("the text holds a zero byte"));
         }
-        let text = syntax.encoding.mask(text).ok_or_else(|| {
+        let text = syntax.encoding.mask(sent).ok_or_else(|| {
             unsupported("pghold cannot read this text in the client_encoding in force; use UTF8")
         })?;
-        Ok(Self { text, standard_strings: syntax.standard_conforming_strings, at: 0, signs_end: 0 })
+        Ok(Self {
+            text,
+            sent,
+            standard_strings: syntax.standard_conforming_strings,
+            at: 0,
+            signs_end: 0,
+        })
     }
 
     /// The next token or comment.
@@ -282,7 +290,7 @@ impl<'a> Lexer<'a> {
 
     fn dollar(&self, start: usize) -> Result<(Class, usize), LexError> {
         let Some(length) = self.dollar_tag(start) else { return Ok((Class::Symbol, start + 1)) };
-        let (tag, body) = self.rest(start).split_at(length);
+        let (tag, body) = self.sent[start..].split_at(length);
         let close = memmem::find(body, tag);
         // Conversion to the server's encoding can make two different characters one, so any
         // earlier dollar sign might be where Postgres sees this tag again.
