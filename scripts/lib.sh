@@ -21,11 +21,18 @@ have_jdbc() {
     { [ -f /usr/share/java/postgresql.jar ] || { ! have apt-get && have mvn; }; }
 }
 
+# pg_query's build needs it. On macOS it comes with the C compiler.
+have_libclang() {
+  [ "$(uname)" = Darwin ] || [ -n "${LIBCLANG_PATH-}" ] ||
+    compgen -G '/usr/lib*/libclang.so*' >/dev/null ||
+    compgen -G '/usr/lib/llvm-*/lib/libclang.so*' >/dev/null
+}
+
 python_is_recent() {
   python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
 }
 
-# need TOOL...: any of cc, curl, jdbc, node, postgres, python and shellcheck.
+# need TOOL...: any of cc, curl, jdbc, libclang, node, postgres, python and shellcheck.
 need() {
   local tool apt='' brew='' sudo=''
   for tool in "$@"; do
@@ -33,6 +40,7 @@ need() {
       cc) cc --version >/dev/null 2>&1 || apt="$apt build-essential" ;;
       curl) have curl || apt="$apt curl ca-certificates" ;;
       jdbc) have_jdbc || { apt="$apt default-jdk-headless libpostgresql-jdbc-java"; brew="$brew openjdk maven"; } ;;
+      libclang) have_libclang || apt="$apt libclang-dev" ;;
       node) { have node && have npm; } || { apt="$apt nodejs npm"; brew="$brew node"; } ;;
       python) python_is_recent || { apt="$apt python3 python3-venv"; brew="$brew python"; } ;;
       postgres) postgres_bin >/dev/null || { apt="$apt postgresql"; brew="$brew postgresql@17"; } ;;
