@@ -19,6 +19,8 @@ pub fn is_worthwhile(statement: &Assessment) -> bool {
     runs_code(statement)
         || lasting(statement).next().is_some()
         || (statement.level >= RiskLevel::High && changes_catalog(statement))
+        // Even on a temporary table, this can run casts, checks and index expressions.
+        || statement.targets.iter().any(|t| matches!(t.effect, Effect::Alter | Effect::RetypeColumn))
 }
 
 impl Measure {

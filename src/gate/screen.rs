@@ -39,7 +39,8 @@ pub struct Reading {
     pub control: Control,
     /// Postgres commits as soon as it has run.
     pub commits_at_once: bool,
-    moves_transaction: bool,
+    /// It matters to an escort that has a stake in the transaction.
+    concerns_escort: bool,
     only_rolls_back: bool,
     fetches: bool,
 }
@@ -58,7 +59,7 @@ impl Reading {
             operation: "UNKNOWN",
             control: Control::None,
             commits_at_once: false,
-            moves_transaction: false,
+            concerns_escort: false,
             only_rolls_back: false,
         }
     }
@@ -81,7 +82,8 @@ impl Reading {
             operation: top.map_or("EMPTY", |top| top.operation),
             control: controls().next_back().cloned().unwrap_or(Control::None),
             commits_at_once: top.is_some_and(|top| top.atomicity == Atomicity::OutsideTransaction),
-            moves_transaction: controls().any(moves_transaction),
+            concerns_escort: controls()
+                .any(|c| moves_transaction(c) || *c == Control::SetConstraints),
             only_rolls_back: controls().all(rolls_back),
             fetches: assessments.iter().any(fetches),
             assessments: direct.then_some(assessments),
@@ -114,7 +116,8 @@ pub(super) fn needs_lockstep(control: &Control) -> bool {
 }
 
 pub(super) fn moves_transaction(control: &Control) -> bool {
-    !matches!(control, Control::None | Control::Set { .. }) && !needs_lockstep(control)
+    !matches!(control, Control::None | Control::Set { .. } | Control::SetConstraints)
+        && !needs_lockstep(control)
 }
 
 pub(super) fn rolls_back(control: &Control) -> bool {
@@ -261,7 +264,7 @@ impl Screen {
 
     /// Whether an allowed message may run at this moment.
     pub fn admits(&self, reading: &Reading, now: Timestamp) -> bool {
-        !(self.watch.escorted && reading.moves_transaction)
+        !(self.watch.escorted && reading.concerns_escort)
             && (reading.only_rolls_back || self.caller.quarantine(reading.level, now).is_none())
     }
 }

@@ -222,6 +222,9 @@ impl Stake {
         if may_commit {
             self.check_deferred(connection).await?;
         }
+        let watched = *control == Control::SetConstraints && self.has_deferred(connection);
+        let before =
+            if watched { Some(Activity::read(connection.session(), true).await?) } else { None };
         let in_doubt = may_commit.then(|| std::mem::take(&mut self.claims));
         let reply =
             connection.run(Permit::new(part, self.adopted && *control == Control::Begin)).await;
@@ -237,6 +240,9 @@ impl Stake {
                 return Err(Stop::Failed(message));
             }
         };
+        if let Some(before) = before {
+            self.check_fired(connection.session(), before).await?;
+        }
         match control {
             Control::Begin => self.adopted = false,
             Control::Commit { .. } | Control::Rollback { .. } | Control::PrepareTransaction => {
@@ -260,10 +266,14 @@ impl Stake {
         Ok(())
     }
 
+    fn has_deferred(&self, connection: &dyn Connection) -> bool {
+        self.work.deferred.is_some() && connection.transaction() == Transaction::Block
+    }
+
     /// Fires deferred triggers just before COMMIT would, while their effects can
     /// still be measured. A failure ends the transaction, as a failed COMMIT does.
     async fn check_deferred(&mut self, connection: &mut dyn Connection) -> Result<(), Stop> {
-        if self.work.deferred.is_none() || connection.transaction() != Transaction::Block {
+        if !self.has_deferred(connection) {
             return Ok(());
         }
         let checked = self.fire_deferred(connection.session()).await;
@@ -277,6 +287,14 @@ impl Stake {
     async fn fire_deferred(&mut self, session: &mut dyn Session) -> Result<(), Stop> {
         let before = Activity::read(session, true).await?;
         session.batch(&["SET CONSTRAINTS ALL IMMEDIATE"]).await?;
+        self.check_fired(session, before).await
+    }
+
+    async fn check_fired(
+        &mut self,
+        session: &mut dyn Session,
+        before: Activity,
+    ) -> Result<(), Stop> {
         let after = before.again(session).await?;
         counting(&after)?;
         let Work { created, deferred, .. } = &self.work;

@@ -30,6 +30,8 @@ pub enum Control {
         name: String,
         value: Option<String>,
     },
+    /// SET CONSTRAINTS, which can fire deferred triggers.
+    SetConstraints,
     /// COPY FROM STDIN.
     CopyIn,
 }
@@ -54,6 +56,7 @@ impl Control {
             ("prepare", _) => Self::Prepare(tokens.value(1).to_owned()),
             ("deallocate", _) => Self::Deallocate((!tokens.is(last, "all")).then(last_name)),
             ("discard", "all") => Self::DiscardAll,
+            ("set", "constraints") => Self::SetConstraints,
             ("set", _) => set(tokens.skip(1)).unwrap_or(Self::None),
             ("reset", _) => {
                 let mut rest = tokens.skip(1);
@@ -72,7 +75,7 @@ fn copies_from_client(tokens: Tokens) -> bool {
     direction.is_some_and(|at| tokens.has(at, "from stdin") || tokens.has(at, "from stdout"))
 }
 
-/// `None` for the forms that give no parameter a value, such as SET CONSTRAINTS.
+/// `None` for the forms that give no parameter a value, such as SET TRANSACTION.
 fn set(mut rest: Tokens) -> Option<Control> {
     let assigns = |t: Tokens| matches!(t.bare(t.name_end(0)), "=" | "to" | "from");
     if matches!(rest.bare(0), "session" | "local") && !assigns(rest) && !rest.is(1, "authorization")

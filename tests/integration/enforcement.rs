@@ -128,13 +128,16 @@ fn a_deferred_trigger_cannot_slip_a_write_into_the_commit() {
     let sql = "INSERT INTO events DEFAULT VALUES";
     let held = gateway.psql(AGENT, &[sql]).refusal();
     gateway.approve(held.approval_id());
-    let output = gateway
-        .psql(AGENT, &["BEGIN", &held.with_token(sql), "SET search_path = b", "COMMIT", ROWS]);
-    assert_eq!(
-        (output.refusal().code.as_str(), output.stdout.lines().last()),
-        ("PH006", Some("20000"))
-    );
-    assert_eq!(db.sql("TABLE b.other"), "2");
+    for fire in ["COMMIT", "SET CONSTRAINTS ALL IMMEDIATE"] {
+        let path = "SET search_path = b, public";
+        let output =
+            gateway.psql(AGENT, &["BEGIN", &held.with_token(sql), path, fire, "COMMIT", ROWS]);
+        assert_eq!(
+            (output.refusal().code.as_str(), output.stdout.lines().last()),
+            ("PH006", Some("20000"))
+        );
+        assert_eq!(db.sql("TABLE b.other"), "2");
+    }
     gateway.psql(AGENT, &["BEGIN", &held.with_token(sql), "COMMIT"]).ok();
 }
 

@@ -145,9 +145,16 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
 
 #[test]
 fn a_temporary_object_that_leads_to_a_real_one_is_held() {
+    let db = trapped();
+    db.sql("CREATE DOMAIN checked AS int CHECK (sly(VALUE) = 1); CREATE VIEW v AS SELECT wipe()");
     assert_held(
-        &trapped(),
-        "CREATE TEMP VIEW w AS TABLE t |> DELETE FROM w
+        &db,
+        "CREATE TEMP VIEW plain AS TABLE v |> TABLE plain
+         CREATE TEMP VIEW w AS SELECT '{1}'::checked[]
+         CREATE TEMP TABLE u AS SELECT 1 AS n |> ALTER TABLE u ADD c checked
+         CREATE TEMP TABLE u AS SELECT 1 AS n |> ALTER TABLE u ALTER n TYPE checked
+         CREATE TEMP TABLE u AS SELECT 1 AS n |> CREATE INDEX ON u (sly(n))
+         CREATE TEMP VIEW w AS TABLE t |> DELETE FROM w
          CREATE TEMP VIEW t AS SELECT public.wipe() |> TABLE t
          CREATE TEMP TABLE u AS SELECT wipe()
          CREATE TEMP TABLE u (n int DEFAULT wipe()) |> INSERT INTO u DEFAULT VALUES

@@ -4,7 +4,7 @@
 use super::{eat_relation, prepared, query};
 use crate::risk::findings::{Findings, Timing};
 use crate::risk::operation::ObjectType;
-use crate::risk::{Atomicity, Effect, ObjectKind, Operation, RiskLevel, Target};
+use crate::risk::{Atomicity, Effect, ObjectKind, Operation, RiskLevel, Target, Usage};
 use crate::sql::{ObjectName, Tokens};
 
 pub fn create(mut rest: Tokens, findings: &mut Findings) {
@@ -158,6 +158,11 @@ fn groups(tokens: Tokens, findings: &mut Findings) {
 /// The expressions in a column, a constraint or a domain.
 pub fn definition(tokens: Tokens, findings: &mut Findings) {
     let starts = |&at: &usize| matches!(tokens.bare(at), "default" | "check" | "as" | "using");
+    // Its type may be a domain with a check, and LIKE brings another table's expressions.
+    let usage = if tokens.is(0, "like") { Usage::Spelled } else { Usage::Word };
+    for at in tokens.top().take_while(|at| !starts(at)).filter(|&at| tokens.is_name(at)) {
+        findings.mention(usage, None, tokens.value(at));
+    }
     let constraint = tokens.skip(if tokens.is(0, "constraint") { 2 } else { 0 });
     if constraint.has(0, "exclude using") || constraint.has(0, "exclude (") {
         groups(constraint, findings);

@@ -6,7 +6,7 @@ mod plpgsql;
 
 use crate::risk::findings::Findings;
 use crate::risk::{Assessment, Effect, Mentions, RiskLevel, Target};
-use crate::sql::{Kind, Script, Statement, Syntax, Tokens};
+use crate::sql::{Control, Kind, Script, Statement, Syntax, Tokens};
 
 /// How deep DO blocks and EXECUTEs of constants are followed into one another.
 const MAX_DEPTH: usize = 4;
@@ -97,6 +97,9 @@ impl<'f, 's> Body<'f, 's> {
 
     fn sql(&mut self, text: &str) {
         for statement in self.split(text) {
+            if statement.control == Control::SetConstraints {
+                self.unsure("it can fire deferred triggers");
+            }
             let mut inner = Findings::new(None);
             inner.depth = self.findings.depth + 1;
             super::statement(&statement, &mut inner);
