@@ -5,6 +5,8 @@
 mod assessment;
 mod builtins;
 mod code;
+#[cfg(test)]
+mod commands_tests;
 mod facts;
 mod findings;
 mod mentions;

@@ -143,3 +143,11 @@ fn bodies_split_alike() {
     let messages = prop::collection::vec(statement, 1..4).prop_map(|all| all.join(";"));
     agree(messages, |text| same_statements(text, true));
 }
+
+#[test]
+fn the_table_of_commands_is_valid_sql() {
+    for line in include_str!("../../src/risk/commands.txt").lines() {
+        let (_, sql) = line.split_once(": ").unwrap();
+        assert!(same_tokens(sql).is_some() && same_statements(sql, true) == Some(1), "{sql}");
+    }
+}
