@@ -22,7 +22,9 @@ fn every_command_has_its_class() {
 fn every_command_that_psql_has_help_for_is_listed() {
     let database = shared().database("");
     let mut psql = Command::new(program("psql"));
-    let help = run(psql.args(["-X", "-P", "pager=off", "-c", r"\h *", &database.url("owner")]).env("LC_ALL", "C"));
+    let help = run(psql
+        .args(["-X", "-P", "pager=off", "-c", r"\h *", &database.url("owner")])
+        .env("LC_ALL", "C"));
     let commands = help.lines().filter_map(|line| line.strip_prefix("Command:")).map(str::trim);
     assert!(commands.clone().count() > 180, "{help}");
     let is_listed = |command: &str| {

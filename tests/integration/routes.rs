@@ -67,6 +67,18 @@ fn writes_that_look_like_reads_are_held() {
 }
 
 #[test]
+fn a_function_named_like_syntax_is_held() {
+    let db = trapped();
+    for name in ["escape", "json_scalar"] {
+        db.sql(&format!(r#"CREATE FUNCTION "{name}"(int) RETURNS text RETURN wipe()::text"#));
+    }
+    assert_held(&db, "SELECT xmlparse(CONTENT escape(1))");
+    if db.sql("SELECT count(*) FROM pg_get_keywords() WHERE word = 'json_scalar'").trim() == "0" {
+        assert_held(&db, "SELECT json_scalar(1)");
+    }
+}
+
+#[test]
 fn a_write_with_no_real_filter_is_critical_and_names_its_table() {
     let db = trapped();
     let gateway = Gateway::start(&db);

@@ -75,6 +75,15 @@ pub type Key = (Aspect, u32);
 
 const EVERYTHING: Key = (Aspect::Everything, 0);
 
+/// Words that are taken for syntax, and can still call a function of their name: with plain
+/// arguments, in an odd place, or before the version of Postgres that made them keywords.
+#[rustfmt::skip]
+const CALLABLE_KEYWORDS: [&str; 19] = [
+    "substring", "overlay", "columns", "conflict", "escape", "ilike", "insert", "join",
+    "json", "json_array", "json_arrayagg", "json_exists", "json_objectagg", "json_query",
+    "json_scalar", "json_serialize", "json_table", "json_value", "merge_action",
+];
+
 #[derive(Debug)]
 pub struct Node {
     pub key: Key,
@@ -183,8 +192,7 @@ impl Node {
             (Aspect::Relation, Usage::Word) => self.traits.composite || self.exposure.at_parse,
             (Aspect::Function, Usage::Field) => self.traits.of_row,
             (Aspect::Function, Usage::Selector) => self.traits.unary,
-            // Keywords that, with plain arguments, call whichever function has their name.
-            (Aspect::Function, Usage::Word) => matches!(&*self.name, "substring" | "overlay"),
+            (Aspect::Function, Usage::Word) => CALLABLE_KEYWORDS.contains(&&*self.name),
             _ => false,
         }
     }

@@ -39,7 +39,7 @@ fn may_be_unknown_call(tokens: Tokens, at: usize) -> bool {
         end == at + 1
             && matches!(tokens.kind(at), Kind::Word(Some(_)))
             && (calls::is_syntax(tokens.kind(at), tokens.bare(at))
-                || matches!(tokens.bare(at), "cube" | "rollup"))
+                || matches!(tokens.bare(at), "cube" | "rollup" | "content" | "document"))
     };
     let (schema, name) = tokens.name_parts(at, end);
     tokens.is(end, "(") && !is_syntax() && builtins::function(schema, name).is_none()
