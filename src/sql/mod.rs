@@ -21,6 +21,7 @@ mod tests;
 mod tokens;
 pub mod tree;
 mod value;
+mod write;
 
 pub use control::Control;
 pub use encoding::Encoding;
@@ -30,6 +31,7 @@ pub use script::{Script, Statement};
 pub use shape::shape;
 pub use syntax::{LexError, Syntax};
 pub use tokens::{Kind, Tokens};
+pub use write::{Change, Write};
 
 pub fn quote_ident(name: &str) -> String {
     postgres_protocol::escape::escape_identifier(name)

@@ -6,7 +6,7 @@ use super::lexer::{Class, Lexeme, Lexer};
 use super::split::Splitter;
 use super::tokens::TokenList;
 use super::value::Source;
-use super::{Control, LexError, Syntax, Tokens, shape};
+use super::{Control, Encoding, LexError, Syntax, Tokens, shape};
 
 /// One message: a Query, or the text of a Parse.
 #[derive(Debug)]
@@ -81,6 +81,19 @@ impl Script {
 impl Statement {
     pub fn tokens(&self) -> Tokens<'_> {
         self.tokens.view()
+    }
+
+    /// Each token's bytes in `text`. It lexes again, so that the hot path need not keep them.
+    pub(super) fn token_spans(&self) -> Option<Vec<Range<usize>>> {
+        let syntax = Syntax { encoding: Encoding::UTF8, ..self.syntax };
+        let mut lexer = Lexer::new(self.text.as_bytes(), syntax).ok()?;
+        let mut spans = Vec::with_capacity(self.tokens().len());
+        while let Some(lexeme) = lexer.next().ok()? {
+            if lexeme.class != Class::Comment {
+                spans.push(lexeme.start..lexeme.end);
+            }
+        }
+        (spans.len() == self.tokens().len()).then_some(spans)
     }
 
     /// Whether `standard_conforming_strings` decides where one of its strings ends.

@@ -159,6 +159,12 @@ impl<'a> Tokens<'a> {
         Self { tokens: self.tokens.get(from..to.min(self.len())).unwrap_or_default(), ..self }
     }
 
+    /// The index in `whole` of this run's first token, if it is a part of `whole`.
+    pub(super) fn start_in(self, whole: Self) -> Option<usize> {
+        let bytes = self.tokens.as_ptr().addr().checked_sub(whole.tokens.as_ptr().addr())?;
+        Some(bytes / size_of::<Token>()).filter(|start| start + self.len() <= whole.len())
+    }
+
     pub fn skip(self, count: usize) -> Self {
         self.slice(count, self.len())
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ring::digest::{SHA256, digest};
 
 use super::{array, pinned};
-use crate::catalog::reach::{self, Fired, Walk};
+use crate::catalog::reach::{self, Fired, Probe, Walk};
 use crate::catalog::{Bound, Session, SessionError, from_json};
 use crate::risk::{
     self, Aspect, Assessment, Atomicity, CodeMap, Effect, Facts, Key, Mention, Mentions, Node,
@@ -58,8 +58,10 @@ pub async fn reach_through_code(
     let Trace { assessment, facts: Facts { mut routines, unread_code, .. }, .. } = trace;
     routines.sort_unstable();
     let unread_code = unread_code || written.operations.iter().any(|(name, _)| *name == "DO");
-    let facts = reach::facts(session, walk, &assessment, estimate, plannable).await?;
-    Ok((assessment, Facts { routines, unread_code, ..facts }))
+    let code = Facts { routines, unread_code, ..Facts::default() };
+    let probe = Probe::of(plannable, &assessment, &code);
+    let facts = reach::facts(session, walk, &assessment, estimate, probe).await?;
+    Ok((assessment, Facts { routines: code.routines, unread_code, ..facts }))
 }
 
 struct Trace<'a> {

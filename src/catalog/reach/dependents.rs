@@ -5,8 +5,12 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::from_json;
+use super::walk::Step;
 use crate::catalog::{Session, SessionError};
-use crate::risk::Effect;
+use crate::risk::{Effect, ObjectKind, Target, Via};
+
+const LOSSES: &str = concat!(include_str!("dependents.sql"), include_str!("losses.sql"));
+const LISTING: &str = concat!(include_str!("dependents.sql"), include_str!("listing.sql"));
 
 /// Something that the statement drops.
 #[derive(Serialize)]
@@ -33,7 +37,7 @@ pub struct Loss {
 }
 
 #[derive(Deserialize)]
-struct Dependent {
+struct Lost {
     oid: u32,
     dropped: bool,
     column: Option<String>,
@@ -49,8 +53,8 @@ pub async fn losses(
         return Ok(losses);
     }
     let asked = serde_json::to_string(roots).map_err(std::io::Error::other)?;
-    let rows = session.query(include_str!("dependents.sql"), &[&asked]).await?;
-    for Dependent { oid, dropped, column } in from_json(&rows)? {
+    let rows = session.query(LOSSES, &[&asked]).await?;
+    for Lost { oid, dropped, column } in from_json(&rows)? {
         let loss = losses.entry(oid).or_insert(Loss { effect: Effect::Alter, columns: Vec::new() });
         match column {
             _ if !dropped || loss.effect == Effect::Drop => {}
@@ -62,4 +66,52 @@ pub async fn losses(
         }
     }
     Ok(losses)
+}
+
+/// An object that is dropped along with what a statement names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dependent {
+    /// As Postgres calls it: `view`, `table constraint`.
+    pub kind: String,
+    pub name: String,
+}
+
+/// The first hundred dependents, those that need CASCADE first, and how many there are.
+pub async fn listing(
+    session: &mut dyn Session,
+    roots: &[Root<'_>],
+) -> Result<(Vec<Dependent>, u64), SessionError> {
+    if roots.is_empty() {
+        return Ok((Vec::new(), 0));
+    }
+    let asked = serde_json::to_string(roots).map_err(std::io::Error::other)?;
+    let listed: Vec<(Dependent, u64)> = from_json(&session.query(LISTING, &[&asked]).await?)?;
+    let total = listed.first().map_or(0, |(_, total)| *total);
+    Ok((listed.into_iter().map(|(dependent, _)| dependent).collect(), total))
+}
+
+/// What a statement drops by name, with the partitions and children that go too.
+pub fn roots<'a>(targets: &'a [Target], steps: &'a [Step]) -> Vec<Root<'a>> {
+    let mut roots = Vec::new();
+    for target in targets.iter().filter(|target| target.effect == Effect::Drop) {
+        let (schema, name) = (target.name.schema.as_deref(), target.name.name.as_str());
+        let object = match target.kind {
+            ObjectKind::Schema => Object::Schema { name },
+            ObjectKind::Type => Object::Type { schema, name },
+            ObjectKind::Function => Object::Function { schema, name },
+            ObjectKind::Other | ObjectKind::Relation => continue,
+        };
+        roots.push(Root { object, cascade: target.cascade });
+    }
+    for step in steps.iter().filter(|step| step.via != Via::Dependency) {
+        let (oid, cascade) = (step.oid, step.cascade);
+        match step.effect {
+            Effect::Drop => roots.push(Root { object: Object::Relation { oid }, cascade }),
+            Effect::DropColumn => roots.extend(
+                (step.columns.iter()).map(|name| Root { object: Object::Column { oid, name }, cascade }),
+            ),
+            _ => {}
+        }
+    }
+    roots
 }

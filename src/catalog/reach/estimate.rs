@@ -1,15 +1,18 @@
 //! How many rows each step changes, without running the statement.
 //!
-//! Planning can call functions, so all of it happens in a read-only savepoint
-//! that is rolled back. Whatever fails there leaves a number unknown.
+//! Rows are counted where that is safe and quick, and are otherwise the
+//! planner's estimate. Whatever fails leaves a number unknown.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
+use super::count::{self, Count};
 use super::plan::{EXPLAIN, Plan};
 use super::relation::Relation;
+use super::selection::Selections;
+use super::trial::Trial;
 use super::walk::{Step, Walk};
 use crate::catalog::{Bound, Session, SessionError};
-use crate::risk::{Assessment, Effect, Via};
+use crate::risk::{Assessment, Atomicity, Effect, Facts, Via};
 use crate::sql::{Statement, quote_ident};
 
 /// Tables are counted, smallest first, until this much has been read. The
@@ -17,12 +20,30 @@ use crate::sql::{Statement, quote_ident};
 const COUNTED_BYTES: u64 = 2 << 20;
 const COUNTED_TABLES: usize = 100;
 
-const GUARD: [&str; 3] = [
-    "SAVEPOINT pghold_estimate",
-    "SET LOCAL transaction_read_only = on",
-    "SET LOCAL statement_timeout = '2s'",
-];
-const UNGUARD: [&str; 2] = ["ROLLBACK TO pghold_estimate", "RELEASE pghold_estimate"];
+/// How far the statement's own text may be used. Read-only does not stop every effect of code.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Probe {
+    Nothing,
+    Plan,
+    /// Its filters may be run.
+    Count,
+}
+
+impl Probe {
+    /// `code` says what code the statement reaches.
+    pub fn of(plannable: bool, assessment: &Assessment, code: &Facts) -> Self {
+        let inert = !assessment.unknown_reach
+            && assessment.atomicity == Atomicity::Transactional
+            && !code.unread_code
+            && code.routines.is_empty()
+            && code.unknown.is_empty();
+        match plannable {
+            true if inert => Self::Count,
+            true => Self::Plan,
+            false => Self::Nothing,
+        }
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Estimate {
@@ -35,6 +56,8 @@ pub struct Estimate {
 struct Measured {
     /// The rows of small tables, without their children.
     counts: HashMap<u32, u64>,
+    /// By table and effect, over all routes.
+    changed: HashMap<(u32, Effect), Count>,
     plan: Option<Plan>,
     /// The size that the planner supposes for a counted table without statistics.
     supposed: HashMap<u32, f64>,
@@ -47,31 +70,52 @@ pub async fn estimate(
     assessment: &Assessment,
     statement: &Statement,
     bound: &Bound,
-    plannable: bool,
+    probe: Probe,
 ) -> Result<Vec<Estimate>, SessionError> {
     let stated = |step: &Step| assessment.targets.get(step.target?)?.rows;
     let small = small_tables(walk);
     let in_code = |step: &Step| step.target.is_some_and(|index| assessment.targets[index].in_code);
-    let planned: Vec<&Step> = (walk.steps.iter())
-        .filter(|step| plannable && !in_code(step) && step.writes_rows() && stated(step).is_none())
+    let unstated = || walk.steps.iter().filter(|s| s.writes_rows() && stated(s).is_none());
+    let mut planned: Vec<&Step> = unstated()
+        .filter(|step| probe >= Probe::Plan && !in_code(step) && walk.relation(step).kind != 'v')
         .filter(|step| step.via == Via::View || step.via == Via::Named && !step.every_row)
         .collect();
 
     let mut measured = Measured::default();
-    if !small.is_empty() || !planned.is_empty() {
-        session.batch(&GUARD).await?;
-        let outcome = measured.fill(session, walk, &small, &planned, statement, bound).await;
-        if let Err(lost @ SessionError::Io(_)) = outcome {
-            return Err(lost);
+    let countable = probe == Probe::Count && walk.unknown.is_empty() && unstated().next().is_some();
+    if !small.is_empty() || !planned.is_empty() || countable {
+        let mut trial = Trial::begin(session).await?;
+        measured.count_tables(&mut trial, &small).await?;
+        if countable {
+            let selections =
+                Selections::of(trial.session, walk, &assessment.targets, statement).await?;
+            measured.changed = count::counts(&mut trial, &selections, bound).await?;
         }
-        session.batch(&UNGUARD).await?;
+        planned.retain(|step| !measured.changed.contains_key(&(step.oid, step.effect)));
+        measured.explain(&mut trial, walk, &planned, statement, bound).await?;
+        trial.end().await?;
     }
 
     let mut estimates = sizes(walk, &measured.counts);
     // The part of its table that each step changes.
     let mut shares: Vec<Option<f64>> = Vec::new();
+    let mut credited = HashSet::new();
+    let may_conflict = statement.tokens().find("on conflict").is_some();
     for (index, step) in walk.steps.iter().enumerate() {
         let Estimate { table_rows, exact: counted, .. } = estimates[index];
+        let id = (step.oid, step.effect);
+        if let Some(&Count { rows, exact }) = measured.changed.get(&id)
+            && step.via != Via::Child
+        {
+            // Statistics can lag behind.
+            let least = if step.effect == Effect::Insert { 0 } else { rows };
+            let table_rows = table_rows.map(|size| size.max(least));
+            shares.push(table_rows.map(|of| (rows as f64 / of.max(1) as f64).min(1.)));
+            // The routes to a table are added up later, unless one takes every row.
+            let rows = if credited.insert(id) || step.every_row { rows } else { 0 };
+            estimates[index] = Estimate { rows: Some(rows), exact, table_rows };
+            continue;
+        }
         let relation = walk.relation(step);
         let inherited = step.from.and_then(|from| shares[from]);
         let through_view = ancestors(walk, step).any(|s| walk.relation(s).kind == 'v');
@@ -82,7 +126,7 @@ pub async fn estimate(
                 (table_rows, counted)
             }
             (_, Via::Named | Via::View) => match stated(step) {
-                Some(rows) => (Some(rows), step.effect == Effect::Insert),
+                Some(rows) => (Some(rows), step.effect == Effect::Insert && !may_conflict),
                 None if in_code(step) => (None, false),
                 None => (measured.planned_rows(relation, step.effect, table_rows), false),
             },
@@ -110,37 +154,45 @@ pub async fn estimate(
 }
 
 impl Measured {
-    /// Stops at the first error, keeping what it has.
-    async fn fill(
+    async fn count_tables(
         &mut self,
-        session: &mut dyn Session,
-        walk: &Walk,
+        trial: &mut Trial<'_>,
         small: &[&Relation],
+    ) -> Result<(), SessionError> {
+        if small.is_empty() {
+            return Ok(());
+        }
+        let count = |table: &&Relation| {
+            format!("(SELECT pg_catalog.count(*) FROM ONLY {})::pg_catalog.text", quoted(table))
+        };
+        let counts: Vec<String> = small.iter().map(count).collect();
+        let rows = trial.query(&format!("SELECT {}", counts.join(", ")), &Bound::default()).await?;
+        for (table, count) in small.iter().zip(rows.unwrap_or_default().concat()) {
+            self.counts.extend(count.and_then(|count| Some((table.oid, count.parse().ok()?))));
+        }
+        Ok(())
+    }
+
+    async fn explain(
+        &mut self,
+        trial: &mut Trial<'_>,
+        walk: &Walk,
         planned: &[&Step],
         statement: &Statement,
         bound: &Bound,
     ) -> Result<(), SessionError> {
-        if !small.is_empty() {
-            let count = |table: &&Relation| {
-                format!("(SELECT pg_catalog.count(*) FROM ONLY {})::pg_catalog.text", quoted(table))
-            };
-            let counts: Vec<String> = small.iter().map(count).collect();
-            let rows = session.query(&format!("SELECT {}", counts.join(", ")), &[]).await?;
-            for (table, count) in small.iter().zip(rows.into_iter().flatten()) {
-                self.counts.extend(count.and_then(|count| Some((table.oid, count.parse().ok()?))));
-            }
-        }
         if planned.is_empty() {
             return Ok(());
         }
-        let explain = format!("{EXPLAIN}{}", statement.text);
-        self.plan = Plan::parse(&session.query_bound(&explain, bound).await?);
+        let output = trial.query(&format!("{EXPLAIN}{}", statement.text), bound).await?;
+        self.plan = output.as_deref().and_then(Plan::parse);
         for step in planned.iter().filter(|step| step.effect != Effect::Insert) {
             let table = walk.relation(step);
             let unanalyzed = table.size.as_ref().is_some_and(|size| size.analyzed_pages <= 0);
             if unanalyzed && (self.counts.contains_key(&table.oid) || table.is_partitioned()) {
                 let explain = format!("{EXPLAIN}SELECT FROM {}", quoted(table));
-                let plan = Plan::parse(&session.query_bound(&explain, &Bound::default()).await?);
+                let output = trial.query(&explain, &Bound::default()).await?;
+                let plan = output.as_deref().and_then(Plan::parse);
                 self.supposed.extend(plan.map(|plan| (table.oid, plan.rows)));
             }
         }
@@ -229,6 +281,6 @@ fn whole(rows: f64) -> u64 {
     (rows * (1. - 1e-12)).ceil() as u64
 }
 
-fn quoted(table: &Relation) -> String {
+pub fn quoted(table: &Relation) -> String {
     format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))
 }

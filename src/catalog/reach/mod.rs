@@ -5,12 +5,19 @@
 //! function, operator and type, and avoid the syntax that looks up a bare `=`
 //! (IN, USING, NULLIF, simple CASE).
 
+mod count;
 mod dependents;
 mod estimate;
+mod locks;
 mod plan;
+mod preview;
 mod relation;
+mod rewrite;
+mod samples;
+mod selection;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod view;
 mod walk;
 
@@ -21,6 +28,11 @@ use super::{Bound, Session, SessionError, from_json};
 use crate::risk::{Assessment, Effect, Facts, Reached, Via};
 use crate::sql::Statement;
 use estimate::Estimate;
+pub use dependents::Dependent;
+pub(super) use estimate::Probe;
+pub use locks::{Lock, lock};
+pub use preview::{Preview, preview};
+pub use samples::Sample;
 pub(super) use walk::{Fired, Walk};
 
 /// The facts for a statement's own targets, without the code that it runs.
@@ -31,11 +43,12 @@ pub async fn reach(
     estimate: Option<(&Statement, &Bound)>,
 ) -> Result<Facts, SessionError> {
     let walk = Walk::run(session, &assessment.targets, estimate.is_some()).await?;
-    facts(session, walk, assessment, estimate, !assessment.unknown_reach).await
+    let probe = Probe::of(!assessment.unknown_reach, assessment, &Facts::default());
+    facts(session, walk, assessment, estimate, probe).await
 }
 
 /// Sums up a walk. Rows are estimated only if `estimate` holds the statement and its bound
-/// values, and the statement itself is used for that only if it is `plannable`. Leaves the
+/// values, and the statement itself is used for that as far as `probe` says. Leaves the
 /// session's settings and transaction as they were.
 ///
 /// A table's `rows` and `table_rows` include those of the partitions and
@@ -46,11 +59,11 @@ pub(super) async fn facts(
     walk: Walk,
     assessment: &Assessment,
     estimate: Option<(&Statement, &Bound)>,
-    plannable: bool,
+    probe: Probe,
 ) -> Result<Facts, SessionError> {
     let estimates = match estimate {
         Some((statement, bound)) => {
-            estimate::estimate(session, &walk, assessment, statement, bound, plannable).await?
+            estimate::estimate(session, &walk, assessment, statement, bound, probe).await?
         }
         None => vec![Estimate::default(); walk.steps.len()],
     };

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::dependents::{Object, Root, losses};
+use super::dependents::{losses, roots};
 use super::relation::{ForeignKey, Lookup, Parent, Relation, describe};
 use super::view;
 use crate::catalog::{Session, SessionError};
@@ -24,10 +24,10 @@ pub struct Step {
     /// The index of the target that it all began with; `None` for what a DROP takes along.
     pub target: Option<usize>,
     /// The last foreign key on the route.
-    constraint: Option<u32>,
+    pub constraint: Option<u32>,
     /// Inheritance children are left alone.
-    only: bool,
-    cascade: bool,
+    pub only: bool,
+    pub cascade: bool,
     /// An UPDATE may move rows between partitions, which deletes and inserts them.
     moves_rows: bool,
     pub every_row: bool,
@@ -280,33 +280,13 @@ impl Walk {
         session: &mut dyn Session,
         targets: &[Target],
     ) -> Result<(), SessionError> {
-        let mut roots = Vec::new();
         for target in targets.iter().filter(|target| target.effect == Effect::Drop) {
-            let (schema, name) = (target.name.schema.as_deref(), target.name.name.as_str());
-            let object = match target.kind {
-                ObjectKind::Schema => Object::Schema { name },
-                ObjectKind::Type => Object::Type { schema, name },
-                ObjectKind::Function => Object::Function { schema, name },
-                ObjectKind::Other if target.cascade => {
-                    self.doubt(format!("pghold cannot tell what CASCADE drops along with {name}"));
-                    continue;
-                }
-                ObjectKind::Other | ObjectKind::Relation => continue,
-            };
-            roots.push(Root { object, cascade: target.cascade });
-        }
-        for &Step { oid, effect, cascade, ref columns, .. } in &self.steps {
-            match effect {
-                Effect::Drop => roots.push(Root { object: Object::Relation { oid }, cascade }),
-                Effect::DropColumn => roots.extend(
-                    columns
-                        .iter()
-                        .map(|name| Root { object: Object::Column { oid, name }, cascade }),
-                ),
-                _ => {}
+            if target.kind == ObjectKind::Other && target.cascade {
+                let name = &target.name.name;
+                self.doubt(format!("pghold cannot tell what CASCADE drops along with {name}"));
             }
         }
-        let losses = losses(session, &roots).await?;
+        let losses = losses(session, &roots(targets, &self.steps)).await?;
         let known: HashSet<_> = self.steps.iter().map(|s| (s.oid, s.effect, &s.columns)).collect();
         let steps = losses
             .into_iter()

@@ -1,0 +1,117 @@
+//! A few of the rows that a statement changes, for the operator's eyes.
+//!
+//! Values are cut and masked in the query, so the rest never leaves the server.
+
+use serde::{Deserialize, Serialize};
+
+use super::estimate::quoted;
+use super::selection::Selections;
+use super::trial::Trial;
+use super::walk::{Step, Walk};
+use crate::catalog::{Bound, Row, SessionError};
+use crate::risk::{Effect, Via};
+use crate::sql::quote_ident;
+
+const TABLES: usize = 5;
+const ROWS: usize = 5;
+const COLUMNS: usize = 20;
+const CHARACTERS: usize = 100;
+
+/// Parts of the names of columns whose values are masked, without separators.
+const SECRET_WORDS: [&str; 7] =
+    ["password", "passwd", "token", "secret", "authorization", "apikey", "privatekey"];
+const MASK: &str = "[masked]";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Sample {
+    pub columns: Vec<String>,
+    pub rows: Vec<Row>,
+}
+
+/// Without the rows, which no log may hold.
+impl std::fmt::Debug for Sample {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Sample").field("columns", &self.columns).finish_non_exhaustive()
+    }
+}
+
+/// By table and effect. Without `selections`, only of tables whose every row is affected.
+pub async fn samples(
+    trial: &mut Trial<'_>,
+    walk: &Walk,
+    selections: Option<&Selections<'_>>,
+    bound: &Bound,
+) -> Result<Vec<((u32, Effect), Sample)>, SessionError> {
+    let mut samples: Vec<((u32, Effect), Sample)> = Vec::new();
+    let mut tried = Vec::new();
+    for step in walk.steps.iter().filter(|s| s.effect > Effect::Insert && s.via != Via::Child) {
+        let id = (step.oid, step.effect);
+        if samples.len() == TABLES || tried.len() == 4 * TABLES || trial.slow {
+            break;
+        }
+        let columns = shown_columns(walk, step);
+        let selection = selections.and_then(|all| Some((all, all.get(id)?)));
+        let source = match selection {
+            _ if tried.contains(&id) || columns.is_empty() => continue,
+            Some((all, selection)) if selection.has_columns() => all.rows(selection, &columns),
+            _ if takes_whole_table(walk, step) => {
+                let list: Vec<String> = columns.iter().map(|name| quote_ident(name)).collect();
+                let only = if step.only { "ONLY " } else { "" };
+                format!("SELECT {} FROM {only}{}", list.join(", "), quoted(walk.relation(step)))
+            }
+            _ => continue,
+        };
+        tried.push(id);
+        let values: Vec<String> = columns.iter().map(|name| value(name)).collect();
+        // A LIMIT that the planner could see would tempt it to scan for the first match.
+        let sql = format!(
+            "WITH \"pghold sample\" AS MATERIALIZED ({source}) \
+             SELECT {} FROM \"pghold sample\" LIMIT {ROWS}",
+            values.join(", ")
+        );
+        if let Some(mut rows) = trial.query(&sql, bound).await?.filter(|rows| !rows.is_empty()) {
+            rows.iter_mut().flatten().flatten().for_each(shorten);
+            let columns = columns.into_iter().map(str::to_owned).collect();
+            samples.push((id, Sample { columns, rows }));
+        }
+    }
+    Ok(samples)
+}
+
+/// Reading a view, a foreign table or a table under row security could run code.
+fn takes_whole_table(walk: &Walk, step: &Step) -> bool {
+    let table = walk.relation(step);
+    (!step.writes_rows() || step.every_row && step.via == Via::Named)
+        && matches!(table.kind, 'r' | 'p' | 'm')
+        && !table.row_security
+}
+
+/// Of a wide table, the columns that change and then the first ones.
+fn shown_columns<'a>(walk: &'a Walk, step: &Step) -> Vec<&'a str> {
+    let mut columns: Vec<_> = walk.relation(step).columns.iter().collect();
+    columns.sort_by_key(|column| (!step.columns.contains(&column.name), column.number));
+    columns.truncate(COLUMNS);
+    columns.sort_by_key(|column| column.number);
+    columns.into_iter().map(|column| column.name.as_str()).collect()
+}
+
+/// `concat` uses a type's output function, where a cast to text could be a user's code.
+fn value(name: &str) -> String {
+    let column = quote_ident(name);
+    let shown = match is_secret(name) {
+        true => format!("'{MASK}'::pg_catalog.text"),
+        false => format!("pg_catalog.left(pg_catalog.concat({column}), {})", CHARACTERS + 1),
+    };
+    format!("CASE WHEN pg_catalog.num_nulls({column}) OPERATOR(pg_catalog.=) 0 THEN {shown} END")
+}
+
+fn is_secret(name: &str) -> bool {
+    let letters = name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+    SECRET_WORDS.iter().any(|word| letters.contains(word))
+}
+
+fn shorten(value: &mut String) {
+    if let Some((end, _)) = value.char_indices().nth(CHARACTERS) {
+        value.replace_range(end.., "...");
+    }
+}
