@@ -20,7 +20,8 @@ pub async fn pending(caller: Caller) -> Result<Json<Value>, ApiError> {
     caller.require(Scope::ApprovalRead)?;
     let now = Timestamp::now();
     let pending = caller.gate.approvals.pending(&caller.identity.workspace, now).await?;
-    let pending: Value = pending.iter().map(|approval| view::approval(approval, now)).collect();
+    let pending: Value =
+        pending.iter().map(|approval| view::approval(approval, &caller.identity, now)).collect();
     Ok(Json(json!({"pending": pending})))
 }
 
@@ -47,7 +48,7 @@ pub async fn show(
             approval = decided?;
         }
     }
-    Ok(Json(view::approval(&approval, Timestamp::now())))
+    Ok(Json(view::approval(&approval, &caller.identity, Timestamp::now())))
 }
 
 #[derive(Default, Deserialize)]
@@ -108,7 +109,7 @@ async fn decide(
     let operator = Operator { name, approver: approver.as_deref(), note: note.as_deref() };
     let now = Timestamp::now();
     let decided = caller.gate.approvals.decide(&approval, verdict, operator, now).await?;
-    Ok(Json(view::approval(&decided, now)))
+    Ok(Json(view::approval(&decided, &caller.identity, now)))
 }
 
 #[derive(Default, Deserialize)]
@@ -128,5 +129,5 @@ pub async fn lift(
     let operator = Operator { name, approver: None, note: body.reason.as_deref() };
     let now = Timestamp::now();
     let lifted = caller.gate.approvals.lift(&approval, operator, now).await?;
-    Ok(Json(view::approval(&lifted, now)))
+    Ok(Json(view::approval(&lifted, &caller.identity, now)))
 }

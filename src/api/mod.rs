@@ -6,6 +6,7 @@
 mod approvals;
 mod audit;
 mod caller;
+mod classify;
 mod error;
 mod input;
 mod undo;
@@ -36,6 +37,7 @@ pub fn router(gate: Arc<Gate>) -> Router {
         .route("/api/v1/approvals/{id}", get(approvals::show))
         .route("/api/v1/approvals/{id}/lift", post(approvals::lift))
         .route("/api/v1/approvals/{id}/undo", post(undo::undo))
+        .route("/api/v1/classify", post(classify::classify))
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(input::MAX_BODY_BYTES))

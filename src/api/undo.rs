@@ -35,7 +35,7 @@ pub async fn undo(
         "status": if options.dry_run { "dry_run" } else { "undone" },
         "tables": undone.report.tables,
         "notes": undone.report.notes,
-        "approval": view::approval(&undone.approval, Timestamp::now()),
+        "approval": view::approval(&undone.approval, &caller.identity, Timestamp::now()),
     })))
 }
 

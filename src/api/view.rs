@@ -3,13 +3,15 @@
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::store::{Approval, Entry};
+use crate::catalog::Lock;
+use crate::policy::{Identity, Scope};
+use crate::store::{Approval, Entry, Impact, TableImpact};
 
-pub fn approval(approval: &Approval, now: Timestamp) -> Value {
+pub fn approval(approval: &Approval, reader: &Identity, now: Timestamp) -> Value {
     let request = &approval.request;
-    let tables = request.impact.tables.iter().map(|table| {
-        json!({"name": table.name, "effect": table.effect, "rows": table.rows, "exact": table.exact})
-    });
+    let is_operator = reader.allows(Scope::ApprovalRead) && reader.name != request.agent_id;
+    let mut impact = impact(&request.impact, is_operator);
+    impact["recoverable"] = request.impact.recoverable.into();
     // A snapshot is taken with the request and brought up to date at execution.
     let snapshot_at = approval.executed_at.unwrap_or(approval.created_at);
     let snapshot_age =
@@ -27,7 +29,7 @@ pub fn approval(approval: &Approval, now: Timestamp) -> Value {
         "risk_level": request.risk_level,
         "tier": request.risk_level.tier(),
         "reasons": request.reasons,
-        "impact": {"tables": tables.collect::<Value>(), "recoverable": request.impact.recoverable},
+        "impact": impact,
         "snapshot_id": request.snapshot_id,
         "snapshot_age_seconds": snapshot_age,
         "created_at": time(approval.created_at),
@@ -40,6 +42,31 @@ pub fn approval(approval: &Approval, now: Timestamp) -> Value {
         "execution": approval.execution,
         "executed_at": approval.executed_at.map(time),
         "undone_at": approval.undone_at.map(time),
+    })
+}
+
+pub fn impact(impact: &Impact, with_samples: bool) -> Value {
+    let table = |table: &TableImpact| {
+        json!({
+            "name": table.name,
+            "effect": table.effect,
+            "rows": table.rows,
+            "exact": table.exact,
+            "table_rows": table.table_rows,
+            "percent": table.percent().map(|percent| (percent * 1e4).round() / 1e4),
+            "via": table.via,
+            "columns": table.columns,
+            "lock": table.lock,
+            "lock_blocks": table.lock.map(Lock::blocks),
+            "rewrite": table.rewrite,
+            "sample": table.sample.as_ref().filter(|_| with_samples),
+        })
+    };
+    json!({
+        "tables": impact.tables.iter().map(table).collect::<Value>(),
+        "complete": !impact.unbounded,
+        "dependents": impact.dependents,
+        "dependent_count": impact.dependent_count,
     })
 }
 

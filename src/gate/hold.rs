@@ -10,9 +10,9 @@ use super::inspect::Wishes;
 use super::plan::Plan;
 use super::screen::moves_transaction;
 use super::step::Step;
-use super::{Caller, Refusal};
+use super::{Caller, Refusal, impact};
 use crate::approval::Filed;
-use crate::catalog::{Session, SessionError};
+use crate::catalog::{Bound, Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::RecoveryError;
 use crate::risk::{Atomicity, Effect, Reached};
@@ -58,6 +58,7 @@ pub struct Hold<'a> {
     pub caller: &'a Caller,
     pub policy: &'a Policy,
     pub plan: &'a Plan<'a>,
+    pub bound: &'a Bound,
     /// The relations that the open transaction made.
     pub created: &'a HashSet<u32>,
 }
@@ -194,6 +195,9 @@ impl Hold<'_> {
             return Err(self.too_many());
         }
         let mut request = self.plan.request(self.caller);
+        let sampled = self.policy.impact_analysis_enabled.then_some(self.bound);
+        let parts = impact::in_detail(session, self.plan, sampled).await?;
+        request.impact = impact::joined(self.plan, parts);
         if self.plan.needs_snapshot() {
             let id = SnapshotId::random()?;
             match self.capture(session, &id, &mut request).await {
@@ -238,6 +242,7 @@ impl Hold<'_> {
             let whole = table.every_row || matches!(table.effect, Effect::Drop | Effect::Truncate);
             if let Some(count) = counts.iter().find(|count| whole && count.oid == table.oid) {
                 (impact.rows, impact.exact) = (Some(count.rows), true);
+                impact.table_rows = Some(count.rows);
             }
         }
         request.impact.recoverable = self.plan.is_covered_by_snapshot();

@@ -4,6 +4,7 @@
 //! no lock, setting or write behind.
 
 use super::connection::{Connection, Form, Message, Stop};
+use super::impact::doubt_later_counts;
 use super::plan::{Plan, Surroundings};
 use super::step::{Doubt, Step, Treatment, fetches};
 use super::{Caller, Refusal};
@@ -38,14 +39,14 @@ impl Inspection<'_> {
         plan: &mut Plan<'_>,
     ) -> Result<Wishes, Stop> {
         connection.session().batch(&ENTER).await?;
-        let wishes = self.ask(connection, plan).await;
+        let wishes = self.parse_and_ask(connection, plan).await;
         if !matches!(wishes, Err(Stop::Io(_))) {
             connection.session().batch(&LEAVE).await?;
         }
         wishes
     }
 
-    async fn ask(
+    async fn parse_and_ask(
         &self,
         connection: &mut dyn Connection,
         plan: &mut Plan<'_>,
@@ -57,7 +58,21 @@ impl Inspection<'_> {
             )
             .into());
         }
-        let session = connection.session();
+        self.ask(connection.session(), plan).await
+    }
+
+    /// As `run`, for text that Postgres has parsed already.
+    pub async fn run_parsed(
+        &self,
+        session: &mut dyn Session,
+        plan: &mut Plan<'_>,
+    ) -> Result<(), Stop> {
+        session.batch(&ENTER).await?;
+        self.ask(session, plan).await?;
+        Ok(session.batch(&LEAVE).await?)
+    }
+
+    async fn ask(&self, session: &mut dyn Session, plan: &mut Plan<'_>) -> Result<Wishes, Stop> {
         for index in 0..plan.steps.len() {
             self.look_through(session, plan, index).await?;
         }
@@ -74,6 +89,7 @@ impl Inspection<'_> {
                 self.refine(session, step).await?;
             }
         }
+        doubt_later_counts(plan);
         if path_changed {
             session.batch(&[RESET, ENTER[1]]).await?;
         }

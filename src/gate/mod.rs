@@ -7,6 +7,7 @@
 mod allowance;
 mod caller;
 mod claims;
+mod classify;
 mod connection;
 mod doubts;
 mod escort;
@@ -30,6 +31,7 @@ mod wait;
 use std::sync::Arc;
 
 pub use caller::Caller;
+pub use classify::Verdict;
 pub use connection::{
     Connection, Form, Interruption, Message, Permit, PostgresError, Reply, Stop, Transaction,
 };

@@ -212,7 +212,13 @@ impl Passage<'_> {
         if plan.steps.iter().all(Step::is_plain) {
             return Ok(None);
         }
-        let hold = Hold { caller, policy, plan, created: &self.stake.work.created };
+        let hold = Hold {
+            caller,
+            policy,
+            plan,
+            bound: &self.message.bound,
+            created: &self.stake.work.created,
+        };
         let session = self.connection.session();
         let standing = match hold.look_up(session, &wishes).await? {
             Some(standing) => standing,
@@ -323,6 +329,7 @@ impl Passage<'_> {
             caller: self.caller,
             policy: &self.policy,
             plan: &plan,
+            bound: &self.message.bound,
             created: &self.stake.work.created,
         };
         hold.exceeded(self.connection.session(), message).await

@@ -188,8 +188,8 @@ impl<'a> Plan<'a> {
         hex::encode(digest::digest(&digest::SHA256, routines.concat().as_bytes()))
     }
 
-    /// The request, as yet without a snapshot.
-    pub fn request(&self, caller: &Caller) -> Request {
+    /// Of the steps that do not simply run, the gravest first.
+    pub fn reasons(&self) -> Vec<String> {
         let mut reasons: Vec<String> = Vec::new();
         let mut by_level: Vec<&Step> = self.steps.iter().filter(|step| !step.is_plain()).collect();
         by_level.sort_by_key(|step| std::cmp::Reverse(step.assessment.level));
@@ -199,6 +199,11 @@ impl<'a> Plan<'a> {
                 reasons.push(reason.clone());
             }
         }
+        reasons
+    }
+
+    /// The request, as yet without a snapshot.
+    pub fn request(&self, caller: &Caller) -> Request {
         Request {
             workspace: caller.agent.workspace.clone(),
             agent_id: caller.agent.id.clone(),
@@ -213,7 +218,7 @@ impl<'a> Plan<'a> {
             fingerprint: self.fingerprint(caller),
             operation: self.operation().to_owned(),
             risk_level: self.level(),
-            reasons,
+            reasons: self.reasons(),
             impact: impact(self),
             snapshot_id: None,
         }

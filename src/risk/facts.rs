@@ -1,5 +1,7 @@
 //! What the catalog says about a statement's targets. `catalog` fills these in.
 
+use serde::{Deserialize, Serialize};
+
 use super::Effect;
 use crate::sql::ObjectName;
 
@@ -44,7 +46,8 @@ pub struct Reached {
 }
 
 /// How a statement comes to change a relation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Via {
     Named,
     /// A partition or an inheritance child.

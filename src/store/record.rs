@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{ApprovalId, SnapshotId, StoreError, random_code};
-use crate::risk::{Effect, RiskLevel};
+use crate::catalog::{Dependent, Lock, Sample};
+use crate::risk::{Effect, RiskLevel, Via};
 
 /// Who sent a statement. The ID comes from a credential.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -51,6 +52,11 @@ pub struct Impact {
     /// A digest of the functions and rules that it can run; empty for none.
     #[serde(default)]
     pub code_digest: String,
+    /// The first of the objects that are dropped along with those named.
+    #[serde(default)]
+    pub dependents: Vec<Dependent>,
+    #[serde(default)]
+    pub dependent_count: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,6 +72,29 @@ pub struct TableImpact {
     /// A child's rows are in its parent's count too, and a view's in its base's.
     #[serde(default)]
     pub counted_elsewhere: bool,
+    #[serde(default)]
+    pub via: Option<Via>,
+    /// Empty for whole rows.
+    #[serde(default)]
+    pub columns: Vec<String>,
+    #[serde(default)]
+    pub table_rows: Option<u64>,
+    #[serde(default)]
+    pub lock: Option<Lock>,
+    /// `None` if pghold cannot tell.
+    #[serde(default)]
+    pub rewrite: Option<bool>,
+    /// For operators only.
+    #[serde(default)]
+    pub sample: Option<Sample>,
+}
+
+impl TableImpact {
+    /// The part of the table that changes. An insert changes none of it.
+    pub fn percent(&self) -> Option<f64> {
+        let (rows, of) = self.rows.zip(self.table_rows).filter(|_| self.effect > Effect::Insert)?;
+        (of > 0).then(|| (rows as f64 * 100. / of as f64).min(100.))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

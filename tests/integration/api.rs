@@ -68,11 +68,14 @@ fn an_approval_has_one_shape_by_any_route_and_any_name() {
     let [listed, second] = &gateway.pending()[..] else { panic!() };
     assert_eq!(second["id"], later);
     let table = json!({"name": "public.users", "effect": "drop", "rows": 3, "exact": true});
+    for (field, value) in table.as_object().unwrap() {
+        assert_eq!(listed["impact"]["tables"][0].get(field), Some(value), "{field}");
+    }
+    assert_eq!(listed["impact"]["recoverable"], true);
     let expected = json!({
         "id": id, "status": "pending", "workspace": "default", "agent_id": AGENT,
         "database": database.name, "sql": DROP, "parameters": [], "operation": "DROP TABLE",
         "risk_level": "CRITICAL", "tier": "destructive",
-        "impact": {"tables": [table], "recoverable": true},
         "decided_by": null, "approver": null, "decided_at": null, "note": null, "executed_at": null,
     });
     for (field, value) in expected.as_object().unwrap() {

@@ -14,6 +14,7 @@ mod drivers;
 mod enforcement;
 mod faults;
 mod harness;
+mod impact;
 mod login;
 mod operator;
 mod policy;

@@ -38,8 +38,12 @@ fn a_dropped_table_comes_back_with_a_row_written_during_the_wait() {
         (&pending[0]["id"], &pending[0]["sql"]),
         (&json!(approval), &json!("DROP TABLE users"))
     );
-    let users = json!({"name": "public.users", "effect": "drop", "rows": 10, "exact": true});
-    assert_eq!(pending[0]["impact"], json!({"tables": [users], "recoverable": true}));
+    let [users] = &pending[0]["impact"]["tables"].as_array().unwrap()[..] else { panic!() };
+    assert_eq!(
+        json!(["name", "effect", "rows", "exact"].map(|field| &users[field])),
+        json!(["public.users", "drop", 10, true])
+    );
+    assert_eq!(pending[0]["impact"]["recoverable"], true);
     db.sql("INSERT INTO users (name) VALUES ('during the wait')");
     let before = db.dump();
     gateway.approve(approval);

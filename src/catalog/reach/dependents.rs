@@ -108,7 +108,8 @@ pub fn roots<'a>(targets: &'a [Target], steps: &'a [Step]) -> Vec<Root<'a>> {
         match step.effect {
             Effect::Drop => roots.push(Root { object: Object::Relation { oid }, cascade }),
             Effect::DropColumn => roots.extend(
-                (step.columns.iter()).map(|name| Root { object: Object::Column { oid, name }, cascade }),
+                (step.columns.iter())
+                    .map(|name| Root { object: Object::Column { oid, name }, cascade }),
             ),
             _ => {}
         }

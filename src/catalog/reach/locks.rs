@@ -34,7 +34,9 @@ impl Lock {
     /// What other connections cannot do to the table while it is held.
     pub fn blocks(self) -> &'static str {
         match self {
-            AccessShare | RowShare | RowExclusive | ShareUpdateExclusive => "neither",
+            AccessShare | RowShare | RowExclusive | ShareUpdateExclusive => {
+                "neither reads nor writes"
+            }
             Share | ShareRowExclusive | Exclusive => "writes",
             AccessExclusive => "reads and writes",
         }

@@ -6,11 +6,15 @@
 //! (IN, USING, NULLIF, simple CASE).
 
 mod count;
+#[cfg(test)]
+mod count_tests;
 mod dependents;
 mod estimate;
 mod locks;
 mod plan;
 mod preview;
+#[cfg(test)]
+mod preview_tests;
 mod relation;
 mod rewrite;
 mod samples;
@@ -27,8 +31,8 @@ use std::collections::hash_map::Entry;
 use super::{Bound, Session, SessionError, from_json};
 use crate::risk::{Assessment, Effect, Facts, Reached, Via};
 use crate::sql::Statement;
-use estimate::Estimate;
 pub use dependents::Dependent;
+use estimate::Estimate;
 pub(super) use estimate::Probe;
 pub use locks::{Lock, lock};
 pub use preview::{Preview, preview};

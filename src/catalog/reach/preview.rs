@@ -1,5 +1,7 @@
 //! What an operator is shown beyond tables and counts. It is asked for only when a request is filed.
 
+use std::collections::HashMap;
+
 use super::count::{Filters, filters};
 use super::dependents::{Dependent, listing, roots};
 use super::estimate::Probe;
@@ -15,12 +17,12 @@ use crate::sql::Statement;
 #[derive(Debug, Default)]
 pub struct Preview {
     /// By table and effect.
-    pub samples: Vec<((u32, Effect), Sample)>,
+    pub samples: HashMap<(u32, Effect), Sample>,
     pub dependents: Vec<Dependent>,
     /// With those that the list leaves out.
     pub dependent_count: u64,
-    /// The tables that are rewritten, or with `None` may be.
-    pub rewrites: Vec<(u32, Option<bool>)>,
+    /// Whether each table that it alters is rewritten, if pghold can tell.
+    pub rewrites: HashMap<u32, Option<bool>>,
 }
 
 /// `assessment` holds its facts. Rows are sampled only given the bound values.
@@ -36,7 +38,8 @@ pub async fn preview(
     let mut preview = Preview { dependents, dependent_count, ..Preview::default() };
     let mut trial = Trial::begin(session).await?;
 
-    let defines = |effect| matches!(effect, Effect::Alter | Effect::RetypeColumn | Effect::DropColumn);
+    let defines =
+        |effect| matches!(effect, Effect::Alter | Effect::RetypeColumn | Effect::DropColumn);
     let mut altered: Vec<_> = (walk.steps.iter())
         .filter(|step| defines(step.effect) && step.via != Via::Dependency)
         .filter(|step| matches!(walk.relation(step).kind, 'r' | 'p' | 'm'))
@@ -57,7 +60,8 @@ pub async fn preview(
         let probe = assessment.facts.as_ref().map(|facts| Probe::of(true, assessment, facts));
         if probe == Some(Probe::Count) && walk.steps.iter().any(|step| step.writes_rows()) {
             let all = Selections::of(trial.session, &walk, targets, statement).await?;
-            selections = (filters(&mut trial, &all, bound).await? != Filters::Barred).then_some(all);
+            selections =
+                (filters(&mut trial, &all, bound).await? != Filters::Barred).then_some(all);
         }
         preview.samples = samples(&mut trial, &walk, selections.as_ref(), bound).await?;
     }

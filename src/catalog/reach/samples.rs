@@ -2,6 +2,8 @@
 //!
 //! Values are cut and masked in the query, so the rest never leaves the server.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::estimate::quoted;
@@ -41,8 +43,8 @@ pub async fn samples(
     walk: &Walk,
     selections: Option<&Selections<'_>>,
     bound: &Bound,
-) -> Result<Vec<((u32, Effect), Sample)>, SessionError> {
-    let mut samples: Vec<((u32, Effect), Sample)> = Vec::new();
+) -> Result<HashMap<(u32, Effect), Sample>, SessionError> {
+    let mut samples = HashMap::new();
     let mut tried = Vec::new();
     for step in walk.steps.iter().filter(|s| s.effect > Effect::Insert && s.via != Via::Child) {
         let id = (step.oid, step.effect);
@@ -72,7 +74,7 @@ pub async fn samples(
         if let Some(mut rows) = trial.query(&sql, bound).await?.filter(|rows| !rows.is_empty()) {
             rows.iter_mut().flatten().flatten().for_each(shorten);
             let columns = columns.into_iter().map(str::to_owned).collect();
-            samples.push((id, Sample { columns, rows }));
+            samples.insert(id, Sample { columns, rows });
         }
     }
     Ok(samples)

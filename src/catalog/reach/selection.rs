@@ -256,7 +256,8 @@ impl<'a, 't> Routes<'a, 't> {
 
     fn add_stated(&self, step: &Step, selection: &mut Selection<'a>) -> Option<()> {
         let target = self.targets.get(step.target?)?;
-        let named = self.walk.steps.iter().find(|s| s.via == Via::Named && s.target == step.target)?;
+        let named =
+            self.walk.steps.iter().find(|s| s.via == Via::Named && s.target == step.target)?;
         let change = match step.effect {
             Effect::Insert => Change::Insert,
             Effect::Update => Change::Update,
@@ -265,10 +266,12 @@ impl<'a, 't> Routes<'a, 't> {
         // Targets and writes that are alike end in one selection, so any pairing of them will do.
         let alike = |other: &&Target| other.name == target.name && other.effect == target.effect;
         let before = self.targets[..step.target?].iter().filter(alike).count();
-        let mut writes = self.writes.iter().filter(|w| w.table == target.name && w.change == change);
+        let mut writes =
+            self.writes.iter().filter(|w| w.table == target.name && w.change == change);
         let write = writes.nth(before)?;
         // Row security may let a row be read and not written.
-        selection.exact &= write.exact && (change == Change::Insert || !selection.table.row_security);
+        selection.exact &=
+            write.exact && (change == Change::Insert || !selection.table.row_security);
         selection.stated.push((write.clone(), self.walk.relation(named)));
         Some(())
     }

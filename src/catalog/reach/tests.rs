@@ -4,7 +4,7 @@ use crate::sql::{Script, Syntax};
 use crate::test_postgres;
 
 /// An open transaction in a new database.
-async fn session(setup: &str) -> OwnSession {
+pub async fn session(setup: &str) -> OwnSession {
     let database = test_postgres::shared().database(setup);
     begin(database.connect("owner").await).await
 }
@@ -15,7 +15,7 @@ async fn begin(client: tokio_postgres::Client) -> OwnSession {
     session
 }
 
-async fn facts(session: &mut OwnSession, sql: &str) -> Facts {
+pub async fn facts(session: &mut OwnSession, sql: &str) -> Facts {
     let script = Script::parse(sql.as_bytes(), Syntax::default()).unwrap();
     let statement = &script.statements[0];
     let assessment = crate::risk::assess(statement);

@@ -1,0 +1,224 @@
+//! The verdict that the wire would give, with nothing run and nothing queued.
+//!
+//! It goes through the same `Plan` and `Inspection`, on a connection of pghold's
+//! own and in a read-only transaction that is never committed.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+use tokio_postgres::error::SqlState;
+
+use super::connection::{Form, Message, Stop};
+use super::inspect::Inspection;
+use super::plan::{Plan, Surroundings};
+use super::step::{Doubt, Step, Treatment};
+use super::transaction::Knowledge;
+use super::{Caller, Gate, impact};
+use crate::catalog::{Bound, OwnSession, Session, SessionError};
+use crate::policy::{Decision, Identity, Policy};
+use crate::risk::{self, Operation, RiskLevel};
+use crate::sql::{LexError, Script, Syntax};
+use crate::store::{Agent, Impact};
+
+/// Each takes a connection to Postgres, and agents need those more.
+static TURNS: Semaphore = Semaphore::const_new(4);
+
+const BEGIN: [&str; 3] = [
+    "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY",
+    "SET LOCAL statement_timeout = '10s'",
+    "SET LOCAL standard_conforming_strings = on",
+];
+
+pub struct Classification {
+    pub whole: Verdict,
+    pub statements: Vec<Verdict>,
+    /// Why the text alone was judged, if it was.
+    pub fallback: Option<String>,
+    /// The SQLSTATE and the message that the agent would get in place of a decision.
+    pub error: Option<(String, String)>,
+    /// False under a policy that only observes.
+    pub enforced: bool,
+}
+
+pub struct Verdict {
+    pub sql: String,
+    pub level: RiskLevel,
+    pub operation: Operation,
+    pub reasons: Vec<String>,
+    pub decision: Decision,
+    pub snapshot: bool,
+    /// The wire tries it under the read-only guard, and `decision` holds only if it then writes.
+    pub guarded: bool,
+    pub impact: Impact,
+}
+
+/// What only the catalog can add to a plan.
+#[derive(Default)]
+struct Findings {
+    impacts: Vec<Impact>,
+    guarded: Vec<bool>,
+}
+
+impl Gate {
+    /// Judges `sql` as one message from this token's agent, on a new connection to `database`.
+    pub async fn classify(
+        self: &Arc<Self>,
+        identity: &Arc<Identity>,
+        database: Option<String>,
+        sql: String,
+    ) -> Classification {
+        let policy = self.policy.load_full();
+        let text = Bytes::from(sql);
+        let message =
+            Message { text, syntax: Syntax::default(), form: Form::Query, bound: Bound::default() };
+        let upstream = match &identity.upstream {
+            Some(url) => self.upstream.sibling(url),
+            None => Ok(self.upstream.clone()),
+        };
+        let named = upstream.as_ref().unwrap_or(&self.upstream);
+        let database = database.unwrap_or_else(|| named.database().to_owned());
+        let agent = Agent { id: identity.name.clone(), workspace: identity.workspace.clone() };
+        let caller =
+            Caller::new(self.clone(), agent, named.server(), database, Some(identity.clone()));
+        let script = match Script::parse(&message.text, message.syntax) {
+            Ok(script) => script,
+            Err(error) => return unreadable(&error, &policy),
+        };
+
+        let mut plan = Plan::new(&script, &script.statements, &caller, &policy);
+        let asked = async {
+            let _turn = TURNS.acquire().await;
+            let upstream = upstream.map_err(std::io::Error::other)?;
+            let connected = upstream.connect(&caller.database).await;
+            let mut session = connected.map_err(std::io::Error::other)?;
+            inspect(&mut session, &caller, &policy, &message, &mut plan).await
+        };
+        let stop = match asked.await {
+            Ok(findings) => return classification(&plan, findings, &policy),
+            Err(stop) => stop,
+        };
+
+        let mut plan = Plan::new(&script, &script.statements, &caller, &policy);
+        for step in &mut plan.steps {
+            step.assessment.distrust_calls();
+            risk::apply_limits(&mut step.assessment, &policy.limits);
+            step.decision = caller.decide(&policy, &step.assessment);
+        }
+        let mut result = classification(&plan, Findings::default(), &policy);
+        result.fallback = Some(match stop {
+            Stop::Io(cause) => format!("pghold cannot reach the database: {cause}"),
+            Stop::Failed(cause) => cause,
+            Stop::Postgres(error) => {
+                result.error = Some((error.code, error.message));
+                "Postgres answers it with an error".to_owned()
+            }
+            Stop::Refused(refusal) => {
+                result.whole.decision = Decision::Block { reason: refusal.message };
+                "pghold refuses it before it has been inspected".to_owned()
+            }
+        });
+        result
+    }
+}
+
+async fn inspect(
+    session: &mut OwnSession,
+    caller: &Caller,
+    policy: &Policy,
+    message: &Message,
+    plan: &mut Plan<'_>,
+) -> Result<Findings, Stop> {
+    session.batch(&BEGIN).await?;
+    let known = Knowledge { survey: caller.surveys().take(session, None).await?, doubtful: false };
+    let doubt = caller.gate.doubts.get(&caller.agent, plan.script);
+    let around = |doubt| Surroundings {
+        known: &known,
+        bound: &message.bound,
+        cursors_run_code: false,
+        doubt,
+    };
+    let mut first_try = Plan::new(plan.script, &plan.script.statements, caller, policy);
+    first_try.expose(&around(doubt));
+    let guarded = first_try.steps.iter().map(|step| step.treatment == Treatment::Guarded).collect();
+
+    let code = &known.survey.code;
+    let runs_at_parse = plan.steps.iter().any(|s| code.exposure(&s.written.mentions).at_parse);
+    parse(session, &String::from_utf8_lossy(&message.text), runs_at_parse).await?;
+    // Nothing may run, so the bodies are read in place of a try under the guard.
+    let around = around(doubt.or(Some(Doubt::None)));
+    Inspection { caller, policy, message, around: &around }.run_parsed(session, plan).await?;
+    Ok(Findings { impacts: impact::in_detail(session, plan, None).await?, guarded })
+}
+
+/// Postgres checks the names of a lone statement, and only the syntax of several.
+async fn parse(session: &mut OwnSession, sql: &str, syntax_only: bool) -> Result<(), SessionError> {
+    session.batch(&["SAVEPOINT pghold_parse"]).await?;
+    let text = if syntax_only { format!("{sql}\n;SELECT") } else { sql.to_owned() };
+    if let Err(error) = session.client.prepare(&text).await {
+        let several = error.as_db_error().is_some_and(|error| {
+            *error.code() == SqlState::SYNTAX_ERROR && error.routine() == Some("exec_parse_message")
+        });
+        if !several {
+            return Err(error.into());
+        }
+    }
+    session.batch(&["ROLLBACK TO pghold_parse"]).await
+}
+
+fn classification(plan: &Plan<'_>, findings: Findings, policy: &Policy) -> Classification {
+    let Findings { impacts, guarded } = findings;
+    let verdict = |(index, step): (usize, &Step<'_>)| Verdict {
+        sql: step.statement.text.clone(),
+        level: step.assessment.level,
+        operation: step.assessment.operation,
+        reasons: step.assessment.reasons.clone(),
+        decision: step.decision.clone(),
+        snapshot: step.needs_snapshot(),
+        guarded: guarded.get(index) == Some(&true),
+        impact: (impacts.get(index).cloned())
+            .unwrap_or_else(|| Impact { unbounded: step.is_unbounded(), ..Impact::default() }),
+    };
+    let statements: Vec<Verdict> = plan.steps.iter().enumerate().map(verdict).collect();
+    let snapshot = plan.needs_snapshot();
+    let mut reasons = plan.reasons();
+    if reasons.is_empty() {
+        reasons.extend(plan.top().iter().flat_map(|step| step.assessment.reasons.clone()));
+    }
+    let whole = Verdict {
+        sql: String::new(),
+        level: plan.level(),
+        operation: plan.operation(),
+        reasons,
+        decision: match plan.block_reason() {
+            Some(reason) => Decision::Block { reason: reason.to_owned() },
+            None if plan.needs_approval() => Decision::Approve { snapshot },
+            None => Decision::Allow { max_rows: None, snapshot },
+        },
+        snapshot,
+        guarded: guarded.contains(&true),
+        impact: impact::joined(plan, impacts),
+    };
+    Classification { whole, statements, fallback: None, error: None, enforced: !policy.observe }
+}
+
+fn unreadable(error: &LexError, policy: &Policy) -> Classification {
+    let reason = format!("pghold cannot read this text: {error}");
+    Classification {
+        whole: Verdict {
+            sql: String::new(),
+            level: RiskLevel::High,
+            operation: "UNKNOWN",
+            reasons: vec![reason.clone()],
+            decision: Decision::Block { reason: reason.clone() },
+            snapshot: false,
+            guarded: false,
+            impact: Impact::default(),
+        },
+        statements: Vec::new(),
+        fallback: Some(reason),
+        error: matches!(error, LexError::Invalid { .. })
+            .then(|| (SqlState::SYNTAX_ERROR.code().to_owned(), error.to_string())),
+        enforced: !policy.observe,
+    }
+}
