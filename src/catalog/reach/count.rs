@@ -47,8 +47,8 @@ pub async fn filters(
     selections: &Selections<'_>,
     bound: &Bound,
 ) -> Result<Filters, SessionError> {
-    let own = selections.iter().filter(|selection| selection.table.kind != 'v');
-    let selects: Vec<String> = own.flat_map(Selection::stated).map(|s| format!("({s})")).collect();
+    let selects: Vec<String> =
+        selections.iter().flat_map(Selection::stated).map(|s| format!("({s})")).collect();
     if selects.is_empty() {
         return Ok(Filters::Barred);
     }

@@ -100,7 +100,9 @@ pub async fn estimate(
     // The part of its table that each step changes.
     let mut shares: Vec<Option<f64>> = Vec::new();
     let mut credited = HashSet::new();
-    let may_conflict = statement.tokens().find("on conflict").is_some();
+    let tokens = statement.tokens();
+    let says = |phrase| (0..tokens.len()).any(|at| tokens.has(at, phrase));
+    let (may_conflict, filtered) = (says("on conflict"), says("where") || says("merge into"));
     for (index, step) in walk.steps.iter().enumerate() {
         let Estimate { table_rows, exact: counted, .. } = estimates[index];
         let id = (step.oid, step.effect);
@@ -123,7 +125,7 @@ pub async fn estimate(
             (Effect::Create | Effect::Alter, _) => (None, false),
             _ if !step.writes_rows() => (table_rows, counted),
             (Effect::Update | Effect::Delete, _) if step.every_row && !through_view => {
-                (table_rows, counted)
+                (table_rows, counted && !filtered && !in_code(step))
             }
             (_, Via::Named | Via::View) => match stated(step) {
                 Some(rows) => (Some(rows), step.effect == Effect::Insert && !may_conflict),

@@ -96,13 +96,10 @@ fn create(mut rest: Tokens, table: &Reached, concurrently: bool) -> Option<Lock>
         "index" if concurrently => ShareUpdateExclusive,
         "index" => Share,
         "trigger" => ShareRowExclusive,
-        "statistics" => ShareUpdateExclusive,
         "table" if names(rest.following("partition of"), table) => AccessExclusive,
         "table" if inherits.is_some_and(|all| all.split(",").any(|p| names(Some(p), table))) => {
             ShareUpdateExclusive
         }
-        // One that its foreign keys reference.
-        "table" => ShareRowExclusive,
         "rule" | "policy" | "view" | "recursive" => AccessExclusive,
         _ => return None,
     })
@@ -137,7 +134,9 @@ pub fn eat_altered(rest: &mut Tokens) -> Option<String> {
 
 /// `own` is false for a table that the action only refers to.
 fn by_action(mut action: Tokens, table: &Reached, own: bool) -> Option<Lock> {
-    if !own {
+    if table.via == Via::Child && action.is(1, "partition") {
+        return None;
+    } else if !own {
         return match action.bare(0) {
             "add" => names(action.following("references"), table).then_some(ShareRowExclusive),
             "inherit" => Some(ShareUpdateExclusive),

@@ -101,13 +101,17 @@ async fn foreign_key_actions_are_followed_to_the_end() {
 }
 
 #[tokio::test]
-async fn a_cycle_of_foreign_keys_ends_with_unknown_rows() {
+async fn a_cycle_of_foreign_keys_is_counted_within_one_table_and_unknown_across_two() {
     let s = &mut session(
         "CREATE TABLE tree (id int PRIMARY KEY, parent int REFERENCES tree ON DELETE CASCADE);
-         INSERT INTO tree VALUES (1, NULL), (2, 1), (3, 2)",
+         INSERT INTO tree VALUES (1, NULL), (2, 1), (3, 2);
+         CREATE TABLE a (id int PRIMARY KEY, b int);
+         CREATE TABLE b (id int PRIMARY KEY, a int REFERENCES a ON DELETE CASCADE);
+         ALTER TABLE a ADD FOREIGN KEY (b) REFERENCES b ON DELETE CASCADE; INSERT INTO a VALUES (1)",
     )
     .await;
-    assert_eq!(rows(s, "DELETE FROM tree WHERE id = 1").await, [(None, Some(3))]);
+    assert_eq!(rows(s, "DELETE FROM tree WHERE id = 2").await, [(Some(2), Some(3))]);
+    assert_eq!(rows(s, "DELETE FROM a WHERE id = 1").await[0], (None, Some(1)));
     assert_eq!(rows(s, "DELETE FROM tree").await, [(Some(3), Some(3))]);
 }
 
@@ -237,7 +241,7 @@ async fn rows_are_sensible_with_and_without_statistics() {
     let of_ten = |rows| (Some(rows), Some(10));
     assert_eq!(rows(s, "UPDATE users SET email = '' WHERE email = 'u1'").await, [of_ten(1)]);
     assert_eq!(rows(s, "UPDATE users SET email = '' WHERE id IN (1, 2, 3)").await, [of_ten(3)]);
-    assert_eq!(rows(s, "UPDATE users SET email = '' WHERE email <> 'u1'").await, [of_ten(10)]);
+    assert_eq!(rows(s, "UPDATE users SET email = '' WHERE email <> 'u1'").await, [of_ten(9)]);
     assert_eq!(rows(s, "DELETE FROM users WHERE id = 1").await[1], (Some(3), Some(30)));
     assert_eq!(rows(s, "INSERT INTO users VALUES (11), (12)").await[0].0, Some(2));
     assert_eq!(rows(s, "INSERT INTO notes SELECT id FROM big").await[0].0, Some(100_000));
