@@ -143,8 +143,10 @@ async fn inspect(
     let guarded = first_try.steps.iter().map(|step| step.treatment == Treatment::Guarded).collect();
 
     let code = &known.survey.code;
-    let runs_at_parse = plan.steps.iter().any(|s| code.exposure(&s.written.mentions).at_parse);
-    parse(session, &String::from_utf8_lossy(&message.text), runs_at_parse).await?;
+    // Read-only would not contain a domain's check that has a lasting effect.
+    let mut exposures = plan.steps.iter().map(|step| code.exposure(&step.written.mentions));
+    let hazard = exposures.any(|exposure| exposure.at_parse && exposure.hazard);
+    parse(session, &String::from_utf8_lossy(&message.text), hazard).await?;
     // Nothing may run, so the bodies are read in place of a try under the guard.
     let around = around(doubt.or(Some(Doubt::None)));
     Inspection { caller, policy, message, around: &around }.run_parsed(session, plan).await?;

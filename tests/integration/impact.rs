@@ -43,7 +43,7 @@ fn assert_has(value: &Value, fields: Value) {
 #[test]
 fn the_operator_sees_counts_and_samples_and_the_agent_sees_no_rows() {
     let db = shop();
-    let gateway = gateway(&db, json!({}));
+    let gateway = gateway(&db, json!({"block_unrecoverable_operations": false}));
     let held = gateway.psql(ANALYST, &["DELETE FROM users u WHERE u.id = 1"]).refusal();
     let shown = approval(&gateway, OPERATOR, &held);
     // One row by the filter; the limit is passed by its cascade.
@@ -61,7 +61,6 @@ fn the_operator_sees_counts_and_samples_and_the_agent_sees_no_rows() {
     );
 
     let text = gateway.run(&["show", held.approval_id()]).ok().to_owned();
-    println!("{text}");
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in
         ["public.orders delete 1500 75% foreign key ROW EXCLUSIVE", r"| 1 person\u{1b}1 [masked]"]
@@ -83,7 +82,6 @@ fn the_operator_sees_counts_and_samples_and_the_agent_sees_no_rows() {
     let sql = "ALTER TABLE users DROP name CASCADE, ADD at float DEFAULT random()";
     let held = gateway.psql(AGENT, &[sql]).refusal();
     let text = gateway.run(&["show", held.approval_id()]).ok().to_owned();
-    println!("{text}");
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in [
         "! Blocks reads and writes of public.users",
@@ -109,7 +107,7 @@ async fn rules_go_by_the_count_with_the_values_that_were_bound() {
     assert_eq!(table["sample"]["rows"][0], json!(["11", "1"]));
 
     // A filter that reaches code is planned, and neither counted nor sampled.
-    let sql = "DELETE FROM orders WHERE buyer = counted()";
+    let sql = "DELETE FROM orders WHERE buyer >= counted()";
     let held = Refusal::of(client.simple_query(sql).await);
     let table = &approval(&gateway, OPERATOR, &held)["impact"]["tables"][0];
     assert_has(table, json!({"exact": false, "sample": null}));
