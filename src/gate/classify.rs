@@ -131,6 +131,7 @@ async fn inspect(
 ) -> Result<Findings, Stop> {
     session.batch(&BEGIN).await?;
     let known = Knowledge { survey: caller.surveys().take(session, None).await?, doubtful: false };
+    caller.surveys().publish(&known.survey);
     let doubt = caller.gate.doubts.get(&caller.agent, plan.script);
     let around = |doubt| Surroundings {
         known: &known,

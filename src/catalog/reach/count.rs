@@ -96,7 +96,7 @@ pub async fn counts(
     Ok(counts)
 }
 
-/// Only built-in functions matter here, and their names are plain.
+/// Built-in functions have plain names, and a user's have been judged by their bodies.
 fn is_plain(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_'
 }

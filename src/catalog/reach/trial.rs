@@ -5,7 +5,6 @@
 use std::time::{Duration, Instant};
 
 use crate::catalog::{Bound, Parameter, Row, Session, SessionError};
-use crate::sql::{Kind, Script, Syntax};
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
 const GUARD: [&str; 3] = [
@@ -79,18 +78,14 @@ impl<'a> Trial<'a> {
 
 /// Blanks the parameters that `sql` leaves out, since Postgres could not infer their types.
 fn used_by(sql: &str, bound: &Bound) -> Bound {
-    let script = (!bound.parameters.is_empty())
-        .then(|| Script::parse(sql.as_bytes(), Syntax::default()).ok())
-        .flatten();
-    let Some(script) = script else { return bound.clone() };
     let blank = Parameter { type_oid: TEXT_OID, binary: false, value: None };
     let mut parameters = vec![blank; bound.parameters.len()];
-    for tokens in script.statements.iter().map(|statement| statement.tokens()) {
-        for at in (0..tokens.len()).filter(|&at| tokens.kind(at) == Kind::Parameter) {
-            let number = tokens.value(at).trim_start_matches('$').parse().unwrap_or(0_usize);
-            if let Some(given) = bound.parameters.get(number.wrapping_sub(1)) {
-                parameters[number - 1] = given.clone();
-            }
+    // A `$1` within a string keeps a parameter too, which at worst fails the query.
+    for rest in sql.split('$').skip(1) {
+        let digits = rest.split(|c: char| !c.is_ascii_digit()).next().unwrap_or_default();
+        let index = digits.parse().unwrap_or(0_usize).wrapping_sub(1);
+        if let Some((used, given)) = parameters.get_mut(index).zip(bound.parameters.get(index)) {
+            used.clone_from(given);
         }
     }
     Bound { parameters }
