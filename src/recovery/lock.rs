@@ -1,8 +1,11 @@
 //! The locks that keep other writers out from the before-image to the commit.
 
+use std::collections::{BTreeMap, HashSet};
+
+use super::definitions::{Roots, Stored};
 use super::pinned::{self, LOCK_TIMEOUT, RELEASE, SAVEPOINT};
 use super::scope::Scope;
-use super::{RecoveryError, manifest::Name};
+use super::{RecoveryError, manifest::Name, reach};
 use crate::catalog::{Session, SessionError};
 use crate::risk::{Assessment, Effect};
 use crate::sql::quote_literal;
@@ -10,16 +13,48 @@ use crate::sql::quote_literal;
 /// Locks what a refined statement will change, until its transaction ends.
 pub async fn lock(session: &mut dyn Session, statement: &Assessment) -> Result<(), RecoveryError> {
     let scope = Scope::of(statement)?;
-    let tables =
-        scope.dropped.iter().chain(&scope.changed).filter(|t| matches!(t.relkind, 'r' | 'p'));
-    let mut tables: Vec<_> = tables.collect();
-    // DROP and TRUNCATE need the strongest lock, and trading up to it could deadlock.
-    let exclusive = tables.iter().any(|t| matches!(t.effect, Effect::Drop | Effect::Truncate));
+    let mut tables = BTreeMap::new();
     // Parents first, as a write takes them; then one order for all, against deadlocks.
-    tables.sort_by_key(|table| (table.relkind != 'p', table.oid));
-    let names: Vec<_> =
-        tables.iter().map(|t| Name { schema: t.schema.clone(), name: t.name.clone() }).collect();
+    let mut add = |kind: char, oid: u32, name: Name| {
+        if matches!(kind, 'r' | 'p') {
+            tables.insert((kind != 'p', oid), name);
+        }
+    };
+    for table in &scope.changed {
+        add(
+            table.relkind,
+            table.oid,
+            Name { schema: table.schema.clone(), name: table.name.clone() },
+        );
+    }
+    if scope.unbounded || scope.drops() {
+        let path = reach::enter(session).await?;
+        let relations = async {
+            let keys = reach::keys(session, &scope, &path).await?;
+            Roots::new(scope.unbounded, &keys).relations(session).await
+        }
+        .await;
+        for Stored { oid, relation } in pinned::leave(session, relations).await? {
+            add(relation.kind, oid, relation.name);
+        }
+    }
+    // DROP and TRUNCATE need the strongest lock, and trading up to it could deadlock.
+    // On every table at once it would stop all readers, so there the risk is taken.
+    let exclusive =
+        !scope.unbounded && (scope.drops() || !scope.changed_by(&[Effect::Truncate]).is_empty());
+    let names: Vec<_> = tables.into_values().collect();
     acquire(session, &names, if exclusive { "ACCESS EXCLUSIVE" } else { "EXCLUSIVE" }).await
+}
+
+/// The relations on which this transaction holds a lock in one of these modes.
+pub(super) async fn held(
+    session: &mut dyn Session,
+    modes: &[&str],
+) -> Result<HashSet<u32>, RecoveryError> {
+    let sql = "SELECT relation::text FROM pg_locks
+        WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = ANY ($1::text[])";
+    let oids = pinned::texts(session, sql, &[&pinned::text_array(modes)]).await?;
+    Ok(oids.iter().filter_map(|oid| oid.parse().ok()).collect())
 }
 
 pub(super) fn statement(tables: &[Name], mode: &str) -> String {

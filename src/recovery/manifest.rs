@@ -3,6 +3,8 @@
 //! A field may be added with a default. Any change that an older pghold would
 //! misread needs a new `FORMAT`.
 
+use std::ops::RangeBounds;
+
 use jiff::Timestamp;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
@@ -46,7 +48,7 @@ pub struct Step {
     pub notes: Vec<String>,
 }
 
-/// Dropped objects, as the statements that make them again.
+/// The way back to the objects as they were: what to drop, and what to make.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Objects {
     pub created: Vec<Relation>,
@@ -55,6 +57,36 @@ pub struct Objects {
     pub schema_rights: Vec<SchemaRight>,
     /// The tables at either end of a foreign key in `definitions`, as SQL names.
     pub linked: Vec<String>,
+    /// What the statement created or altered, and all that depends on it.
+    #[serde(default)]
+    pub left: Vec<Left>,
+    /// The objects whose grants are reset before `definitions` make them.
+    #[serde(default)]
+    pub regranted: Vec<Securable>,
+    /// For the report: what comes back besides `created`, and what goes for good.
+    #[serde(default)]
+    pub restored: Vec<String>,
+    #[serde(default)]
+    pub removed: Vec<String>,
+}
+
+/// An object as the statement left it. Undo goes ahead only if it still is so.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Left {
+    pub identity: String,
+    /// The digest of its definitions.
+    pub sha256: String,
+    /// It is put right in place, and not dropped.
+    pub stays: bool,
+    /// The statement that drops it, unless it goes with another.
+    pub removal: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Securable {
+    /// As GRANT spells it: `TABLE`, `SEQUENCE`, `TYPE`, `ROUTINE` or `SCHEMA`.
+    pub kind: String,
+    pub name: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,7 +106,7 @@ pub struct Name {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Definition {
     pub phase: Phase,
-    /// The relation that it makes or belongs to, for messages.
+    /// The object that it makes or belongs to, for messages.
     pub relation: String,
     /// Who runs it; `None` for the role that undoes.
     pub role: Option<String>,
@@ -85,6 +117,12 @@ pub struct Definition {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
+    Schema,
+    /// Before owners are lent what they lack.
+    SchemaGrant,
+    Extension,
+    Type,
+    Routine,
     Sequence,
     Table,
     Column,
@@ -103,11 +141,15 @@ pub enum Phase {
     Trigger,
     Setting,
     Comment,
+    /// Materialized views are filled.
+    Refresh,
+    /// After all that they could apply to.
+    DefaultPrivilege,
     /// A table's owner gives up what it needed for the phases above.
     Handover,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SchemaRight {
     pub role: String,
     pub schema: String,
@@ -151,8 +193,11 @@ pub struct Column {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Fate {
+    /// Undo makes it, with the rows `before`.
     Dropped,
     Changed,
+    /// Undo drops it, if it still has the rows `after`. An altered table is both this and `Dropped`.
+    Made,
 }
 
 /// Text COPY data, compressed with zstd.
@@ -165,7 +210,7 @@ pub struct RowFile {
     pub sha256: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sequence {
     #[serde(flatten)]
     pub name: Name,
@@ -218,7 +263,7 @@ fn sha256(value: &serde_json::Value) -> String {
 
 impl Step {
     pub fn is_empty(&self) -> bool {
-        self.dropped.definitions.is_empty() && self.tables.is_empty() && self.sequences.is_empty()
+        self.dropped.is_empty() && self.tables.is_empty() && self.sequences.is_empty()
     }
 
     pub fn tables(&self, fate: Fate) -> impl Iterator<Item = &Table> {
@@ -227,9 +272,17 @@ impl Step {
 }
 
 impl Objects {
-    /// The definitions that run before the rows are loaded, and those that run after.
-    pub fn around_rows(&self) -> (&[Definition], &[Definition]) {
-        self.definitions.split_at(self.definitions.partition_point(|d| d.phase <= Phase::Column))
+    pub fn is_empty(&self) -> bool {
+        self.definitions.is_empty() && self.left.is_empty()
+    }
+
+    /// The definitions of these phases.
+    pub fn phases(&self, phases: impl RangeBounds<Phase>) -> impl Iterator<Item = &Definition> {
+        self.definitions.iter().filter(move |definition| phases.contains(&definition.phase))
+    }
+
+    pub fn removals(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.left.iter().filter_map(|left| Some((&*left.identity, left.removal.as_deref()?)))
     }
 }
 

@@ -1,16 +1,18 @@
 //! Snapshots and undo.
 //!
-//! A snapshot is a list of steps, one for each statement: the definitions that
-//! it dropped, and the rows of each table before and after it. It holds all
-//! that its statements destroy, or it does not exist. See docs/recovery.md.
+//! A snapshot is a list of steps, one for each statement: the way back to the
+//! objects as they were, and the rows of each table before and after it. It holds
+//! all that its statements destroy, or it does not exist. See docs/recovery.md.
 
 mod budget;
 mod definitions;
 mod lock;
 mod manifest;
+mod outcome;
 mod pinned;
 mod plan;
 mod preview;
+mod reach;
 mod recording;
 mod row_file;
 mod rows;
@@ -158,7 +160,7 @@ pub struct UndoReport {
 #[derive(Debug, Serialize)]
 pub struct Restored {
     pub name: String,
-    /// `recreated`, `refilled` or `reverted`.
+    /// `recreated`, `refilled`, `reverted`, `restored` or `removed`.
     pub action: &'static str,
     pub rows: u64,
 }

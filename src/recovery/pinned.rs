@@ -11,7 +11,7 @@ use crate::catalog::{Session, SessionError};
 pub const LOCK_TIMEOUT: &str = "SET LOCAL lock_timeout = '5s'";
 
 /// The same when saving and when restoring, so that rows compare by their text.
-pub const SETTINGS: [&str; 22] = [
+pub const SETTINGS: [&str; 23] = [
     // Unless it is named, pg_temp comes first.
     "SET LOCAL search_path = pg_catalog, pg_temp",
     "SET LOCAL standard_conforming_strings = on",
@@ -33,6 +33,8 @@ pub const SETTINGS: [&str; 22] = [
     "SET LOCAL synchronize_seqscans = off",
     "SET LOCAL max_parallel_workers_per_gather = 0",
     "SET LOCAL jit = off",
+    // A function may be made before the tables that its body names.
+    "SET LOCAL check_function_bodies = off",
     "SET LOCAL client_min_messages = error",
     "SET LOCAL statement_timeout = 0",
     "SET LOCAL idle_in_transaction_session_timeout = 0",

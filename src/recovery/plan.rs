@@ -5,10 +5,11 @@
 
 use serde::Deserialize;
 
-use super::manifest::{Fate, Name, Sequence, Step, Table};
+use super::definitions::{Change, Inventory, Roots};
+use super::manifest::{Fate, Name, Sequence, Shape, Step, Table};
 use super::pinned::{ask, ask_one, oid_array};
 use super::scope::{Scope, oids};
-use super::{Recovery, RecoveryError, definitions, tables};
+use super::{Recovery, RecoveryError, reach, tables};
 use crate::catalog::Session;
 use crate::risk::{Effect, Operation};
 use crate::sql::quote_literal;
@@ -24,38 +25,53 @@ struct Connection {
     track_counts: bool,
 }
 
+#[derive(Deserialize)]
+struct Readable {
+    #[serde(flatten)]
+    name: Name,
+    readable: bool,
+}
+
 const CONNECTION: &str = "SELECT current_database() AS database, getdatabaseencoding() AS encoding,
     upper(current_setting('transaction_isolation')) AS isolation,
     current_setting('track_counts')::bool AS track_counts";
 
-pub async fn step(
+/// A statement that has not run yet.
+pub struct Plan {
+    /// As if it dropped all of `inventory`.
+    pub step: Step,
+    pub inventory: Inventory,
+    pub unbounded: bool,
+}
+
+pub async fn plan(
     recovery: &Recovery,
     session: &mut dyn Session,
     operation: Operation,
     scope: &Scope<'_>,
-) -> Result<Step, RecoveryError> {
+    path: &str,
+) -> Result<Plan, RecoveryError> {
     let Connection { database, encoding, isolation, track_counts } =
         ask_one(session, CONNECTION, &[]).await?;
     let (changed, truncated) = (oids(&scope.changed), scope.changed_by(&[Effect::Truncate]));
-    // UPDATE and DELETE touch only rows that the transaction sees. These two take the rest as well.
-    let blind = scope
-        .dropped
-        .iter()
-        .chain(&scope.changed)
-        .find(|t| matches!(t.effect, Effect::Drop | Effect::Truncate));
-    if let Some(table) = blind.filter(|_| !isolation.starts_with("READ ")) {
+    let keys = reach::keys(session, scope, path).await?;
+    let mut inventory = Inventory::read(session, Roots::new(scope.unbounded, &keys)).await?;
+    // UPDATE and DELETE touch only rows that the transaction sees. The others take the rest as well.
+    let blind = scope.unbounded || !inventory.0.is_empty() || !truncated.is_empty();
+    if blind && !isolation.starts_with("READ ") {
         return Err(RecoveryError::Unsupported(format!(
-            "pghold cannot save {}: a {isolation} transaction may not see all that {operation} destroys; use READ COMMITTED",
-            table.display_name()
+            "pghold cannot save what {operation} destroys: a {isolation} transaction may not see all of it; use READ COMMITTED"
         )));
     }
-    if scope.open_ended && !track_counts {
+    if scope.unbounded && !track_counts {
         return Err(RecoveryError::Unsupported(format!(
-            "pghold cannot tell what the triggers of this {operation} change while track_counts is off"
+            "pghold cannot tell what this {operation} changes while track_counts is off"
         )));
     }
 
-    let dropped = definitions::describe(session, &oids(&scope.dropped), &[]).await?;
+    tables::mark_borrowed_rights(session, &mut inventory).await?;
+    let dropped = Change::dropping(&inventory);
+    let relations: Vec<_> = inventory.relations().map(|relation| relation.oid).collect();
     let mut step = Step {
         operation: operation.to_owned(),
         database,
@@ -67,37 +83,61 @@ pub async fn step(
         sequences: Vec::new(),
         notes: scope.notes.clone(),
     };
-    if changed.is_empty() && dropped.relations.is_empty() {
-        return Ok(step);
+    if changed.is_empty() && inventory.0.is_empty() {
+        if scope.drops() {
+            step.notes.push(format!("{operation} changed no lasting table"));
+        }
+        return Ok(Plan { step, inventory, unbounded: scope.unbounded });
     }
 
-    let mut obstacles = Vec::new();
+    for shape in savable(recovery, session, &[&changed[..], &relations].concat()).await? {
+        let fate = if relations.contains(&shape.oid) { Fate::Dropped } else { Fate::Changed };
+        step.tables.push(Table { shape, fate, before: None, after: None });
+    }
+    // What an unbounded statement needs of an undo is known only once it has run.
+    if !scope.unbounded {
+        let shrinking = scope.changed_by(&[Effect::Insert, Effect::Update]);
+        check_undo(recovery, session, &step, &dropped, &shrinking).await?;
+    }
+    step.sequences = sequences(session, &relations, &truncated).await?;
+    Ok(Plan { step, inventory, unbounded: scope.unbounded })
+}
+
+/// Describes those of the relations that store rows, or names those that cannot be saved.
+pub async fn savable(
+    recovery: &Recovery,
+    session: &mut dyn Session,
+    relations: &[u32],
+) -> Result<Vec<Shape>, RecoveryError> {
+    let (mut shapes, mut obstacles) = (Vec::new(), Vec::new());
     let largest = recovery.limits.max_snapshot_bytes.saturating_mul(BEST_COMPRESSION);
-    for found in tables::describe(session, &[&changed[..], &dropped.relations].concat()).await? {
+    for found in tables::describe(session, relations).await? {
         let too_large = found.size.is_some_and(|size| size > largest);
         let obstacle = found
             .obstacle
             .or(too_large.then(|| "it is far over the limit for one snapshot".into()));
         obstacles.extend(obstacle.map(|why| format!("table {}: {why}", found.shape.name)));
-        let fate = if dropped.relations.contains(&found.shape.oid) {
-            Fate::Dropped
-        } else {
-            Fate::Changed
-        };
-        step.tables.push(Table { shape: found.shape, fate, before: None, after: None });
+        shapes.push(found.shape);
     }
     RecoveryError::unless_empty(&obstacles)?;
-
-    let stored: Vec<_> = step.tables(Fate::Changed).map(|table| table.shape.oid).collect();
-    let shrinking = scope.changed_by(&[Effect::Insert, Effect::Update]);
-    let (_, lifted) = tables::foreign_keys(session, &stored, &shrinking).await?;
-    tables::check_rights(session, &stored, &[&dropped, &lifted], recovery.undo_role.as_deref())
-        .await?;
-    step.sequences = sequences(session, &dropped.relations, &truncated).await?;
-    Ok(step)
+    Ok(shapes)
 }
 
-async fn sequences(
+/// Checks that an undo could make this change, and take rows out of the `shrinking` tables.
+pub async fn check_undo(
+    recovery: &Recovery,
+    session: &mut dyn Session,
+    step: &Step,
+    change: &Change,
+    shrinking: &[u32],
+) -> Result<(), RecoveryError> {
+    let stored: Vec<_> = step.tables(Fate::Changed).map(|table| table.shape.oid).collect();
+    let (_, lifted) = tables::foreign_keys(session, &stored, shrinking).await?;
+    tables::check_rights(session, &stored, &[change, &lifted], recovery.undo_role.as_deref()).await
+}
+
+/// The positions of the sequences among `dropped`, and of those that belong to `truncated`.
+pub async fn sequences(
     session: &mut dyn Session,
     dropped: &[u32],
     truncated: &[u32],
@@ -106,7 +146,11 @@ async fn sequences(
         return Ok(Vec::new());
     }
     let params = [&*oid_array(dropped), &oid_array(truncated)];
-    let names: Vec<Name> = ask(session, include_str!("sequences.sql"), &params).await?;
+    let found: Vec<Readable> = ask(session, include_str!("sequences.sql"), &params).await?;
+    let hidden = found.iter().filter(|sequence| !sequence.readable);
+    let why = |s: &Readable| format!("sequence {}: this role may not read it", s.name);
+    RecoveryError::unless_empty(&hidden.map(why).collect::<Vec<_>>())?;
+    let names: Vec<_> = found.into_iter().map(|sequence| sequence.name).collect();
     let position = |sequence: &Name| {
         let (schema, name) = (quote_literal(&sequence.schema), quote_literal(&sequence.name));
         format!(

@@ -8,7 +8,7 @@ use super::manifest::{Fate, Manifest, State, Step};
 use super::rows::Saver;
 use super::scope::Scope;
 use super::storage::Folder;
-use super::{Recovery, RecoveryError, Saved, pinned, plan};
+use super::{Recovery, RecoveryError, Saved, pinned, plan, reach};
 use crate::catalog::Session;
 use crate::risk::{Assessment, Effect};
 
@@ -19,8 +19,8 @@ pub async fn capture(
     statements: &[&Assessment],
 ) -> Result<Vec<Saved>, RecoveryError> {
     let scopes = statements.iter().map(|s| Scope::of(s)).collect::<Result<Vec<_>, _>>()?;
-    pinned::enter(session).await?;
-    let steps = read(recovery, session, folder, statements, &scopes).await;
+    let path = reach::enter(session).await?;
+    let steps = read(recovery, session, folder, statements, &scopes, &path).await;
     let manifest = Manifest::new(&folder.id, State::Preview, pinned::leave(session, steps).await?);
     folder.publish(&manifest).await?;
     let tables = manifest.steps.iter().flat_map(|step| &step.tables);
@@ -35,10 +35,11 @@ async fn read(
     folder: &Folder,
     statements: &[&Assessment],
     scopes: &[Scope<'_>],
+    path: &str,
 ) -> Result<Vec<Step>, RecoveryError> {
     let mut steps = Vec::new();
     for (statement, scope) in statements.iter().zip(scopes) {
-        steps.push(plan::step(recovery, session, statement.operation, scope).await?);
+        steps.push(plan::plan(recovery, session, statement.operation, scope, path).await?.step);
     }
     let Some(first) = steps.first() else { return Ok(steps) };
     let shapes: BTreeMap<_, _> =
@@ -57,7 +58,9 @@ async fn read(
                 t.oid == table.shape.oid
                     && (t.effect == Effect::Truncate || t.effect == Effect::Delete && t.every_row)
             });
-            let copies = if table.fate == Fate::Dropped || emptied { 1 } else { 2 };
+            let altered =
+                scope.dropped.iter().any(|t| t.oid == table.shape.oid && t.effect != Effect::Drop);
+            let copies = if (table.fate == Fate::Dropped && !altered) || emptied { 1 } else { 2 };
             recording += copies * table.before.as_ref().map_or(0, |file| file.bytes);
         }
     }

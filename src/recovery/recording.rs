@@ -1,17 +1,16 @@
 //! The snapshot that an undo uses: taken under lock, around each statement as it runs.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use serde::Deserialize;
-
 use super::budget::Budget;
-use super::manifest::{Fate, Manifest, State, Step, Table};
-use super::pinned::{self, ask, oid_array, texts};
+use super::manifest::{Manifest, State, Step, Table};
+use super::outcome::{self, Marks};
+use super::pinned::{self, texts};
+use super::plan::{self, Plan};
 use super::rows::Saver;
 use super::scope::Scope;
 use super::storage::Folder;
-use super::{Recovery, RecoveryError, plan};
+use super::{Recovery, RecoveryError, lock, reach};
 use crate::catalog::Session;
 use crate::risk::Assessment;
 
@@ -27,19 +26,9 @@ pub struct Recording<'a> {
 
 /// A statement between `before` and `after`.
 struct Running {
-    step: Step,
+    plan: Plan,
     budget: Arc<Budget>,
-    /// The tables that are not saved, if a trigger, rule or function could reach them.
-    unsaved: Option<Vec<Wear>>,
-}
-
-#[derive(Deserialize)]
-struct Wear {
-    oid: u32,
-    name: Option<String>,
-    file: Option<u32>,
-    locked: bool,
-    lost_rows: u64,
+    marks: Marks,
 }
 
 impl<'a> Recording<'a> {
@@ -57,8 +46,8 @@ impl<'a> Recording<'a> {
         // A statement that failed after `before` left its files; retries must not pile them up.
         self.running = None;
         self.folder.tidy().await?;
-        pinned::enter(session).await?;
-        let running = self.read_before(session, statement, &scope).await;
+        let path = reach::enter(session).await?;
+        let running = self.read_before(session, statement, &scope, &path).await;
         let running = pinned::leave(session, running).await;
         self.running = Some(self.tidy_on_error(running).await?);
         Ok(())
@@ -87,14 +76,12 @@ impl<'a> Recording<'a> {
         session: &mut dyn Session,
         statement: &Assessment,
         scope: &Scope<'_>,
+        path: &str,
     ) -> Result<Running, RecoveryError> {
-        let mut step = plan::step(self.recovery, session, statement.operation, scope).await?;
-        let listed = |table: &Table| {
-            scope.dropped.iter().chain(&scope.changed).any(|t| t.oid == table.shape.oid)
-        };
-        // Without CASCADE, Postgres refuses to drop a table that was not listed.
-        let cascades = statement.targets.iter().any(|target| target.cascade);
-        if let Some(table) = step.tables.iter().find(|t| !listed(t) && cascades) {
+        let mut plan = plan::plan(self.recovery, session, statement.operation, scope, path).await?;
+        let step = &mut plan.step;
+        let locked = lock::held(session, &["ExclusiveLock", "AccessExclusiveLock"]).await?;
+        if let Some(table) = step.tables.iter().find(|table| !locked.contains(&table.shape.oid)) {
             return Err(RecoveryError::Unsupported(format!(
                 "{} now reaches {}, which is not locked; send the statement again",
                 step.operation, table.shape.name
@@ -107,9 +94,8 @@ impl<'a> Recording<'a> {
         for table in &mut step.tables {
             table.before = saver.save(session, &table.shape).await?;
         }
-        let watch = scope.open_ended || !scope.changed.is_empty();
-        let unsaved = if watch { Some(wear(session, &step).await?) } else { None };
-        Ok(Running { step, budget, unsaved })
+        let marks = if scope.unbounded { outcome::marks(session).await? } else { Marks::new() };
+        Ok(Running { plan, budget, marks })
     }
 
     async fn read_after(
@@ -117,32 +103,11 @@ impl<'a> Recording<'a> {
         session: &mut dyn Session,
         running: Running,
     ) -> Result<Step, RecoveryError> {
-        let Running { mut step, budget, unsaved } = running;
-        if let Some(before) = unsaved {
-            let now: HashMap<_, _> =
-                wear(session, &step).await?.into_iter().map(|w| (w.oid, w)).collect();
-            let harmed = |old: &Wear| {
-                now.get(&old.oid).is_some_and(|new| {
-                    new.lost_rows != old.lost_rows || new.locked && new.file != old.file
-                })
-            };
-            let names = before.iter().filter(|old| harmed(old)).filter_map(|old| old.name.as_ref());
-            let why =
-                "a trigger, rule or function changed or removed rows in it, and it was not saved";
-            RecoveryError::unless_empty(
-                &names.map(|name| format!("table {name}: {why}")).collect::<Vec<_>>(),
-            )?;
-        }
+        let Running { plan, budget, marks } = running;
+        let encoding = plan.step.encoding.clone();
+        let saver = Saver { folder: &self.folder, budget: &budget, encoding: &encoding };
+        let mut step = outcome::settle(self.recovery, session, &saver, plan, &marks).await?;
         step.transaction = texts(session, include_str!("transaction.sql"), &[]).await?.pop();
-        let saver = Saver { folder: &self.folder, budget: &budget, encoding: &step.encoding };
-        for table in step.tables.iter_mut().filter(|table| table.fate == Fate::Changed) {
-            table.after = saver.save(session, &table.shape).await?;
-        }
-        step.tables.retain(|table| {
-            let [before, after] =
-                [&table.before, &table.after].map(|file| file.as_ref().map(|f| &f.sha256));
-            table.fate == Fate::Dropped || before != after
-        });
         Ok(step)
     }
 
@@ -156,9 +121,4 @@ impl<'a> Recording<'a> {
         }
         outcome
     }
-}
-
-async fn wear(session: &mut dyn Session, step: &Step) -> Result<Vec<Wear>, RecoveryError> {
-    let saved: Vec<_> = step.tables.iter().map(|table| table.shape.oid).collect();
-    ask(session, include_str!("wear.sql"), &[&oid_array(&saved)]).await
 }

@@ -1,15 +1,24 @@
 //! What a statement's assessment asks a snapshot to hold. Pure.
 
 use super::RecoveryError;
-use crate::risk::{Assessment, Effect, ObjectKind, Reached, RiskLevel, Via};
+use crate::risk::{Assessment, Atomicity, Effect, ObjectKind, Reached, RiskLevel, Target, Via};
+
+/// What these change is not in the database's tables and definitions.
+const BEYOND_THE_DATABASE: [&str; 4] =
+    ["COPY PROGRAM", "SERVER FILE ACCESS", "CATALOG WRITE", "ALTER SYSTEM"];
 
 #[derive(Default)]
 pub struct Scope<'a> {
+    /// Its reach is unknown, so everything is saved.
+    pub unbounded: bool,
+    /// Relations that are dropped, or lose or retype a column.
     pub dropped: Vec<&'a Reached>,
+    /// What it drops by name. The facts list no index, type, function or schema.
+    pub named: Vec<&'a Target>,
+    /// Names in its code may be resolved along another search path.
+    pub runs_code: bool,
     /// Tables whose rows change.
     pub changed: Vec<&'a Reached>,
-    /// Triggers or rules may write to other tables too.
-    pub open_ended: bool,
     /// What an undo will leave as it is.
     pub notes: Vec<String>,
 }
@@ -18,44 +27,45 @@ impl<'a> Scope<'a> {
     pub fn of(statement: &'a Assessment) -> Result<Self, RecoveryError> {
         let operation = statement.operation;
         let refuse = |why: String| Err(RecoveryError::Unsupported(why));
-        let known = !statement.unknown_reach && !statement.unknown_command;
-        let Some(facts) = statement.facts.as_ref().filter(|_| known) else {
+        let Some(facts) = statement.facts.as_ref().filter(|_| !statement.unknown_command) else {
             return refuse(format!(
                 "pghold cannot tell which tables this {operation} changes, so it cannot save them"
             ));
         };
-        let mut scope = Self { open_ended: !facts.unknown.is_empty(), ..Self::default() };
-        let mut unsaved = statement.targets.is_empty();
-        for target in statement.targets.iter().filter(|t| t.kind != ObjectKind::Relation) {
-            let loses_data = target.cascade || statement.level == RiskLevel::Critical;
-            if target.effect == Effect::Drop && loses_data {
-                let name = &target.name.name;
-                return refuse(format!(
-                    "pghold cannot undo {operation} {name}: it cannot recreate this kind of object"
-                ));
-            }
-            unsaved = true;
+        let does =
+            |names: &[&str]| statement.operations.iter().any(|(name, _)| names.contains(name));
+        let unbounded = statement.unknown_reach || !facts.unknown.is_empty();
+        let outside = statement.atomicity == Atomicity::OutsideTransaction;
+        if unbounded && (outside || does(&BEYOND_THE_DATABASE)) {
+            return refuse(format!("pghold cannot save what {operation} destroys"));
         }
-        let through_view = facts.tables.iter().any(|table| table.via == Via::View);
+        let runs_code = !facts.routines.is_empty() || does(&["DO"]);
+        let mut scope = Self { unbounded, runs_code, ..Self::default() };
+        let mut unsaved = statement.targets.is_empty();
+        for target in &statement.targets {
+            match (target.effect, target.kind) {
+                (Effect::Drop, kind) if kind != ObjectKind::Other => scope.named.push(target),
+                (_, kind) => unsaved |= kind != ObjectKind::Relation,
+            }
+        }
         for table in facts.tables.iter().filter(|table| !table.temporary) {
             let obstacle = match (table.effect, table.relkind) {
                 (Effect::Create | Effect::Alter, _) => {
                     unsaved |= table.via == Via::Named;
                     continue;
                 }
-                (Effect::Drop, _) => {
+                (Effect::Drop | Effect::DropColumn | Effect::RetypeColumn, _) => {
                     scope.dropped.push(table);
                     continue;
                 }
-                (Effect::DropColumn, _) => "it cannot bring back a dropped column",
-                (Effect::RetypeColumn, _) => "it cannot reverse a change of a column's type",
                 (_, 'r' | 'p') => {
                     scope.changed.push(table);
                     continue;
                 }
-                (_, 'v') if through_view => continue,
-                (_, 'v') => "it cannot tell where a write to this view goes",
+                // The tables behind it are listed, or else the statement is unbounded.
+                (_, 'v') => continue,
                 (_, 'f') => "the rows of a foreign table are on another server",
+                _ if unbounded => continue,
                 _ => "it can put rows back only into a table",
             };
             return refuse(format!(
@@ -63,9 +73,9 @@ impl<'a> Scope<'a> {
                 table.display_name()
             ));
         }
-        if scope.dropped.is_empty() && scope.changed.is_empty() {
-            let accounted_for =
-                !facts.missing.is_empty() || facts.tables.iter().any(|t| t.temporary);
+        if !unbounded && !scope.drops() && scope.changed.is_empty() {
+            let accounted_for = !facts.missing.is_empty()
+                || facts.tables.iter().any(|t| t.temporary || t.relkind == 'v');
             if statement.level == RiskLevel::Critical && !accounted_for {
                 return refuse(format!("pghold cannot save what {operation} destroys"));
             }
@@ -75,12 +85,12 @@ impl<'a> Scope<'a> {
                 "changed no lasting table"
             };
             scope.notes.push(format!("{operation} {why}"));
-        } else if scope.open_ended {
-            scope.notes.push(format!(
-                "rows that triggers or rules of this {operation} added to other tables stay"
-            ));
         }
         Ok(scope)
+    }
+
+    pub fn drops(&self) -> bool {
+        !self.dropped.is_empty() || !self.named.is_empty()
     }
 
     /// The changed tables on which the statement has one of these effects.

@@ -3,7 +3,7 @@
 //! pghold never reads it. It makes dropped objects again, and loads the rows of
 //! changed tables beside them, since merging them takes judgement.
 
-use super::manifest::{Definition, Fate, Manifest, Name, RowFile, Shape, Step};
+use super::manifest::{Definition, Fate, Manifest, Name, Phase, RowFile, Shape, Step};
 use super::pinned::SETTINGS;
 use crate::sql::{quote_ident, quote_literal};
 
@@ -20,9 +20,11 @@ pub fn render(manifest: &Manifest) -> String {
     lines.extend(SETTINGS.map(|setting| format!("{setting};")));
     for (index, step) in manifest.steps.iter().enumerate().rev() {
         lines.push(format!("\n-- Statement {}: {}", index + 1, step.operation));
-        let (first, rest) = step.dropped.around_rows();
-        lines.extend(first.iter().map(define));
-        for table in &step.tables {
+        // Nothing here checks for later changes, so dropping is left to the reader.
+        let removals = step.dropped.removals().flat_map(|(_, sql)| sql.split(['\n', '\r']));
+        lines.extend(removals.map(|line| format!("-- First: {line}")));
+        lines.extend(step.dropped.phases(..=Phase::Column).map(define));
+        for table in step.tables.iter().filter(|table| table.fate != Fate::Made) {
             let mut shape = table.shape.clone();
             lines.push(set_role(Some(&shape.owner)));
             if table.fate == Fate::Changed {
@@ -40,7 +42,7 @@ pub fn render(manifest: &Manifest) -> String {
             }
             lines.extend(table.before.as_ref().map(|file| load(step, &shape, file)));
         }
-        lines.extend(rest.iter().map(define));
+        lines.extend(step.dropped.phases(Phase::Check..).map(define));
         lines.push(set_role(None));
         for sequence in
             step.sequences.iter().filter(|s| step.dropped.created.iter().any(|r| r.name == s.name))

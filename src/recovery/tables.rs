@@ -3,8 +3,8 @@
 use serde::Deserialize;
 
 use super::RecoveryError;
-use super::definitions::{self, Closure};
-use super::manifest::Shape;
+use super::definitions::{Change, Inventory, Roots};
+use super::manifest::{Phase, Shape};
 use super::pinned::{ask, oid_array, text_array, texts, unexpected};
 use crate::catalog::Session;
 
@@ -40,37 +40,76 @@ pub async fn foreign_keys(
     session: &mut dyn Session,
     tables: &[u32],
     shrinking: &[u32],
-) -> Result<(Vec<ForeignKey>, Closure), RecoveryError> {
+) -> Result<(Vec<ForeignKey>, Change), RecoveryError> {
     let params = [&*oid_array(tables), &oid_array(shrinking)];
     let keys: Vec<ForeignKey> = ask(session, include_str!("foreign_keys.sql"), &params).await?;
-    let oids: Vec<_> = keys.iter().map(|key| key.oid).collect();
-    Ok((keys, definitions::describe(session, &[], &oids).await?))
+    let roots: Vec<_> = keys.iter().map(|key| format!("pg_constraint/{}", key.oid)).collect();
+    let mut lifted = Inventory::read(session, Roots::ForeignKeys(&roots)).await?;
+    mark_borrowed_rights(session, &mut lifted).await?;
+    Ok((keys, Change::dropping(&lifted)))
 }
 
-/// Checks that `undo_role` could change these tables and make these objects,
-/// and that no function would run with rights that its owner lacks.
+/// A function that a restore would run with rights that its owner lacks.
+#[derive(Deserialize)]
+struct Borrowed {
+    origin: u32,
+    table: String,
+    reason: String,
+}
+
+async fn borrowed(
+    session: &mut dyn Session,
+    relations: &[u32],
+    constraints: &[u32],
+) -> Result<Vec<Borrowed>, RecoveryError> {
+    if relations.is_empty() && constraints.is_empty() {
+        return Ok(Vec::new());
+    }
+    let params = [&*oid_array(relations), &oid_array(constraints)];
+    ask(session, include_str!("borrowed.sql"), &params).await
+}
+
+/// Gives an obstacle to each object whose making would run such a function.
+pub async fn mark_borrowed_rights(
+    session: &mut dyn Session,
+    inventory: &mut Inventory,
+) -> Result<(), RecoveryError> {
+    let is_constraint = |key: &str| key.starts_with("pg_constraint/");
+    let reads_rows = |key: &str| is_constraint(key) || key.starts_with("pg_class/");
+    let mut objects: Vec<_> = inventory.0.iter_mut().filter(|(key, _)| reads_rows(key)).collect();
+    let relations: Vec<_> = objects.iter().filter_map(|(_, object)| object.home).collect();
+    let constraints: Vec<_> =
+        objects.iter().filter(|(key, _)| is_constraint(key)).map(|(_, o)| o.oid).collect();
+    for Borrowed { origin, reason, .. } in borrowed(session, &relations, &constraints).await? {
+        for (_, object) in
+            objects.iter_mut().filter(|(_, o)| o.oid == origin || o.home == Some(origin))
+        {
+            object.obstacle.get_or_insert_with(|| reason.clone());
+        }
+    }
+    Ok(())
+}
+
+/// Checks that `undo_role` could change the rows of these tables and make these
+/// changes, and that no function would run with rights that its owner lacks.
 pub async fn check_rights(
     session: &mut dyn Session,
     changed: &[u32],
-    closures: &[&Closure],
+    changes: &[&Change],
     undo_role: Option<&str>,
 ) -> Result<(), RecoveryError> {
-    let (mut tables, mut constraints, mut roles) = (changed.to_vec(), Vec::new(), Vec::new());
-    for closure in closures {
-        tables.extend(&closure.relations);
-        constraints.extend(&closure.constraints);
-        roles.extend(closure.objects.definitions.iter().filter_map(|d| d.role.as_deref()));
-    }
-    let rights: Vec<_> = closures.iter().flat_map(|c| &c.objects.schema_rights).collect();
-    roles.sort_unstable();
-    roles.dedup();
+    let mut obstacles: Vec<_> = changes.iter().flat_map(|c| c.obstacles.clone()).collect();
+    let found = borrowed(session, changed, &[]).await?;
+    obstacles.extend(found.iter().map(|found| format!("table {}: {}", found.table, found.reason)));
+    let rights: Vec<_> = changes.iter().flat_map(|c| &c.objects.schema_rights).collect();
+    let makes_schema = changes.iter().any(|c| c.objects.phases(..=Phase::Schema).next().is_some());
     let params = [
-        &*oid_array(&tables),
-        &oid_array(&constraints),
-        &text_array(roles),
+        &*oid_array(changed),
+        &text_array(changes.iter().flat_map(|change| &change.roles)),
         undo_role.unwrap_or_default(),
-        &oid_array(changed),
         &serde_json::to_string(&rights).map_err(unexpected)?,
+        &makes_schema.to_string(),
     ];
-    RecoveryError::unless_empty(&texts(session, include_str!("obstacles.sql"), &params).await?)
+    obstacles.extend(texts(session, include_str!("obstacles.sql"), &params).await?);
+    RecoveryError::unless_empty(&obstacles)
 }

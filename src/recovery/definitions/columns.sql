@@ -1,8 +1,8 @@
 -- A child starts out with its parents' settings, so its own are always spelled out.
-SELECT 'column', 0, rel.oid, rel.relowner,
+SELECT CASE relkind WHEN 'm' THEN 'setting' ELSE 'column' END, 0, rel.key, rel.relowner,
        format('ALTER TABLE ONLY %s ALTER COLUMN %I %s', rel.name, attname, action)
 FROM rel
-JOIN col ON attrelid = rel.oid
+JOIN pg_attribute ON attrelid = rel.oid AND attnum > 0 AND NOT attisdropped
 JOIN pg_type t ON t.oid = atttypid,
 unnest(ARRAY[
     CASE WHEN attstorage <> t.typstorage OR rel.inherits THEN 'SET STORAGE ' || CASE attstorage
@@ -16,4 +16,4 @@ unnest(ARRAY[
     CASE WHEN rel.inherits AND current_setting('server_version_num')::int < 180000 THEN
         CASE WHEN attnotnull THEN 'SET NOT NULL' ELSE 'DROP NOT NULL' END END
 ]) action
-WHERE relkind IN ('r', 'p') AND action IS NOT NULL
+WHERE relkind IN ('r', 'p', 'm') AND action IS NOT NULL

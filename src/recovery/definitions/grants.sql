@@ -1,31 +1,33 @@
 -- Each grant is made by its grantor, in the order of the list, but not before
--- the grantor has the option. What the owner gave up goes last of all.
+-- the grantor has the option. The usual rights that were given up go last of all.
 WITH item AS (
-    SELECT rel.oid, rel.relowner, target.attname, position, granted.*,
-           CASE relkind WHEN 'S' THEN 'SEQUENCE ' ELSE 'TABLE ' END || rel.name AS object
-    FROM rel,
-    LATERAL (SELECT NULL::name, relacl UNION ALL SELECT attname, attacl FROM col WHERE attrelid = rel.oid) target (attname, acl),
-    unnest(acl) WITH ORDINALITY list (entry, position),
+    SELECT s.key, s.kind, s.name, s.owner, target.attname, position, granted.*
+    FROM securable s,
+    LATERAL (SELECT NULL::name, s.acl
+             UNION ALL SELECT attname, attacl FROM pg_attribute WHERE attrelid = s.relid AND NOT attisdropped
+    ) target (attname, acl),
+    unnest(target.acl) WITH ORDINALITY list (entry, position),
     aclexplode(ARRAY[entry]) granted
 )
-SELECT 'grant',
-       CASE WHEN attname IS NULL THEN 0 ELSE 1000000 END + greatest(2 * position, (
+SELECT CASE kind WHEN 'SCHEMA' THEN 'schema_grant' ELSE 'grant' END,
+       CASE WHEN attname IS NULL THEN 0 ELSE 1000000 END + greatest(2 * position, CASE WHEN grantor <> owner THEN (
            SELECT 2 * min(option.position) + 1 FROM item option
-           WHERE (option.oid, option.grantee) = (item.oid, item.grantor) AND option.is_grantable
-             AND option.attname IS NOT DISTINCT FROM item.attname AND item.grantor <> item.relowner)),
-       oid, grantor,
-       format('GRANT %s ON %s TO %s%s',
-              string_agg(concat(privilege_type, ' (' || quote_ident(attname) || ')'), ', '), object,
-              CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+           WHERE (option.key, option.grantee) = (item.key, item.grantor) AND option.is_grantable
+             AND option.attname IS NOT DISTINCT FROM item.attname) END),
+       key, grantor,
+       format('GRANT %s ON %s %s TO %s%s',
+              string_agg(concat(privilege_type, ' (' || quote_ident(attname) || ')'), ', ' ORDER BY privilege_type),
+              kind, name, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
               CASE WHEN is_grantable THEN ' WITH GRANT OPTION' END)
 FROM item
-GROUP BY oid, relowner, object, attname, position, grantor, grantee, is_grantable
+-- What every new object has needs no grant.
+WHERE attname IS NOT NULL OR is_grantable OR grantor <> owner
+   OR grantee <> owner AND NOT (grantee = 0 AND kind IN ('TYPE', 'ROUTINE'))
+GROUP BY key, owner, kind, name, attname, position, grantor, grantee, is_grantable
 UNION ALL
-SELECT 'handover', 0, rel.oid, relowner,
-       format('REVOKE %s ON %s %s FROM %s', string_agg(usual.privilege_type, ', '),
-              CASE relkind WHEN 'S' THEN 'SEQUENCE' ELSE 'TABLE' END, rel.name, relowner::regrole)
-FROM rel, aclexplode(acldefault(CASE relkind WHEN 'S' THEN 's' ELSE 'r' END::"char", relowner)) usual
-WHERE relacl IS NOT NULL AND NOT EXISTS (
-    SELECT FROM item WHERE item.oid = rel.oid AND attname IS NULL AND item.grantee = rel.relowner
-      AND item.privilege_type = usual.privilege_type)
-GROUP BY rel.oid, relowner, relkind, rel.name
+SELECT CASE kind WHEN 'SCHEMA' THEN 'schema_grant' ELSE 'handover' END, 2000000, key, owner,
+       format('REVOKE %s ON %s %s FROM %s', string_agg(usual.privilege_type, ', ' ORDER BY usual.privilege_type),
+              kind, name, CASE usual.grantee WHEN 0 THEN 'PUBLIC' ELSE usual.grantee::regrole::text END)
+FROM securable, aclexplode(acldefault(letter::"char", owner)) usual
+WHERE acl IS NOT NULL AND NOT acl @> makeaclitem(usual.grantee, owner, usual.privilege_type, false)
+GROUP BY key, owner, kind, name, usual.grantee

@@ -1,5 +1,5 @@
 -- Indexes, and the primary key, unique and exclusion constraints that own one.
-SELECT step.phase, step.rank, indrelid, rel.relowner, step.sql
+SELECT step.phase, step.rank, rel.key, rel.relowner, step.sql, NULL::jsonb
 FROM rel
 JOIN pg_index ON indexrelid = rel.oid
 LEFT JOIN con ON conindid = rel.oid AND contype IN ('p', 'u', 'x'),
@@ -21,12 +21,20 @@ LATERAL (
     SELECT 'index', 1, format('ALTER INDEX %s ALTER COLUMN %s SET STATISTICS %s', rel.name, attnum, attstattarget)
     FROM pg_attribute WHERE attrelid = rel.oid AND attstattarget >= 0
   UNION ALL
-    SELECT 'index', 2, format('ALTER INDEX %s ATTACH PARTITION %s', inhparent::regclass, rel.name)
-    FROM pg_inherits WHERE inhrelid = rel.oid AND inhparent IN (SELECT oid FROM rel)
-  UNION ALL
     SELECT 'setting', 0, format('ALTER TABLE %s CLUSTER ON %I', indrelid::regclass, relname)
     WHERE indisclustered
   UNION ALL
     SELECT 'setting', 0, format('ALTER TABLE ONLY %s REPLICA IDENTITY USING INDEX %I', indrelid::regclass, relname)
     WHERE indisreplident
 ) step (phase, rank, sql)
+UNION ALL
+-- A partition that rejoins a standing parent has its indexes adopted then.
+SELECT 'index', 2, rel.key, rel.relowner, format('ALTER INDEX %s ATTACH PARTITION %s', inhparent::regclass, rel.name), terms
+FROM rel
+JOIN pg_inherits ON inhrelid = rel.oid
+JOIN pg_index own ON own.indexrelid = rel.oid
+JOIN pg_index above ON above.indexrelid = inhparent,
+coalesce((SELECT 'pg_constraint/' || oid FROM pg_constraint WHERE conindid = inhparent AND contype IN ('p', 'u', 'x')),
+         'pg_class/' || inhparent) parent,
+unnest(ARRAY[jsonb_build_object('beside', ARRAY[parent, 'pg_class/' || above.indrelid]),
+             jsonb_build_object('beside', ARRAY[parent], 'apart', 'pg_class/' || own.indrelid)]) terms

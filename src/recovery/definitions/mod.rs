@@ -1,71 +1,236 @@
-//! The statements that make dropped objects again.
+//! A database's objects, as the statements that make them again. No rows, no storage.
 //!
 //! `closure.sql` follows `pg_depend` as DROP does. Each file in `KINDS` turns one
-//! kind of object in that closure into rows of `(phase, rank, relation, role,
-//! sql)`. Whatever none of them brings back exactly must be in `refusals.sql`.
+//! kind of object in that closure into rows of `(phase, rank, key, role, sql)`.
+//! Whatever none of them brings back exactly must be in `refusals.sql`, and a
+//! change that none of them shows, in `stamps.sql`.
 
+mod change;
+mod order;
+mod others;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use ring::digest::{Context, SHA256};
 use serde::Deserialize;
 
+pub use self::change::Change;
+pub use self::others::leave_out_others;
 use super::RecoveryError;
-use super::manifest::Objects;
-use super::pinned::{ask_one, oid_array};
+use super::manifest::{Definition, Phase, Relation, SchemaRight, Securable};
+use super::pinned::{ask, text_array};
 use crate::catalog::Session;
 
 const CLOSURE: &str = include_str!("closure.sql");
-const REFUSALS: &str = include_str!("refusals.sql");
-const SCHEMA_RIGHTS: &str = include_str!("schema_rights.sql");
-const KINDS: [&str; 17] = [
+const COMMENTS: &str = include_str!("comments.sql");
+const FOREIGN_KEYS: &str = include_str!("foreign_keys.sql");
+const KINDS: [&str; 13] = [
+    include_str!("schemas.sql"),
+    include_str!("types.sql"),
+    include_str!("routines.sql"),
     include_str!("sequences.sql"),
     include_str!("tables.sql"),
     include_str!("columns.sql"),
     include_str!("defaults.sql"),
-    include_str!("checks.sql"),
-    include_str!("partitions.sql"),
-    include_str!("indexes.sql"),
-    include_str!("foreign_keys.sql"),
+    FOREIGN_KEYS,
     include_str!("views.sql"),
-    include_str!("triggers.sql"),
-    include_str!("rules.sql"),
     include_str!("policies.sql"),
-    include_str!("table_settings.sql"),
     include_str!("statistics.sql"),
     include_str!("publications.sql"),
     include_str!("grants.sql"),
-    include_str!("comments.sql"),
+];
+/// These add a column of JSON, with the optional fields of a `Statement`.
+const KINDS_WITH_TERMS: [&str; 7] = [
+    include_str!("checks.sql"),
+    include_str!("partitions.sql"),
+    include_str!("indexes.sql"),
+    include_str!("triggers.sql"),
+    include_str!("rules.sql"),
+    include_str!("table_settings.sql"),
+    COMMENTS,
 ];
 
-/// All that a drop takes.
-#[derive(Default, Deserialize)]
-pub struct Closure {
-    pub relations: Vec<u32>,
-    pub constraints: Vec<u32>,
-    #[serde(flatten)]
-    pub objects: Objects,
-    refusals: Vec<String>,
+/// A catalog and an OID: `pg_class/16402`.
+pub type Key = String;
+
+pub fn relation_key(oid: u32) -> Key {
+    format!("pg_class/{oid}")
 }
 
-/// Describes what dropping these relations and constraints takes, or names what
-/// could not be made again. The session must be pinned.
-pub async fn describe(
-    session: &mut dyn Session,
-    relations: &[u32],
-    constraints: &[u32],
-) -> Result<Closure, RecoveryError> {
-    if relations.is_empty() && constraints.is_empty() {
-        return Ok(Closure::default());
+pub enum Roots<'a> {
+    Everything,
+    Keys(&'a [Key]),
+    Identities(&'a [&'a str]),
+    ForeignKeys(&'a [Key]),
+}
+
+impl<'a> Roots<'a> {
+    pub fn new(everything: bool, keys: &'a [Key]) -> Self {
+        if everything { Self::Everything } else { Self::Keys(keys) }
     }
-    let kinds = KINDS.map(|kind| format!("({kind})")).join(" UNION ALL ");
-    let sql = format!(
-        "{CLOSURE},
-         definition (phase, rank, relid, role, sql) AS ({kinds}),
-         refusal (reason) AS ({REFUSALS}),
-         schema_right AS ({SCHEMA_RIGHTS})
+
+    /// Those of `closure.sql`; `None` if there are no roots.
+    fn parameters(&self) -> Option<[String; 3]> {
+        let (all, keys, identities): (_, &[Key], &[&str]) = match *self {
+            Self::Keys([]) | Self::ForeignKeys([]) | Self::Identities([]) => return None,
+            Self::Everything => (true, &[], &[]),
+            Self::Keys(keys) | Self::ForeignKeys(keys) => (false, keys, &[]),
+            Self::Identities(identities) => (false, &[], identities),
+        };
+        Some([all.to_string(), text_array(keys), text_array(identities)])
+    }
+
+    /// The relations that their inventory would hold. This locks none of them.
+    pub async fn relations(&self, session: &mut dyn Session) -> Result<Vec<Stored>, RecoveryError> {
+        let Some([all, keys, identities]) = self.parameters() else { return Ok(Vec::new()) };
+        let sql = format!(
+            "{CLOSURE} SELECT c.oid::int8, nspname AS schema, relname AS name, relkind AS kind
+             FROM part JOIN pg_class c ON catalog = 'pg_class' AND c.oid = objid
+             JOIN pg_namespace n ON n.oid = relnamespace"
+        );
+        ask(session, &sql, &[&all, &keys, &identities]).await
+    }
+}
+
+/// Some objects and all that depends on them, at one moment.
+#[derive(Default)]
+pub struct Inventory(pub BTreeMap<Key, Object>);
+
+/// Something that is made and dropped as one, with its parts.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct Object {
+    pub oid: u32,
+    /// Its kind and name, which outlast its OID.
+    pub identity: String,
+    /// The same, for people.
+    pub description: String,
+    /// The relation that it is or belongs to; for an index, its table.
+    pub home: Option<u32>,
+    pub relations: Vec<Stored>,
+    /// Why it could not be made again.
+    pub obstacle: Option<String>,
+    owner: Option<String>,
+    /// The transaction that wrote its row in the catalog.
+    version: Option<String>,
+    stamp: String,
+    statements: Vec<Statement>,
+    removal: Option<String>,
+    needs: Vec<Key>,
+    goes_with: Vec<Key>,
+    securables: Vec<Securable>,
+    schema_rights: Vec<SchemaRight>,
+    linked: Vec<String>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Stored {
+    pub oid: u32,
+    #[serde(flatten)]
+    pub relation: Relation,
+}
+
+#[derive(Clone, Deserialize)]
+struct Statement {
+    phase: Phase,
+    rank: i64,
+    role: Option<String>,
+    sql: String,
+    /// Takes it back, and leaves the object standing.
+    reverse: Option<String>,
+    /// It runs only if these objects are made too, and that one is not.
+    #[serde(default)]
+    beside: Vec<Key>,
+    apart: Option<Key>,
+}
+
+impl Inventory {
+    /// The session must be pinned.
+    pub async fn read(session: &mut dyn Session, roots: Roots<'_>) -> Result<Self, RecoveryError> {
+        #[derive(Deserialize)]
+        struct Row {
+            key: Key,
+            facts: Object,
+        }
+        let Some([all, keys, identities]) = roots.parameters() else { return Ok(Self::default()) };
+        let sql = match roots {
+            // This is asked for most changes of rows, and planning is most of its cost.
+            Roots::ForeignKeys(_) => query(&[FOREIGN_KEYS], &[COMMENTS]),
+            _ => query(&KINDS, &KINDS_WITH_TERMS),
+        };
+        let rows: Vec<Row> = ask(session, &sql, &[&all, &keys, &identities]).await?;
+        Ok(Self(rows.into_iter().map(|row| (row.key, row.facts)).collect()))
+    }
+
+    pub fn keys(&self) -> Vec<Key> {
+        self.0.keys().cloned().collect()
+    }
+
+    pub fn relations(&self) -> impl Iterator<Item = &Stored> {
+        self.0.values().flat_map(|object| &object.relations)
+    }
+
+    /// These objects, and all that dropping them takes.
+    pub fn with_dependents(&self, keys: impl IntoIterator<Item = Key>) -> BTreeSet<Key> {
+        let mut dependents: HashMap<&str, Vec<&Key>> = HashMap::new();
+        for (key, object) in &self.0 {
+            for support in object.supports() {
+                dependents.entry(support).or_default().push(key);
+            }
+        }
+        let (mut found, mut open) = (BTreeSet::new(), Vec::from_iter(keys));
+        while let Some(key) = open.pop() {
+            open.extend(dependents.remove(key.as_str()).into_iter().flatten().cloned());
+            found.insert(key);
+        }
+        found
+    }
+
+    fn among<'a>(&'a self, keys: &'a BTreeSet<Key>) -> impl Iterator<Item = &'a Object> {
+        keys.iter().filter_map(|key| self.0.get(key))
+    }
+}
+
+impl Object {
+    /// The same for an object that was made again from the same statements.
+    pub fn digest(&self) -> String {
+        let mut digest = Context::new(&SHA256);
+        for Statement { role, sql, .. } in &self.statements {
+            digest.update(format!("{}\0{sql}\0", role.as_deref().unwrap_or_default()).as_bytes());
+        }
+        hex::encode(digest.finish())
+    }
+
+    /// What it cannot outlive.
+    fn supports(&self) -> impl Iterator<Item = &Key> {
+        self.needs.iter().chain(&self.goes_with)
+    }
+
+    fn definition(&self, statement: &Statement, phase: Phase) -> Definition {
+        let (role, sql) = (statement.role.clone(), statement.sql.clone());
+        Definition { phase, relation: self.description.clone(), role, sql }
+    }
+}
+
+fn query(plain: &[&str], with_terms: &[&str]) -> String {
+    let plain = plain.iter().map(|kind| format!("SELECT *, NULL::jsonb FROM ({kind}) kind"));
+    let with_terms = with_terms.iter().map(|kind| format!("({kind})"));
+    format!(
+        "{},
+         definition (phase, rank, key, role, sql, terms) AS ({}),
+         removal (key, sql) AS ({}),
+         link (key, target, needs) AS ({}),
+         stamp (key, mark) AS ({}),
+         refusal AS ({}),
+         schema_right AS ({})
          {}",
+        CLOSURE,
+        plain.chain(with_terms).collect::<Vec<_>>().join(" UNION ALL "),
+        include_str!("removals.sql"),
+        include_str!("links.sql"),
+        include_str!("stamps.sql"),
+        include_str!("refusals.sql"),
+        include_str!("schema_rights.sql"),
         include_str!("summary.sql")
-    );
-    let mut closure: Closure =
-        ask_one(session, &sql, &[&oid_array(relations), &oid_array(constraints)]).await?;
-    RecoveryError::unless_empty(&closure.refusals)?;
-    closure.objects.definitions.sort_by_key(|definition| definition.phase);
-    Ok(closure)
+    )
 }

@@ -1,8 +1,9 @@
 -- A parent that still stands would build indexes of its own on a bare
 -- partition, so there the partition is attached once it has them.
-SELECT CASE WHEN parent.oid IN (SELECT oid FROM rel) THEN 'partition' ELSE 'rejoin' END, 0,
-       rel.oid, parent.relowner,
+SELECT phase, 0, rel.key, parent.relowner,
        format('ALTER TABLE ONLY %s ATTACH PARTITION %s %s', parent.oid::regclass, rel.name,
-              pg_get_expr(rel.relpartbound, rel.oid))
-FROM rel JOIN pg_inherits ON inhrelid = rel.oid JOIN pg_class parent ON parent.oid = inhparent
+              pg_get_expr(rel.relpartbound, rel.oid)), terms
+FROM rel JOIN pg_inherits ON inhrelid = rel.oid JOIN pg_class parent ON parent.oid = inhparent,
+LATERAL (VALUES ('partition', jsonb_build_object('beside', ARRAY['pg_class/' || parent.oid])),
+                ('rejoin', jsonb_build_object('apart', 'pg_class/' || parent.oid))) step (phase, terms)
 WHERE rel.relispartition AND rel.relkind IN ('r', 'p')

@@ -1,4 +1,4 @@
-SELECT 'setting', 0, d.relid, d.owner, concat(
+SELECT 'setting', 0, d.key, d.owner, concat(
     format('CREATE POLICY %I ON %s AS %s FOR %s TO %s', polname, d.relation,
            CASE WHEN polpermissive THEN 'PERMISSIVE' ELSE 'RESTRICTIVE' END,
            CASE polcmd WHEN 'r' THEN 'SELECT' WHEN 'a' THEN 'INSERT' WHEN 'w' THEN 'UPDATE'

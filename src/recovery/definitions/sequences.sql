@@ -1,4 +1,4 @@
-SELECT step.phase, step.rank, rel.oid, rel.relowner, step.sql
+SELECT step.phase, step.rank, rel.key, rel.relowner, step.sql
 FROM rel
 JOIN pg_sequence s ON s.seqrelid = rel.oid
 LEFT JOIN pg_depend d ON d.classid = 'pg_class'::regclass AND d.objid = rel.oid

@@ -1,4 +1,4 @@
-SELECT step.phase, step.rank, d.relid, step.role, step.sql
+SELECT step.phase, step.rank, d.key, step.role, step.sql
 FROM doomed d JOIN pg_statistic_ext s ON s.oid = d.objid,
 format('%s.%I', stxnamespace::regnamespace, stxname) name,
 LATERAL (

@@ -1,5 +1,5 @@
 -- A partition is made on its own and attached later, which keeps its column order.
-SELECT 'table', layer.height, rel.oid, rel.relowner,
+SELECT 'table', 0, rel.key, rel.relowner,
        concat(
            format('CREATE %sTABLE %s (%s)', CASE relpersistence WHEN 'u' THEN 'UNLOGGED ' END, rel.name,
                   concat_ws(', ', columns.list, checks.list)),
@@ -9,7 +9,7 @@ SELECT 'table', layer.height, rel.oid, rel.relowner,
            ' USING ' || (SELECT quote_ident(amname) FROM pg_am WHERE oid = relam),
            ' WITH (' || rel.options || ')',
            ' TABLESPACE ' || rel.tablespace)
-FROM rel JOIN layer ON layer.relid = rel.oid,
+FROM rel,
 LATERAL (
     SELECT string_agg(concat(
         format('%I %s', attname, format_type(atttypid, atttypmod)),
@@ -28,6 +28,6 @@ LATERAL (
 LATERAL (
     SELECT string_agg(format('CONSTRAINT %I %s', conname, pg_get_constraintdef(k.oid)), ', ' ORDER BY conname)
     FROM pg_constraint k
-    WHERE conrelid = rel.oid AND contype IN ('c', 'n') AND convalidated AND (conislocal OR relispartition)
+    WHERE conrelid = rel.oid AND (contype = 'n' OR contype = 'c' AND rel.inherits) AND convalidated AND (conislocal OR relispartition)
 ) checks (list)
 WHERE relkind IN ('r', 'p')

@@ -3,23 +3,21 @@ use super::*;
 #[tokio::test]
 async fn what_cannot_come_back_exactly_is_named_before_approval() {
     let fixture = Fixture::new(
-        "CREATE TABLE a (n int); CREATE MATERIALIZED VIEW stale AS TABLE a;
-         CREATE TABLE b (n int); CREATE FUNCTION all_b() RETURNS SETOF b LANGUAGE sql AS 'TABLE b';
-         CREATE TABLE c (n int); CREATE TABLE holder (whole c);
-         CREATE TABLE d (n int); CREATE TABLE heir (own int) INHERITS (d); ALTER TABLE d ADD late int;
-         CREATE TYPE mood AS ENUM ('fine'); CREATE TABLE e (feeling mood, n int)",
+        "CREATE TABLE d (n int); CREATE TABLE heir (own int) INHERITS (d); ALTER TABLE d ADD late int;
+         CREATE TYPE pair AS (n int); CREATE TABLE typed OF pair;
+         CREATE SCHEMA words; CREATE COLLATION words.mine FROM \"C\";
+         CREATE FUNCTION same(int, int) RETURNS bool LANGUAGE sql RETURN true;
+         CREATE OPERATOR === (function = same, leftarg = int, rightarg = int);
+         CREATE VIEW hen AS SELECT 1 n; CREATE VIEW egg AS TABLE hen; CREATE OR REPLACE VIEW hen AS TABLE egg",
     );
     for (sql, words) in [
-        ("DROP TABLE a CASCADE", "materialized view public.stale"),
-        ("DROP TABLE b CASCADE", "function public.all_b()"),
-        ("DROP TABLE c CASCADE", "public.holder"),
         ("DROP TABLE heir", "columns in another order"),
-        ("DROP TYPE mood CASCADE", "mood"),
-        ("DROP SCHEMA public CASCADE", "public"),
-        ("DROP OWNED BY owner", "DROP OWNED"),
-        ("ALTER TABLE e DROP COLUMN n", "dropped column"),
-        ("ALTER TABLE e ALTER n TYPE text", "column's type"),
-        ("DO $$ BEGIN EXECUTE 'DROP TABLE e'; END $$", "cannot tell which tables"),
+        ("ALTER TABLE d DROP COLUMN n", "columns in another order"),
+        ("DROP TYPE pair CASCADE", "public.typed"),
+        ("DROP SCHEMA words CASCADE", "collation words.mine"),
+        ("DROP FUNCTION same CASCADE", "operator public.==="),
+        ("DROP VIEW hen CASCADE", "circular"),
+        ("COPY d FROM PROGRAM 'true'", "cannot save what COPY PROGRAM destroys"),
     ] {
         assert_says(fixture.refusal(OWNER, sql).await, words);
     }
@@ -65,22 +63,6 @@ async fn a_column_that_an_old_transaction_snapshot_cannot_see_is_not_left_out() 
     fixture.db.sql("ALTER TABLE t ADD late int DEFAULT 7");
     let refused = fixture.capture(&mut session, "DELETE FROM t").await;
     assert_says(refused.unwrap_err(), "gained a column");
-}
-
-#[tokio::test]
-async fn a_trigger_that_destroys_unsaved_rows_fails_the_recording() {
-    for action in ["DELETE FROM other", "TRUNCATE other", "DROP TABLE other"] {
-        let fixture = Fixture::new(&format!(
-            "CREATE TABLE t AS SELECT 1 n; CREATE TABLE other AS SELECT 1 n;
-             CREATE FUNCTION wipe() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {action}; RETURN NULL; END $$;
-             CREATE TRIGGER wipe AFTER DELETE ON t EXECUTE FUNCTION wipe()"
-        ));
-        let (id, mut session) = (SnapshotId::random().unwrap(), fixture.begin(OWNER).await);
-        let outcome =
-            execute(&mut fixture.recovery.record(&id), &mut session, "DELETE FROM t").await;
-        assert_says(outcome.unwrap_err(), "public.other: a trigger, rule or function");
-        assert!(fixture.files().is_empty());
-    }
 }
 
 #[tokio::test]

@@ -112,6 +112,18 @@ impl<'a> Difference<'a> {
         Ok(conflicts)
     }
 
+    /// The rows in which the table differs from the staged ones, for one that is about to be dropped.
+    pub async fn departures(&self, work: &Work<'_>) -> Result<Vec<Conflict>, UndoError> {
+        let rows = format!(
+            "SELECT DISTINCT coalesce(key, line)
+             FROM (SELECT line, key, surplus FROM {} UNION ALL SELECT line, key, -1 FROM {}) sides
+             GROUP BY line, key HAVING sum(surplus) <> 0",
+            self.staged,
+            self.live()
+        );
+        self.list(work, &rows, "has been written since, and the undo would lose that").await
+    }
+
     async fn list(
         &self,
         work: &Work<'_>,

@@ -6,13 +6,14 @@
 mod claim;
 mod difference;
 mod recreate;
+mod remove;
 mod revert;
 mod suspend;
 mod work;
 
 use self::claim::{Claim, Outcome};
 use self::work::Work;
-use super::manifest::{Manifest, State, Step};
+use super::manifest::{Manifest, Relation, Sequence, State, Step};
 use super::pinned::texts;
 use super::storage::Folder;
 use super::{RecoveryError, UndoError, UndoOptions, UndoReport, row_file};
@@ -65,9 +66,9 @@ async fn apply(work: &mut Work<'_>, manifest: &Manifest) -> Result<UndoReport, U
         }
         report.notes.extend(step.notes.iter().cloned());
         if !step.is_empty() {
+            let positions = remove::remove(work, step).await?;
             report.tables.extend(recreate::recreate(work, step).await?);
-            report.tables.extend(revert::revert(work, step).await?);
-            undone.push(step);
+            undone.push((step, positions));
         }
     }
     if undone.is_empty() {
@@ -78,8 +79,9 @@ async fn apply(work: &mut Work<'_>, manifest: &Manifest) -> Result<UndoReport, U
     work.refuse_deferred_triggers().await?;
     // Last, and never in a dry run, because a rollback does not undo setval.
     if !work.options.dry_run {
-        for step in undone {
-            advance_sequences(work, step).await?;
+        for (step, positions) in undone {
+            advance_sequences(work, &step.sequences, &step.dropped.created).await?;
+            advance_sequences(work, &positions, &[]).await?;
         }
     }
     Ok(report)
@@ -107,15 +109,20 @@ async fn took_effect(work: &mut Work<'_>, step: &Step) -> Result<bool, RecoveryE
 }
 
 /// Puts each sequence where it was, unless it has since gone further.
-async fn advance_sequences(work: &mut Work<'_>, step: &Step) -> Result<(), RecoveryError> {
-    for sequence in &step.sequences {
+async fn advance_sequences(
+    work: &mut Work<'_>,
+    sequences: &[Sequence],
+    made: &[Relation],
+) -> Result<(), RecoveryError> {
+    for sequence in sequences {
         let (name, value, called) =
             (sequence.name.quoted(), sequence.last_value, sequence.is_called);
         let literal = quote_literal(&name);
-        let direction =
-            "SELECT sign(seqincrement)::text FROM pg_sequence WHERE seqrelid = to_regclass($1)";
-        let Some(sign) = texts(work.session, direction, &[&name]).await?.pop() else { continue };
-        let recreated = step.dropped.created.iter().any(|relation| relation.name == sequence.name);
+        let direction = "SELECT sign(seqincrement)::text FROM pg_sequence
+            WHERE seqrelid = to_regclass($1) AND $2::int8 BETWEEN seqmin AND seqmax";
+        let found = texts(work.session, direction, &[&name, &value.to_string()]).await?.pop();
+        let Some(sign) = found else { continue };
+        let recreated = made.iter().any(|relation| relation.name == sequence.name);
         let sql = format!(
             "SELECT setval({literal}, {value}, {called}) FROM {name}
              WHERE {recreated} OR (({value})::numeric * {sign}, {called}) > (last_value::numeric * {sign}, is_called)"

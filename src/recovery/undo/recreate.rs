@@ -1,18 +1,22 @@
 //! Making dropped objects again, with their rows.
+//!
+//! The rows of standing tables go back at the same point, since the constraints
+//! and indexes that follow may hold only for those.
 
 use super::difference::Difference;
+use super::revert::revert;
 use super::suspend::suspend;
 use super::work::{Work, unless_conflicts};
-use crate::recovery::manifest::{Fate, Phase, Step, Table};
-use crate::recovery::pinned::{text_array, texts};
+use crate::recovery::manifest::{Fate, Objects, Phase, Step, Table};
+use crate::recovery::pinned::{text_array, texts, unexpected};
 use crate::recovery::{Conflict, Restored, UndoError};
 
 const TAKEN: &str = "SELECT name FROM unnest($1::text[]) name WHERE to_regclass(name) IS NOT NULL";
 
 pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>, UndoError> {
     let objects = &step.dropped;
-    if objects.definitions.is_empty() {
-        return Ok(Vec::new());
+    if objects.is_empty() {
+        return revert(work, step).await;
     }
     let names = text_array(objects.created.iter().map(|relation| relation.name.quoted()));
     let taken = texts(work.session, TAKEN, &[&names]).await?;
@@ -25,17 +29,24 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
             .collect(),
     )?;
 
-    let suspended = suspend(work, &[], &objects.linked, &objects.schema_rights).await?;
-    let (bare, rest) = objects.around_rows();
-    let (ungranted, granted) = rest.split_at(rest.partition_point(|d| d.phase < Phase::Grant));
-    work.define(bare).await?;
+    work.define(objects, ..=Phase::Schema).await?;
+    reset_grants(work, objects, true).await?;
+    work.define(objects, Phase::SchemaGrant..Phase::Extension).await?;
+    let lent = suspend(work, &[], &[], &objects.schema_rights).await?;
+    work.define(objects, Phase::Extension..=Phase::Column).await?;
+    let filled: Vec<_> = step.tables(Fate::Dropped).map(|t| t.shape.name.quoted()).collect();
+    let unchecked = suspend(work, &filled, &[], &[]).await?;
     for table in step.tables(Fate::Dropped) {
         fill(work, step, table).await?;
     }
-    work.define(ungranted).await?;
-    let revokes = texts(work.session, include_str!("default_grants.sql"), &[&names]).await?;
-    work.session.client.batch_execute(&revokes.join(";")).await?;
-    work.define(granted).await?;
+    unchecked.resume(work).await?;
+    let reverted = revert(work, step).await?;
+    let unforced = suspend(work, &[], &objects.linked, &[]).await?;
+    work.define(objects, Phase::Check..Phase::Grant).await?;
+    reset_grants(work, objects, false).await?;
+    work.define(objects, Phase::Grant..Phase::Trigger).await?;
+    unforced.resume(work).await?;
+    work.define(objects, Phase::Trigger..).await?;
     for Table { shape, .. } in step.tables(Fate::Dropped).filter(|table| table.before.is_some()) {
         work.execute(
             &shape.owner,
@@ -44,15 +55,35 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
         )
         .await?;
     }
-    suspended.resume(work).await?;
+    lent.resume(work).await?;
 
-    let shown = objects.created.iter().filter(|relation| matches!(relation.kind, 'r' | 'p' | 'v'));
+    // A sequence is worth a line only if no table came back with it.
+    let alone = step.tables(Fate::Dropped).next().is_none();
+    let shown = objects.created.iter().filter(|relation| {
+        matches!(relation.kind, 'r' | 'p' | 'v' | 'm') || (alone && relation.kind == 'S')
+    });
     let restored = shown.map(|relation| {
-        let table = step.tables.iter().find(|table| table.shape.name == relation.name);
+        let table = step.tables(Fate::Dropped).find(|table| table.shape.name == relation.name);
         let rows = table.and_then(|table| table.before.as_ref()).map_or(0, |file| file.rows);
         Restored { name: relation.name.to_string(), action: "recreated", rows }
     });
-    Ok(restored.collect())
+    let others = [(&objects.restored, "restored"), (&objects.removed, "removed")];
+    let others = others.into_iter().flat_map(|(names, action)| {
+        names.iter().map(move |name| Restored { name: name.clone(), action, rows: 0 })
+    });
+    Ok(restored.chain(reverted).chain(others).collect())
+}
+
+/// Leaves the schemas, or else the other objects, with the rights of a new one.
+async fn reset_grants(
+    work: &mut Work<'_>,
+    objects: &Objects,
+    schemas: bool,
+) -> Result<(), UndoError> {
+    let chosen = objects.regranted.iter().filter(|object| (object.kind == "SCHEMA") == schemas);
+    let chosen = serde_json::to_string(&chosen.collect::<Vec<_>>()).map_err(unexpected)?;
+    let resets = texts(work.session, include_str!("default_grants.sql"), &[&chosen]).await?;
+    Ok(work.session.client.batch_execute(&resets.join(";")).await?)
 }
 
 async fn fill(work: &Work<'_>, step: &Step, table: &Table) -> Result<(), UndoError> {

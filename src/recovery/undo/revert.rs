@@ -61,13 +61,13 @@ pub async fn revert(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>, U
         restored.extend(difference.report());
         difference.discard(work).await?;
     }
-    work.define(&lifted.objects.definitions).await?;
+    work.define(&lifted.objects, ..).await?;
     suspended.resume(work).await?;
     Ok(restored)
 }
 
 /// Finds the tables by name, since an earlier undo may have made them anew.
-async fn find_and_lock(work: &mut Work<'_>, saved: &[&Table]) -> Result<Vec<Shape>, UndoError> {
+pub async fn find_and_lock(work: &mut Work<'_>, saved: &[&Table]) -> Result<Vec<Shape>, UndoError> {
     let names: Vec<_> = saved.iter().map(|table| table.shape.name.clone()).collect();
     describe(work, saved).await?;
     work.session.client.batch_execute(&lock::statement(&names, "ACCESS EXCLUSIVE")).await?;

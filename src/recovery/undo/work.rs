@@ -4,6 +4,7 @@
 //! Under SET ROLE that function could RESET ROLE. In a SECURITY DEFINER function
 //! it cannot, so each statement runs in one that is made for it and then dropped.
 
+use std::ops::RangeBounds;
 use std::pin::pin;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use serde::Deserialize;
 use tokio_postgres::SimpleQueryMessage;
 
 use crate::catalog::OwnSession;
-use crate::recovery::manifest::{Definition, RowFile};
+use crate::recovery::manifest::{Definition, Objects, Phase, RowFile};
 use crate::recovery::pinned::{SETTINGS, ask_one, texts};
 use crate::recovery::row_file::Reader;
 use crate::recovery::storage::Folder;
@@ -63,8 +64,12 @@ impl<'a> Work<'a> {
         self.run(role, QUERY, sql).await.map_err(|error| blame(table, error))
     }
 
-    pub async fn define(&self, definitions: &[Definition]) -> Result<(), UndoError> {
-        for Definition { role, relation, sql, .. } in definitions {
+    pub async fn define(
+        &self,
+        objects: &Objects,
+        phases: impl RangeBounds<Phase>,
+    ) -> Result<(), UndoError> {
+        for Definition { role, relation, sql, .. } in objects.phases(phases).collect::<Vec<_>>() {
             self.execute(role.as_ref().unwrap_or(&self.role), relation, sql).await?;
         }
         Ok(())

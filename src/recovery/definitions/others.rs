@@ -1,0 +1,55 @@
+//! Telling a statement's changes from those that other sessions committed meanwhile.
+//!
+//! No lock keeps others from creating a table or replacing a function, and an
+//! undo must not take their work back.
+
+use std::collections::{BTreeSet, HashSet};
+
+use serde::Deserialize;
+
+use super::{Inventory, Key, Object, relation_key};
+use crate::catalog::Session;
+use crate::recovery::RecoveryError;
+use crate::recovery::pinned::{ask_one, text_array};
+
+#[derive(Deserialize)]
+struct Own {
+    locked: HashSet<Key>,
+    versions: HashSet<String>,
+}
+
+/// Brings `before` up to date with what others did. The session must be pinned.
+pub async fn leave_out_others(
+    session: &mut dyn Session,
+    before: &mut Inventory,
+    after: &Inventory,
+) -> Result<(), RecoveryError> {
+    let is_rewritten = |(key, new): &(&Key, &Object)| {
+        before.0.get(*key).is_none_or(|old| old.version != new.version)
+    };
+    let rewritten: Vec<_> = after.0.iter().filter(is_rewritten).collect();
+    let versions: BTreeSet<_> = rewritten.iter().filter_map(|(_, o)| o.version.as_ref()).collect();
+    let own: Own = ask_one(session, include_str!("others.sql"), &[&text_array(versions)]).await?;
+    let holds = |key: &Key, object: &Object| {
+        own.locked.contains(key)
+            || object.home.is_some_and(|h| own.locked.contains(&relation_key(h)))
+    };
+
+    let (mut theirs, mut obstacles) = (Vec::new(), Vec::new());
+    for (key, object) in rewritten {
+        if object.version.as_ref().is_none_or(|version| own.versions.contains(version)) {
+            continue;
+        }
+        if !holds(key, object) {
+            // Its rows were not saved, so it must not be made anew.
+            let obstacle = Some("another session changed it while the statement ran".into());
+            theirs.push((key.clone(), Object { obstacle, ..object.clone() }));
+        } else if object.home == Some(object.oid) && !before.0.contains_key(key) {
+            let why = "another session created it while the statement ran; send it again";
+            obstacles.push(format!("{}: {why}", object.description));
+        }
+    }
+    before.0.retain(|key, object| after.0.contains_key(key) || holds(key, object));
+    before.0.extend(theirs);
+    RecoveryError::unless_empty(&obstacles)
+}
