@@ -50,7 +50,10 @@ async fn small_writes_runs_modest_inserts_and_updates_and_holds_the_rest() {
     );
     // The planner expects few rows of this filter, and all match.
     let misjudged = "UPDATE users SET email = 'new' WHERE id - id = 0 AND id > 0";
-    assert_eq!(Refusal::of(client.execute(misjudged, &[]).await).code, "PH006");
+    assert_eq!(Refusal::of(client.execute(misjudged, &[]).await).code, "PH001");
+    // This one cannot be counted, so only running it shows that.
+    let uncounted = format!("{misjudged} AND pg_try_advisory_xact_lock(1)");
+    assert_eq!(Refusal::of(client.execute(&uncounted, &[]).await).code, "PH006");
     assert_eq!(database.sql("SELECT count(*) FROM users WHERE email = 'new'"), "5");
 }
 
