@@ -112,14 +112,16 @@ fn neither_a_row_limit_nor_a_with_hides_rows_from_a_rule() {
     let rule = json!({"operation": "UPDATE", "max_rows": 5, "action": "allow"});
     let gateway = Gateway::with_policy(&db, json!({"rules": [rule]}));
     let mut raw = Raw::agent(&gateway);
+    // pghold does not count by a filter that takes a lock.
+    let write = "UPDATE wide SET v = 1 WHERE pg_try_advisory_xact_lock(1)";
     let mut update = |filter: &str| {
-        let sql = format!("UPDATE wide SET v = 1 WHERE {filter} RETURNING v");
+        let sql = format!("{write} AND {filter} RETURNING v");
         raw.sync(&[&parse("", &sql), &bind("", ""), &execute("", 1)])
     };
     // The planner expects one row of either.
     assert_eq!(update("n % 50 = 0"), "1 2 D(1) s Z(I)");
     assert_eq!(update("n % 5 = 1"), "1 2 D(1) E(PH006) Z(I)");
-    let nested = |filter| format!("WITH u AS (UPDATE wide SET v = 1 WHERE {filter}) SELECT 1");
+    let nested = |filter| format!("WITH u AS ({write} AND {filter}) SELECT 1");
     assert_eq!(raw.query(nested("n % 50 = 1")), "T D(1) C(SELECT 1) Z(I)");
     assert_eq!(raw.query(nested("n % 5 = 2")), "T D(1) E(PH006) Z(I)");
     assert_eq!(db.sql("SELECT sum(v) FROM wide"), "4");
