@@ -116,6 +116,7 @@ struct Change<'a> {
     effect: Effect,
     columns: &'a [String],
     rows: Option<u64>,
+    exact: bool,
     table_rows: Option<u64>,
 }
 
@@ -123,7 +124,15 @@ impl<'a> From<&'a Target> for Change<'a> {
     fn from(target: &'a Target) -> Self {
         let Target { name, effect, columns, rows, .. } = target;
         let schema = name.schema.as_deref();
-        Self { schema, name: &name.name, effect: *effect, columns, rows: *rows, table_rows: None }
+        Self {
+            schema,
+            name: &name.name,
+            effect: *effect,
+            columns,
+            rows: *rows,
+            exact: true,
+            table_rows: None,
+        }
     }
 }
 
@@ -137,6 +146,7 @@ impl<'a> From<&'a Reached> for Change<'a> {
             effect: table.effect,
             columns: &table.columns,
             rows: table.rows.filter(|_| counts),
+            exact: table.exact,
             table_rows: table.table_rows,
         }
     }
@@ -164,7 +174,9 @@ fn over_limits(changes: &[Change], limits: &Limits) -> Vec<String> {
     };
     let rows = writes().filter_map(|change| change.rows).fold(0, u64::saturating_add);
     if rows > limits.max_rows {
-        reasons.push(format!("it writes about {rows} rows, over the limit of {}", limits.max_rows));
+        let about = if writes().all(|change| change.exact) { "" } else { "about " };
+        reasons
+            .push(format!("it writes {about}{rows} rows, over the limit of {}", limits.max_rows));
     }
     for change in writes().filter(|change| change.effect != Effect::Insert) {
         // One row is the least that a write can change, however small its table.

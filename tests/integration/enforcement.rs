@@ -72,6 +72,20 @@ fn what_only_running_shows_is_measured_inside_and_outside_a_transaction() {
 }
 
 #[test]
+fn rows_are_counted_though_a_trigger_writes_elsewhere() {
+    let db = events();
+    db.sql(
+        "CREATE FUNCTION noted() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO other VALUES (OLD.id); RETURN NULL; END';
+         CREATE TRIGGER x AFTER DELETE ON events FOR EACH ROW EXECUTE FUNCTION noted()",
+    );
+    let gateway = Gateway::start(&db);
+    gateway.psql(AGENT, &["DELETE FROM events WHERE id % 1000 = 0"]).refusal();
+    let tables = &gateway.pending()[0]["impact"]["tables"];
+    assert_eq!((&tables[0]["rows"], &tables[0]["exact"]), (&json!(20), &json!(true)));
+    assert_eq!((&tables[1]["name"], &tables[1]["rows"]), (&json!("public.other"), &json!(null)));
+}
+
+#[test]
 fn the_tolerance_is_the_policys() {
     let db = events();
     let gateway = Gateway::with_policy(&db, json!({"impact_tolerance_percent": 100}));

@@ -146,12 +146,18 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
          BEGIN |> DECLARE c CURSOR FOR SELECT wipe() |> FETCH ALL FROM c |> COMMIT
          DECLARE c CURSOR WITH HOLD FOR SELECT wipe()
          BEGIN |> SELECT opens() |> FETCH c |> COMMIT
-         SELECT query_to_xml('SELECT wipe()', true, true, '')
-         SELECT run('DELETE FROM ' || 't')
-         SELECT run('SELECT lo_' || 'create(0)')
-         SELECT unlocks()
          SELECT * FROM winds
          SELECT wind()",
+    );
+    // Unknown reach needs a snapshot of everything, which forced row security would rule out.
+    db.sql("DROP TABLE secured");
+    assert_held(
+        &db,
+        "SELECT query_to_xml('SELECT wipe()', true, true, '')
+         SELECT run('SELECT pg_stat_reset()')
+         SELECT run('DELETE FROM ' || 't')
+         SELECT run('SELECT lo_' || 'create(0)')
+         SELECT unlocks()",
     );
 }
 

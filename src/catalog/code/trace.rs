@@ -46,7 +46,11 @@ pub async fn reach_through_code(
     trace.read_functions(session).await?;
     // Read-only does not stop every effect. Counting rows fires no trigger, so those do not matter.
     let Assessment { unknown_reach, atomicity, .. } = trace.assessment;
-    let plannable = !unknown_reach && atomicity == Atomicity::Transactional;
+    let probe = match trace.facts.routines.is_empty() && !trace.facts.unread_code {
+        _ if unknown_reach || atomicity != Atomicity::Transactional => Probe::Nothing,
+        true => Probe::Count,
+        false => Probe::Plan,
+    };
     let walk = loop {
         let known = trace.assessment.targets.len();
         let walk = Walk::run(session, &trace.assessment.targets, estimate.is_some()).await?;
@@ -58,10 +62,8 @@ pub async fn reach_through_code(
     let Trace { assessment, facts: Facts { mut routines, unread_code, .. }, .. } = trace;
     routines.sort_unstable();
     let unread_code = unread_code || written.operations.iter().any(|(name, _)| *name == "DO");
-    let code = Facts { routines, unread_code, ..Facts::default() };
-    let probe = Probe::of(plannable, &assessment, &code);
     let facts = reach::facts(session, walk, &assessment, estimate, probe).await?;
-    Ok((assessment, Facts { routines: code.routines, unread_code, ..facts }))
+    Ok((assessment, Facts { routines, unread_code, ..facts }))
 }
 
 struct Trace<'a> {

@@ -12,7 +12,7 @@ use super::selection::Selections;
 use super::trial::Trial;
 use super::walk::{Step, Walk};
 use crate::catalog::{Bound, Session, SessionError};
-use crate::risk::{Assessment, Atomicity, Effect, Facts, Via};
+use crate::risk::{Assessment, Effect, Via};
 use crate::sql::{Statement, quote_ident};
 
 /// Tables are counted, smallest first, until this much has been read. The
@@ -27,22 +27,6 @@ pub enum Probe {
     Plan,
     /// Its filters may be run.
     Count,
-}
-
-impl Probe {
-    /// `code` says what code the statement reaches.
-    pub fn of(plannable: bool, assessment: &Assessment, code: &Facts) -> Self {
-        let inert = !assessment.unknown_reach
-            && assessment.atomicity == Atomicity::Transactional
-            && !code.unread_code
-            && code.routines.is_empty()
-            && code.unknown.is_empty();
-        match plannable {
-            true if inert => Self::Count,
-            true => Self::Plan,
-            false => Self::Nothing,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Default)]

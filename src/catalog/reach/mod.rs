@@ -47,7 +47,7 @@ pub async fn reach(
     estimate: Option<(&Statement, &Bound)>,
 ) -> Result<Facts, SessionError> {
     let walk = Walk::run(session, &assessment.targets, estimate.is_some()).await?;
-    let probe = Probe::of(!assessment.unknown_reach, assessment, &Facts::default());
+    let probe = if assessment.unknown_reach { Probe::Nothing } else { Probe::Count };
     facts(session, walk, assessment, estimate, probe).await
 }
 
@@ -73,7 +73,14 @@ pub(super) async fn facts(
     };
     let tables = merge(&walk, &estimates);
     let parents = parents(&walk, &tables);
-    Ok(Facts { tables, parents, missing: walk.missing, unknown: walk.unknown, ..Facts::default() })
+    Ok(Facts {
+        tables,
+        parents,
+        missing: walk.missing,
+        unknown: walk.unknown,
+        countable: probe == Probe::Count,
+        ..Facts::default()
+    })
 }
 
 fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 
 use super::count::{Filters, filters};
 use super::dependents::{Dependent, listing, roots};
-use super::estimate::Probe;
 use super::rewrite::rewrites;
 use super::samples::{Sample, samples};
 use super::selection::Selections;
@@ -57,8 +56,8 @@ pub async fn preview(
 
     if let Some(bound) = bound {
         let mut selections = None;
-        let probe = assessment.facts.as_ref().map(|facts| Probe::of(true, assessment, facts));
-        if probe == Some(Probe::Count) && walk.steps.iter().any(|step| step.writes_rows()) {
+        let countable = assessment.facts.as_ref().is_some_and(|facts| facts.countable);
+        if countable && walk.steps.iter().any(|step| step.writes_rows()) {
             let all = Selections::of(trial.session, &walk, targets, statement).await?;
             selections =
                 (filters(&mut trial, &all, bound).await? != Filters::Barred).then_some(all);
