@@ -80,6 +80,9 @@ impl Change {
             if let Some(why) = &object.obstacle {
                 self.refuse(object, why);
             }
+            if object.nested_domain.as_ref().is_some_and(|domain| !replaced.contains(domain)) {
+                self.refuse(object, "Postgres cannot validate it while a column holds its domain in an array or row");
+            }
             let is_relation_or_part =
                 object.home.is_some_and(|home| replaced.contains(&relation_key(home)));
             if !is_relation_or_part {

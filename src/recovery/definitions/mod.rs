@@ -118,6 +118,8 @@ pub struct Object {
     removal: Option<String>,
     needs: Vec<Key>,
     goes_with: Vec<Key>,
+    /// For a domain's constraint: the domain, if it can come back only with that.
+    nested_domain: Option<Key>,
     securables: Vec<Securable>,
     schema_rights: Vec<SchemaRight>,
     linked: Vec<String>,
@@ -222,6 +224,7 @@ fn query(plain: &[&str], with_terms: &[&str]) -> String {
          link (key, target, needs) AS ({}),
          stamp (key, mark) AS ({}),
          refusal AS ({}),
+         nested_domain (key, domain) AS ({}),
          schema_right AS ({})
          {}",
         CLOSURE,
@@ -230,6 +233,7 @@ fn query(plain: &[&str], with_terms: &[&str]) -> String {
         include_str!("links.sql"),
         include_str!("stamps.sql"),
         include_str!("refusals.sql"),
+        include_str!("nested_domains.sql"),
         include_str!("schema_rights.sql"),
         include_str!("summary.sql")
     )

@@ -26,6 +26,8 @@ FROM (
   UNION ALL
     SELECT key, 'removal', to_jsonb(sql) FROM removal WHERE sql IS NOT NULL
   UNION ALL
+    SELECT key, 'nested_domain', to_jsonb(domain) FROM nested_domain
+  UNION ALL
     SELECT key, 'obstacle', to_jsonb(min(reason)) FROM refusal GROUP BY key
   UNION ALL
     SELECT key, 'stamp', to_jsonb(md5(string_agg(mark, ',' ORDER BY mark))) FROM stamp GROUP BY key

@@ -26,6 +26,7 @@ async fn every_kind_of_object_comes_back_from_a_plain_drop() {
             "ALTER TABLE visits DROP COLUMN feeling, ALTER person TYPE bigint",
         ])
         .await;
+    assert_says(fixture.refusal(OWNER, "DROP FUNCTION app.ample CASCADE").await, "constraint above");
     assert_eq!(fixture.db.sql("SELECT twice, nextval('app.tickets') FROM app.doubled"), "6|20");
 }
 
