@@ -9,7 +9,7 @@ const BEYOND_THE_DATABASE: [&str; 4] =
 
 #[derive(Default)]
 pub struct Scope<'a> {
-    /// Its reach is unknown, so everything is saved.
+    /// What it does cannot be listed beforehand, so everything is saved.
     pub unbounded: bool,
     /// Relations that are dropped, or lose or retype a column.
     pub dropped: Vec<&'a Reached>,
@@ -34,12 +34,20 @@ impl<'a> Scope<'a> {
         };
         let does =
             |names: &[&str]| statement.operations.iter().any(|(name, _)| names.contains(name));
-        let unbounded = statement.unknown_reach || !facts.unknown.is_empty();
+        let runs_code = !facts.routines.is_empty() || does(&["DO"]);
+        // Code can rename a table before it writes to it, or make one in a dropped one's place.
+        let defines = statement.targets.iter().any(|target| {
+            matches!(target.effect, Effect::Create | Effect::Alter)
+                && target.name.schema.as_deref() != Some("pg_temp")
+        });
+        let destroys = statement.targets.iter().any(|target| target.effect > Effect::Insert);
+        let unbounded = statement.unknown_reach
+            || !facts.unknown.is_empty()
+            || (runs_code && defines && destroys);
         let outside = statement.atomicity == Atomicity::OutsideTransaction;
         if unbounded && (outside || does(&BEYOND_THE_DATABASE)) {
             return refuse(format!("pghold cannot save what {operation} destroys"));
         }
-        let runs_code = !facts.routines.is_empty() || does(&["DO"]);
         let mut scope = Self { unbounded, runs_code, ..Self::default() };
         let mut unsaved = statement.targets.is_empty();
         for target in &statement.targets {

@@ -26,4 +26,5 @@ mod startup;
 mod story;
 mod transactions;
 mod transport;
+mod undo_objects;
 mod waiting;

@@ -129,6 +129,7 @@ async fn assess(session: &mut OwnSession, sql: &str) -> Assessment {
     let script = Script::parse(sql.as_bytes(), Syntax::default()).unwrap();
     let mut assessment = risk::assess(&script.statements[0]);
     let facts = catalog::reach(session, &assessment, None).await.unwrap();
+    // Bodies are not read here, so a DO block stands for dynamic SQL.
     assessment.unknown_reach |= sql.starts_with("DO ");
     risk::refine(&mut assessment, facts, &risk::Limits::default());
     assessment

@@ -8,25 +8,38 @@ fn hidden(sql: &str) -> String {
     format!("DO $do$ BEGIN EXECUTE reverse(reverse($sql${sql}$sql$)); END $do$")
 }
 
-async fn hidden_round_trips(fixture: &Fixture, statements: &[&str]) {
-    let statements: Vec<_> = statements.iter().map(|sql| hidden(sql)).collect();
-    fixture.round_trips(&statements.iter().map(String::as_str).collect::<Vec<_>>()).await;
+/// Runs and undoes each statement, as the plain owner and a superuser by turns.
+async fn round_trips(fixture: &Fixture, statements: impl IntoIterator<Item = impl AsRef<str>>) {
+    let original = fixture.db.dump();
+    for (sql, role) in statements.into_iter().zip([OWNER, SUPERUSER].into_iter().cycle()) {
+        let (sql, mut session) = (sql.as_ref(), fixture.session(role).await);
+        let id = fixture.run_on(&mut session, sql).await;
+        let report = fixture.recovery.undo(&mut session, &id, UndoOptions::default()).await;
+        assert!(!report.expect(sql).tables.is_empty(), "{sql} changed nothing");
+        assert_same(&original, &fixture.db.dump(), &format!("{sql} as {role}"));
+    }
 }
 
 #[tokio::test]
 async fn every_kind_of_object_comes_back_from_a_plain_drop() {
     let fixture = Fixture::new(OBJECTS);
-    fixture
-        .round_trips(&[
+    round_trips(
+        &fixture,
+        [
+            "DROP SCHEMA app, public CASCADE",
             "DROP SCHEMA app, public CASCADE",
             "DROP TYPE app.mood CASCADE",
             "DROP FUNCTION app.positive, app.add, app.pass CASCADE",
             "DROP SEQUENCE app.tickets CASCADE",
             "DROP INDEX app.by_ticket",
             "ALTER TABLE visits DROP COLUMN feeling, ALTER person TYPE bigint",
-        ])
-        .await;
-    assert_says(fixture.refusal(OWNER, "DROP FUNCTION app.ample CASCADE").await, "constraint above");
+        ],
+    )
+    .await;
+    assert_says(
+        fixture.refusal(OWNER, "DROP FUNCTION app.ample CASCADE").await,
+        "constraint above",
+    );
     assert_eq!(fixture.db.sql("SELECT twice, nextval('app.tickets') FROM app.doubled"), "6|20");
 }
 
@@ -46,31 +59,37 @@ async fn what_dynamic_sql_creates_alters_and_drops_is_reversed() {
          ALTER TABLE visits ALTER id SET INCREMENT 2, DROP CONSTRAINT visits_pkey;
          INSERT INTO visits (id) OVERRIDING SYSTEM VALUE VALUES (1)",
     ];
-    hidden_round_trips(&Fixture::new(OBJECTS), &statements).await;
+    round_trips(&Fixture::new(OBJECTS), statements.map(hidden)).await;
 }
 
 #[tokio::test]
 async fn an_altered_table_comes_back_with_all_that_hung_on_it() {
-    hidden_round_trips(&Fixture::new(EVERY_KIND), &["ALTER TABLE users DROP COLUMN email CASCADE"])
-        .await;
+    round_trips(&Fixture::new(EVERY_KIND), ["ALTER TABLE users DROP COLUMN email CASCADE"]).await;
     let statements = [
         "ALTER TABLE events DROP COLUMN note",
         "DROP INDEX events_kind_idx; DROP TABLE late_0 CASCADE; ALTER TABLE events ADD CHECK (day > 0)",
         "ALTER INDEX renamed RENAME TO again; ALTER TABLE events DROP CONSTRAINT events_note_check",
     ];
-    hidden_round_trips(&Fixture::new(PARTITIONS), &statements).await;
+    round_trips(&Fixture::new(PARTITIONS), statements.map(hidden)).await;
 }
 
 #[tokio::test]
 async fn what_dynamic_sql_does_beyond_undo_fails_the_recording() {
     let fixture = Fixture::new("CREATE COLLATION mine FROM \"C\"");
-    fixture.db.sql_as_superuser(
-        "CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
-         CREATE FOREIGN TABLE far (n int) SERVER files OPTIONS (filename 'PG_VERSION')",
-    );
+    let remote = test_postgres::shared().database("CREATE TABLE far AS SELECT 1 n");
+    fixture.db.sql_as_superuser(&format!(
+        "CREATE EXTENSION postgres_fdw;
+         CREATE SERVER remote FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '{}', dbname '{}');
+         CREATE USER MAPPING FOR postgres SERVER remote OPTIONS (password '{}');
+         CREATE FOREIGN TABLE far (n int) SERVER remote",
+        remote.cluster.port,
+        remote.name,
+        test_postgres::PASSWORD
+    ));
     for (sql, words) in [
         ("DROP COLLATION mine", "collation public.mine"),
         ("ALTER FOREIGN TABLE far ALTER n TYPE text", "foreign table public.far"),
+        ("DELETE FROM far", "foreign table public.far"),
         ("CREATE ROLE never_committed", "roles"),
         ("SELECT lo_create(0)", "large objects"),
         ("GRANT EXECUTE ON FUNCTION pg_reload_conf TO owner", "built-in objects"),
@@ -82,6 +101,7 @@ async fn what_dynamic_sql_does_beyond_undo_fails_the_recording() {
         session.batch(&["ROLLBACK"]).await.unwrap();
         assert!(fixture.files().is_empty());
     }
+    assert_eq!(remote.sql("TABLE far"), "1");
     fixture.db.sql_as_superuser("CREATE TABLE secret ()");
     assert_says(fixture.refusal(OWNER, &hidden("SELECT 1")).await, "public.secret: role owner");
 }
