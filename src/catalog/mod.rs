@@ -8,8 +8,6 @@ mod upstream;
 
 pub use activity::{Activity, ConnectionState};
 pub use code::{code_map, code_version, reach_through_code};
-#[cfg(test)]
-pub use reach::reach;
 pub use reach::{Dependent, Lock, Preview, Sample, lock, preview};
 pub use session::*;
 pub use upstream::*;

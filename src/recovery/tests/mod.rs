@@ -127,10 +127,10 @@ impl Fixture {
 
 async fn assess(session: &mut OwnSession, sql: &str) -> Assessment {
     let script = Script::parse(sql.as_bytes(), Syntax::default()).unwrap();
-    let mut assessment = risk::assess(&script.statements[0]);
-    let facts = catalog::reach(session, &assessment, None).await.unwrap();
-    // Bodies are not read here, so a DO block stands for dynamic SQL.
-    assessment.unknown_reach |= sql.starts_with("DO ");
+    let written = risk::assess(&script.statements[0]);
+    let code = catalog::code_map(session).await.unwrap();
+    let (mut assessment, facts) =
+        catalog::reach_through_code(session, &code, &written, &[], None).await.unwrap();
     risk::refine(&mut assessment, facts, &risk::Limits::default());
     assessment
 }

@@ -80,7 +80,7 @@ async fn what_dynamic_sql_does_beyond_undo_fails_the_recording() {
     fixture.db.sql_as_superuser(&format!(
         "CREATE EXTENSION postgres_fdw;
          CREATE SERVER remote FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '{}', dbname '{}');
-         CREATE USER MAPPING FOR postgres SERVER remote OPTIONS (password '{}');
+         CREATE USER MAPPING FOR postgres SERVER remote OPTIONS (user 'postgres', password '{}');
          CREATE FOREIGN TABLE far (n int) SERVER remote",
         remote.cluster.port,
         remote.name,

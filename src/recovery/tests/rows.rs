@@ -89,9 +89,8 @@ async fn undo_fires_no_triggers_or_rules_and_leaves_them_as_they_were() {
     let original = fixture.db.dump();
     for role in [OWNER, SUPERUSER] {
         let id = fixture.run(role, "UPDATE t SET v = 0").await;
-        let report = fixture.undo_with(role, &id, UndoOptions::default()).await.unwrap();
-        assert_says(report.notes.concat(), "added to other tables stay");
-        assert_eq!(fixture.db.sql("DELETE FROM audit RETURNING what"), "UPDATE\nUPDATE");
+        assert_eq!(fixture.db.sql("TABLE audit"), "UPDATE\nUPDATE");
+        fixture.undo_with(role, &id, UndoOptions::default()).await.unwrap();
         assert_same(&original, &fixture.db.dump(), role);
     }
 }
