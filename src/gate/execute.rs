@@ -164,7 +164,7 @@ impl<'a> Execution<'a> {
     ) -> Result<Assessment, Stop> {
         let known = stake.survey(connection, false).await?;
         let (mut current, facts) =
-            step.reach(connection.session(), &known.survey.code, None).await?;
+            step.reach(connection.session(), &known.survey.code, &step.written, None).await?;
         current.facts = Some(facts);
         let foreseen = |table: &Reached| {
             self.allowance.lists(table) || stake.work.created.contains(&table.oid)

@@ -6,6 +6,7 @@
 use super::connection::{Connection, Form, Message, Stop};
 use super::impact::doubt_later_counts;
 use super::plan::{Plan, Surroundings};
+use super::scratch::Scratch;
 use super::step::{Doubt, Step, Treatment, fetches};
 use super::{Caller, Refusal};
 use crate::catalog::{self, Bound, Session};
@@ -77,7 +78,7 @@ impl Inspection<'_> {
             self.look_through(session, plan, index).await?;
         }
         plan.expose(self.around);
-        let mut path_changed = false;
+        let (mut path_changed, mut scratch) = (false, Scratch::default());
         for step in &mut plan.steps {
             // Later statements of the message will find their tables by this.
             if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path")
@@ -86,8 +87,9 @@ impl Inspection<'_> {
                 path_changed = true;
             }
             if step.treatment == Treatment::Inspected {
-                self.refine(session, step).await?;
+                self.refine(session, step, &scratch).await?;
             }
+            scratch.follow(&step.written);
         }
         doubt_later_counts(plan);
         if path_changed {
@@ -132,7 +134,12 @@ impl Inspection<'_> {
         *step = Step { source, doubt: step.doubt, types: std::mem::take(&mut step.types), ..new };
     }
 
-    async fn refine(&self, session: &mut dyn Session, step: &mut Step<'_>) -> Result<(), Stop> {
+    async fn refine(
+        &self,
+        session: &mut dyn Session,
+        step: &mut Step<'_>,
+        scratch: &Scratch,
+    ) -> Result<(), Stop> {
         let mut bound = self.policy.impact_analysis_enabled.then_some(&self.message.bound);
         if fetches(&step.written) {
             match cursor_source(session, step.statement, self.message.syntax).await? {
@@ -141,9 +148,10 @@ impl Inspection<'_> {
             }
             (step.treatment, bound) = (Treatment::Inspected, None);
         }
-        let facts;
-        (step.assessment, facts) =
-            step.reach(session, &self.around.known.survey.code, bound).await?;
+        let (code, written) = (&self.around.known.survey.code, scratch.qualify(&step.written));
+        let mut facts;
+        (step.assessment, facts) = step.reach(session, code, &written, bound).await?;
+        scratch.supply(&written, &mut facts);
         risk::refine(&mut step.assessment, facts, &self.policy.limits);
         step.decision = self.caller.decide(self.policy, &step.assessment);
         Ok(())

@@ -21,6 +21,7 @@ mod measure;
 mod passage;
 mod plan;
 mod refusal;
+mod scratch;
 mod screen;
 mod step;
 mod survey;

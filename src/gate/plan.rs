@@ -241,20 +241,23 @@ fn spells_hazard(code: &CodeMap, step: &Step<'_>, bound: &Bound) -> bool {
         .any(|text| code.exposure(&Mentions::spelled(&String::from_utf8_lossy(text))).hazard)
 }
 
-/// The targets, qualified where the catalog knows them.
+/// The targets that come off worst, qualified where the catalog knows them.
 fn named(assessment: &Assessment) -> impl Iterator<Item = String> {
-    assessment.targets.iter().map(move |target| {
-        let name = &target.name;
-        let resolved = lasting(assessment).find(|table| {
-            table.via == Via::Named
-                && table.name == name.name
-                && name.schema.as_ref().is_none_or(|s| *s == table.schema)
-        });
-        match resolved.map(|table| &table.schema).or(name.schema.as_ref()) {
-            Some(schema) => format!("{schema}.{}", name.name),
-            None => name.name.clone(),
-        }
-    })
+    let worst = assessment.targets.iter().map(|target| target.effect).max();
+    assessment.targets.iter().filter(move |target| Some(target.effect) == worst).map(
+        move |target| {
+            let name = &target.name;
+            let resolved = lasting(assessment).find(|table| {
+                table.via == Via::Named
+                    && table.name == name.name
+                    && name.schema.as_ref().is_none_or(|s| *s == table.schema)
+            });
+            match resolved.map(|table| &table.schema).or(name.schema.as_ref()) {
+                Some(schema) => format!("{schema}.{}", name.name),
+                None => name.name.clone(),
+            }
+        },
+    )
 }
 
 fn shown(value: &[u8]) -> String {

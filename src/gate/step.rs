@@ -125,12 +125,12 @@ impl<'a> Step<'a> {
         &self,
         session: &mut dyn Session,
         code: &CodeMap,
+        written: &Assessment,
         bound: Option<&Bound>,
     ) -> Result<(Assessment, Facts), SessionError> {
         let estimate = bound.map(|bound| (self.statement, bound));
         let (mut assessment, facts) =
-            catalog::reach_through_code(session, code, &self.written, &self.types, estimate)
-                .await?;
+            catalog::reach_through_code(session, code, written, &self.types, estimate).await?;
         if self.doubt == Doubt::Strays
             || (self.doubt == Doubt::Writes && assessment.level == RiskLevel::Safe)
         {

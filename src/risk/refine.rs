@@ -51,6 +51,13 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
         cascade(assessment, facts, complete);
     }
 
+    let altered = |name: &&ObjectName| {
+        assessment.targets.iter().any(|t| t.name == **name && t.effect != Effect::Create)
+    };
+    let absent = facts.missing.iter().filter(altered).take(3);
+    let absent: Vec<String> = absent.map(|name| format!("{name} does not exist now")).collect();
+    assessment.reasons.extend(absent);
+
     let reached = facts.tables.iter().chain(&facts.parents).filter(|table| !table.temporary);
     let mut changes: Vec<Change> = reached.map(Change::from).collect();
     // What is not there yet, perhaps until earlier in the same message, is judged by its name.

@@ -172,6 +172,7 @@ fn a_temporary_object_that_leads_to_a_real_one_is_held() {
          CREATE TEMP TABLE u AS SELECT 1 AS n |> ALTER TABLE u ADD c checked
          CREATE TEMP TABLE u AS SELECT 1 AS n |> ALTER TABLE u ALTER n TYPE checked
          CREATE TEMP TABLE u AS SELECT 1 AS n |> CREATE INDEX ON u (sly(n))
+         CREATE TEMP TABLE t (n int); DROP TABLE t; DELETE FROM t
          CREATE TEMP VIEW w AS TABLE t |> DELETE FROM w
          CREATE TEMP VIEW t AS SELECT public.wipe() |> TABLE t
          CREATE TEMP TABLE u AS SELECT wipe()
@@ -180,6 +181,15 @@ fn a_temporary_object_that_leads_to_a_real_one_is_held() {
          CREATE TEMP TABLE u (n int) |> CREATE RULE r AS ON INSERT TO u DO DELETE FROM t |> INSERT INTO u VALUES (1)
          CREATE FUNCTION pg_temp.f() RETURNS int LANGUAGE sql AS 'SELECT public.wipe()' |> SELECT pg_temp.f()",
     );
+}
+
+#[test]
+fn a_name_that_was_taken_for_a_new_temporary_table_is_checked_when_it_is_used() {
+    let db = trapped();
+    let gateway = Gateway::start(&db);
+    let sql = "CREATE TEMP TABLE t (n int); DELETE FROM t";
+    let output = gateway.psql(AGENT, &["SET search_path = public, pg_temp", sql]);
+    assert_eq!((output.refusal().code.as_str(), db.sql(ROWS).as_str()), ("PH002", "5"));
 }
 
 #[test]
@@ -249,6 +259,9 @@ fn harmless_sql_passes() {
             "FETCH c",
             "PREPARE p AS SELECT reads()",
             "EXECUTE p",
+        ],
+        &[
+            "CREATE TEMP TABLE t AS TABLE public.t; UPDATE t SET a = 0; SELECT sum(a) FROM t; DROP TABLE t",
         ],
         &["BEGIN ISOLATION LEVEL REPEATABLE READ", "TABLE counted", "COMMIT"],
         &[
