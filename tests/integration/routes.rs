@@ -156,9 +156,12 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
         "SELECT query_to_xml('SELECT wipe()', true, true, '')
          SELECT run('SELECT pg_stat_reset()')
          SELECT run('DELETE FROM ' || 't')
-         SELECT run('SELECT lo_' || 'create(0)')
-         SELECT unlocks()",
+         SELECT run('SELECT lo_' || 'create(0)')",
     );
+    // Later servers refuse the RESET themselves.
+    if db.sql("SELECT current_setting('server_version_num')::int < 160000") == "t" {
+        assert_held(&db, "SELECT unlocks()");
+    }
 }
 
 #[test]
