@@ -13,9 +13,11 @@ pub fn approval(approval: &Approval, reader: &Identity, now: Timestamp) -> Value
     let mut impact = impact(&request.impact, is_operator);
     impact["recoverable"] = request.impact.recoverable.into();
     // A snapshot is taken with the request and brought up to date at execution.
+    let snapshot_id = approval.executed_at.and(request.snapshot_id.as_ref()).or(request.preview());
     let snapshot_at = approval.executed_at.unwrap_or(approval.created_at);
-    let snapshot_age =
-        approval.snapshot().map(|_| now.duration_since(snapshot_at).as_secs().max(0));
+    let snapshot_age = snapshot_id
+        .and(approval.snapshot())
+        .map(|_| now.duration_since(snapshot_at).as_secs().max(0));
     json!({
         "id": approval.id,
         "code": approval.code,
@@ -30,7 +32,7 @@ pub fn approval(approval: &Approval, reader: &Identity, now: Timestamp) -> Value
         "tier": request.risk_level.tier(),
         "reasons": request.reasons,
         "impact": impact,
-        "snapshot_id": request.snapshot_id,
+        "snapshot_id": snapshot_id,
         "snapshot_age_seconds": snapshot_age,
         "created_at": time(approval.created_at),
         "expires_at": time(approval.expires_at),

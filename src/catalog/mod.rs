@@ -8,6 +8,6 @@ mod upstream;
 
 pub use activity::{Activity, ConnectionState};
 pub use code::{code_map, code_version, reach_through_code};
-pub use reach::{Dependent, Lock, Preview, Sample, lock, preview};
+pub use reach::{Dependent, Lock, Places, Preview, Sample, lock, places, preview, tables};
 pub use session::*;
 pub use upstream::*;

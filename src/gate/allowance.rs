@@ -23,7 +23,7 @@ impl std::fmt::Display for Excess {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Allowance {
     unbounded: bool,
     listed: HashSet<(u32, Effect)>,
@@ -32,6 +32,7 @@ pub struct Allowance {
     budgets: HashMap<u32, Budget>,
 }
 
+#[derive(Clone)]
 struct Budget {
     shown: u64,
     most: u64,

@@ -16,14 +16,15 @@ use super::hold::{unrecoverable, void};
 use super::impact::impact;
 use super::measure::{self, Measure};
 use super::plan::Plan;
+use super::saving::{Saving, freezes};
 use super::screen::moves_transaction;
 use super::step::{Step, Treatment, changes_catalog, lasting, runs_code};
 use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark};
 use super::{Caller, Refusal};
 use crate::approval::Outcome;
-use crate::catalog::Session;
+use crate::catalog::{Bound, Session};
 use crate::policy::{Decision, Policy};
-use crate::recovery::{self, Recording};
+use crate::recovery::{self, Grain, Recording, RecoveryError};
 use crate::risk::{Assessment, Atomicity, Effect, Reached, RiskLevel};
 use crate::sql::Control;
 use crate::store::Approval;
@@ -38,6 +39,24 @@ pub enum Cause {
     Tripped(Trip),
     /// With all that it was measured to change.
     Exceeded(Excess, Vec<Reached>),
+}
+
+/// One try at a write.
+#[derive(Clone)]
+struct Task<'t> {
+    step: &'t Step<'t>,
+    /// Nothing has run since it was inspected.
+    first: bool,
+    part: Option<Range<usize>>,
+    /// For forecasting the rows that it changes; `None` once that has failed.
+    bound: Option<&'t Bound>,
+}
+
+/// Why a write was taken back.
+enum Setback {
+    Halt(Cause),
+    /// It changed rows that its snapshot did not expect, in this table.
+    Unsaved(String),
 }
 
 pub struct Execution<'a> {
@@ -96,8 +115,8 @@ impl<'a> Execution<'a> {
                     guard::run(connection, stake, control, part).await?.map(Cause::Tripped)
                 }
                 Treatment::Inspected if connection.transaction() == Transaction::Block => {
-                    let current = self.prepare(connection, stake, index, step).await?;
-                    self.write(connection, stake, step, &current, part).await?
+                    let task = Task { step, first: index == 0, part, bound: Some(&message.bound) };
+                    self.write(connection, stake, task).await?
                 }
                 Treatment::Inspected | Treatment::Plain => {
                     self.start(connection, stake, step, &step.assessment).await?;
@@ -120,40 +139,55 @@ impl<'a> Execution<'a> {
                 || self.plan.tables().any(|table| !is_by_row(table.effect)))
     }
 
-    /// An approval that promised a snapshot gets one, even if the tables have shrunk since.
     fn saves(&self, step: &Step<'_>) -> bool {
-        let held = step.treatment == Treatment::Inspected && !step.is_plain();
-        self.recording.is_some() && (step.needs_snapshot() || (held && !self.plan.needs_snapshot()))
+        self.recording.is_some() && step.is_saved()
     }
 
-    /// Checks that the names still mean what was decided on, and saves what is about to go.
+    /// Runs a write, and once more under lock if its snapshot missed a row.
+    async fn write(
+        &mut self,
+        connection: &mut dyn Connection,
+        stake: &mut Stake,
+        mut task: Task<'_>,
+    ) -> Result<Option<Cause>, Stop> {
+        loop {
+            let allowance = self.allowance.clone();
+            let table = match self.attempt(connection, stake, &task).await? {
+                None => return Ok(None),
+                Some(Setback::Halt(cause)) => return Ok(Some(cause)),
+                Some(Setback::Unsaved(table)) => table,
+            };
+            let repeatable =
+                connection.retract_output() && task.step.statement.control != Control::CopyIn;
+            if task.bound.take().is_none() || !repeatable {
+                return Err(unrecoverable(self.plan, RecoveryError::Unforeseen(table)));
+            }
+            self.allowance = allowance;
+        }
+    }
+
+    /// Checks that the names still mean what was decided on, and takes the locks that saving needs.
     async fn prepare(
         &mut self,
         connection: &mut dyn Connection,
         stake: &mut Stake,
-        index: usize,
-        step: &Step<'_>,
-    ) -> Result<Assessment, Stop> {
-        // Nothing has run since the first statement was inspected.
-        let mut current = if index == 0 {
-            step.assessment.clone()
-        } else {
-            self.resolve(connection, stake, step).await?
+        task: &Task<'_>,
+    ) -> Result<(Assessment, Option<Saving>), Stop> {
+        let step = task.step;
+        let current = match task.first {
+            true => step.assessment.clone(),
+            false => self.resolve(connection, stake, step).await?,
         };
-        if self.saves(step) {
-            recovery::lock(connection.session(), &current)
-                .await
-                .map_err(|e| unrecoverable(self.plan, e))?;
-            // Whoever held the lock before may have changed what the names mean.
-            current = self.resolve(connection, stake, step).await?;
-            if let Some(recording) = &mut self.recording {
-                recording
-                    .before(connection.session(), &current)
-                    .await
-                    .map_err(|e| unrecoverable(self.plan, e))?;
-            }
+        if !self.saves(step) {
+            return Ok((current, None));
         }
-        Ok(current)
+        let session = connection.session();
+        let saving = Saving::of(session, self.policy, step, &current, task.bound).await?;
+        recovery::lock(session, &saving.subject(&current))
+            .await
+            .map_err(|e| unrecoverable(self.plan, e))?;
+        // Whoever held the lock before may have changed what the names mean.
+        Ok((self.resolve(connection, stake, step).await?, Some(saving)))
     }
 
     async fn resolve(
@@ -192,37 +226,55 @@ impl<'a> Execution<'a> {
     }
 
     /// Runs a statement that may have to be taken back.
-    async fn write(
+    async fn attempt(
         &mut self,
         connection: &mut dyn Connection,
         stake: &mut Stake,
-        step: &Step<'_>,
-        current: &Assessment,
-        part: Option<Range<usize>>,
-    ) -> Result<Option<Cause>, Stop> {
-        let control = &step.statement.control;
-        let measure = match measure::is_worthwhile(current) {
-            true => Some(Measure::begin(connection.session(), current).await?),
+        task: &Task<'_>,
+    ) -> Result<Option<Setback>, Stop> {
+        let (current, saving) = self.prepare(connection, stake, task).await?;
+        let measure = match measure::is_worthwhile(&current) {
+            true => Some(Measure::begin(connection.session(), &current).await?),
             false => None,
         };
-        self.start(connection, stake, step, current).await?;
-        if measure.is_none() && !self.saves(step) {
-            return stake.run(connection, control, part).await.map(|()| None);
-        }
-        // COPY FREEZE does not work within a new savepoint. There it comes after,
-        // and failing the transaction is what takes the rows back.
-        let ran = if *control == Control::CopyIn {
-            stake.run(connection, control, part).await?;
+        self.start(connection, stake, task.step, &current).await?;
+        let outcome = if measure.is_none() && saving.is_none() {
+            return self.send(connection, stake, task, &current, None).await.map(|()| None);
+        } else if freezes(task.step) {
+            // The savepoint comes after, and failing the transaction is what takes the rows back.
+            self.send(connection, stake, task, &current, saving).await?;
             Ok(connection.session().batch(&[MARK]).await.map_err(std::io::Error::other)?)
         } else {
             connection.session().batch(&[MARK]).await?;
-            stake.run(connection, control, part).await
+            self.send(connection, stake, task, &current, saving).await
         };
-        let outcome = match ran {
-            Ok(()) => self.check(connection.session(), stake, step, current, measure).await,
+        let outcome = match outcome {
+            Ok(()) => self.check(connection.session(), stake, task.step, &current, measure).await,
             Err(stop) => Err(stop),
         };
         clear_mark(connection, outcome).await
+    }
+
+    /// Saves what is about to go, and sends the statement.
+    async fn send(
+        &mut self,
+        connection: &mut dyn Connection,
+        stake: &mut Stake,
+        task: &Task<'_>,
+        current: &Assessment,
+        saving: Option<Saving>,
+    ) -> Result<(), Stop> {
+        let control = &task.step.statement.control;
+        if let Some((recording, saving)) = self.recording.as_mut().zip(saving) {
+            recording
+                .before(connection.session(), &saving.subject(current))
+                .await
+                .map_err(|e| unrecoverable(self.plan, e))?;
+            if matches!(saving.grain, Grain::Rows(_)) && *control != Control::CopyIn {
+                connection.withhold_output();
+            }
+        }
+        stake.run(connection, control, task.part.clone()).await
     }
 
     async fn check(
@@ -232,22 +284,24 @@ impl<'a> Execution<'a> {
         step: &Step<'_>,
         current: &Assessment,
         measure: Option<Measure>,
-    ) -> Result<Option<Cause>, Stop> {
+    ) -> Result<Option<Setback>, Stop> {
         if let Some(measure) = measure {
             let changes = measure.end(session, current, &mut stake.work.created).await?;
             if let Err(excess) =
                 self.allowance.spend(&changes).and_then(|()| self.still_allowed(step, &changes))
             {
                 self.approval.inspect(|approval| stake.claims.exceeded(&approval.id));
-                return Ok(Some(Cause::Exceeded(excess, changes)));
+                return Ok(Some(Setback::Halt(Cause::Exceeded(excess, changes))));
             }
         }
-        if self.saves(step)
-            && let Some(recording) = &mut self.recording
-        {
-            recording.after(session).await.map_err(|e| unrecoverable(self.plan, e))?;
+        let Some(recording) = self.recording.as_mut().filter(|_| step.is_saved()) else {
+            return Ok(None);
+        };
+        match recording.after(session).await {
+            Ok(()) => Ok(None),
+            Err(RecoveryError::Unforeseen(table)) => Ok(Some(Setback::Unsaved(table))),
+            Err(error) => Err(unrecoverable(self.plan, error)),
         }
-        Ok(None)
     }
 
     /// What policy allowed on an estimate, it must allow on the measure too.

@@ -8,13 +8,14 @@ use super::allowance::{Allowance, Excess};
 use super::connection::Stop;
 use super::inspect::Wishes;
 use super::plan::Plan;
+use super::saving::Saving;
 use super::screen::moves_transaction;
 use super::step::Step;
 use super::{Caller, Refusal, impact};
 use crate::approval::Filed;
 use crate::catalog::{Bound, Session, SessionError};
 use crate::policy::Policy;
-use crate::recovery::RecoveryError;
+use crate::recovery::{Coverage, RecoveryError};
 use crate::risk::{Atomicity, Effect, Reached};
 use crate::store::{Approval, Execution, Request, SnapshotId, Status};
 
@@ -198,19 +199,17 @@ impl Hold<'_> {
         let sampled = self.policy.impact_analysis_enabled.then_some(self.bound);
         let parts = impact::in_detail(session, self.plan, sampled).await?;
         request.impact = impact::joined(self.plan, parts);
-        if self.plan.needs_snapshot() {
-            let id = SnapshotId::random()?;
-            match self.capture(session, &id, &mut request).await {
-                Ok(()) => request.snapshot_id = Some(id),
-                Err(RecoveryError::Unsupported(cause))
-                    if !self.policy.block_unrecoverable_operations =>
-                {
-                    request.reasons.push(format!("cannot be undone: {cause}"));
-                }
-                Err(error) => return Err(unrecoverable(self.plan, error)),
+        let id = SnapshotId::random()?;
+        request.snapshot_later = !self.plan.needs_snapshot();
+        let may_go_without = request.snapshot_later || !self.policy.block_unrecoverable_operations;
+        match self.capture(session, &id, &mut request).await {
+            Ok(saves) => request.snapshot_id = saves.then_some(id),
+            Err(RecoveryError::Unsupported(cause)) if may_go_without => {
+                request.reasons.push(format!("cannot be undone: {cause}"));
             }
+            Err(error) => return Err(unrecoverable(self.plan, error)),
         }
-        let snapshot = request.snapshot_id.clone();
+        let snapshot = request.preview().cloned();
         let filed = gate.approvals.file(request, Timestamp::now()).await;
         if !matches!(filed, Ok(Filed::New(_)))
             && let Some(id) = snapshot
@@ -224,20 +223,34 @@ impl Hold<'_> {
         }
     }
 
+    /// Takes the preview; or, where none is called for, checks that the message
+    /// could be saved when it runs. Gives whether there is anything to save.
     async fn capture(
         &self,
         session: &mut dyn Session,
         id: &SnapshotId,
         request: &mut Request,
-    ) -> Result<(), RecoveryError> {
-        let steps = &self.plan.steps;
+    ) -> Result<bool, RecoveryError> {
+        if !self.policy.require_recovery_for_critical {
+            return Ok(false);
+        }
         check_recordable(self.plan)?;
-        let saved: Vec<_> = steps
+        let saved = || self.plan.steps.iter().filter(|step| step.is_saved());
+        let mut savings = Vec::new();
+        for step in saved() {
+            let bound = Some(self.bound);
+            savings.push(Saving::of(session, self.policy, step, &step.assessment, bound).await?);
+        }
+        let subjects: Vec<_> = savings
             .iter()
-            .filter(|step| step.needs_snapshot())
-            .map(|step| &step.assessment)
+            .zip(saved())
+            .map(|(saving, step)| saving.subject(&step.assessment))
             .collect();
-        let counts = self.caller.gate.recovery.capture(session, id, &saved).await?;
+        let recovery = &self.caller.gate.recovery;
+        let Coverage { saves, gaps, counts } = match request.snapshot_later {
+            true => recovery.assess(session, &subjects).await?,
+            false => recovery.capture(session, id, &subjects).await?,
+        };
         for (impact, table) in request.impact.tables.iter_mut().zip(self.plan.tables()) {
             let whole = table.every_row || matches!(table.effect, Effect::Drop | Effect::Truncate);
             if let Some(count) = counts.iter().find(|count| whole && count.oid == table.oid) {
@@ -245,11 +258,12 @@ impl Hold<'_> {
                 impact.table_rows = Some(count.rows);
             }
         }
-        request.impact.recoverable = self.plan.is_covered_by_snapshot();
-        if !request.impact.recoverable {
-            request.reasons.push("the snapshot covers only the statements above HIGH".into());
+        let saves = saves || !request.snapshot_later;
+        request.impact.recoverable = saves && gaps.is_empty() && self.plan.is_all_saved();
+        if saves {
+            request.reasons.extend(gaps);
         }
-        Ok(())
+        Ok(saves)
     }
 
     fn too_many(&self) -> Stop {
@@ -269,8 +283,8 @@ pub fn check_recordable(plan: &Plan<'_>) -> Result<(), RecoveryError> {
     if plan.steps.iter().any(|step| step.needs_snapshot() && outside(step)) {
         return Err(RecoveryError::Unsupported("it cannot run in a transaction".into()));
     }
-    let first = plan.steps.iter().position(Step::needs_snapshot).unwrap_or(0);
-    let last = plan.steps.iter().rposition(Step::needs_snapshot).unwrap_or(0);
+    let first = plan.steps.iter().position(Step::is_saved).unwrap_or(0);
+    let last = plan.steps.iter().rposition(Step::is_saved).unwrap_or(0);
     if plan
         .steps
         .iter()
@@ -278,7 +292,7 @@ pub fn check_recordable(plan: &Plan<'_>) -> Result<(), RecoveryError> {
         .skip(first)
         .any(|step| moves_transaction(&step.statement.control))
     {
-        let cause = "there is transaction control between its destructive statements; send them one at a time";
+        let cause = "there is transaction control between its writes; send them one at a time";
         return Err(RecoveryError::Unsupported(cause.into()));
     }
     Ok(())

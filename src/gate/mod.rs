@@ -21,6 +21,7 @@ mod measure;
 mod passage;
 mod plan;
 mod refusal;
+mod saving;
 mod scratch;
 mod screen;
 mod step;

@@ -279,7 +279,7 @@ impl Passage<'_> {
         check_recordable(plan).map_err(|error| unrecoverable(plan, error))?;
         let mut request = plan.request(self.caller);
         request.snapshot_id = Some(SnapshotId::random()?);
-        request.impact.recoverable = plan.is_covered_by_snapshot();
+        request.impact.recoverable = plan.is_all_saved();
         Ok(Some(self.caller.gate.approvals.file_allowed(request, Timestamp::now()).await?))
     }
 

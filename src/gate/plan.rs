@@ -8,7 +8,9 @@ use super::step::{Doubt, Step, Treatment, changes_catalog, fetches, lasting};
 use super::transaction::Knowledge;
 use crate::catalog::Bound;
 use crate::policy::{Decision, Policy};
-use crate::risk::{self, Assessment, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Via};
+use crate::risk::{
+    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Via,
+};
 use crate::sql::{Control, Script, Statement};
 use crate::store::Request;
 
@@ -117,8 +119,12 @@ impl<'a> Plan<'a> {
         self.steps.iter().any(Step::is_unbounded)
     }
 
-    pub fn is_covered_by_snapshot(&self) -> bool {
-        self.steps.iter().all(|step| step.needs_snapshot() || !step.destroys())
+    /// Whether it does nothing that its snapshot leaves out and a rollback would not undo.
+    pub fn is_all_saved(&self) -> bool {
+        let saved = |step: &Step<'_>| {
+            step.is_saved() && step.assessment.atomicity == Atomicity::Transactional
+        };
+        self.steps.iter().all(|step| saved(step) || step.assessment.level < RiskLevel::High)
     }
 
     /// The lasting relations that the message changes.
@@ -221,6 +227,7 @@ impl<'a> Plan<'a> {
             reasons: self.reasons(),
             impact: impact(self),
             snapshot_id: None,
+            snapshot_later: false,
         }
     }
 

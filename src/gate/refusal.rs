@@ -92,7 +92,7 @@ impl Refusal {
 
     pub(super) fn about(mut self, approval: &Approval) -> Self {
         self.approval_id = Some(approval.id.clone());
-        self.snapshot_id = approval.request.snapshot_id.clone();
+        self.snapshot_id = approval.request.preview().cloned();
         self
     }
 
@@ -179,6 +179,6 @@ impl Refusal {
 }
 
 fn resend(approval: &Approval) -> String {
-    let key = if approval.request.snapshot_id.is_some() { "snapshot_id" } else { "approval_id" };
+    let key = if approval.request.preview().is_some() { "snapshot_id" } else { "approval_id" };
     format!("send the same statement prefixed with /* pghold {key}={} */", approval.token())
 }

@@ -99,6 +99,13 @@ impl<'a> Step<'a> {
         wanted && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
     }
 
+    /// Whether a snapshot of its message holds what it does.
+    pub fn is_saved(&self) -> bool {
+        let held = self.treatment == Treatment::Inspected && !self.is_plain();
+        self.needs_snapshot()
+            || (held && self.assessment.atomicity != Atomicity::OutsideTransaction)
+    }
+
     /// Whether it may change more than pghold can list.
     pub fn is_unbounded(&self) -> bool {
         let Assessment { unknown_reach, facts, .. } = &self.assessment;

@@ -120,16 +120,11 @@ impl Policy {
             }
             Ok(())
         })?;
-        fields.set("recovery_groups", &mut (), |node| {
-            let groups = node.entries()?;
-            groups.iter().try_for_each(|(_, group)| group.each(names::tables).map(drop))?;
-            if !groups.is_empty() {
-                note(
-                    node,
-                    "has no effect yet: a snapshot holds the tables that its statement reaches",
-                );
-            }
-            Ok(())
+        fields.set("recovery_groups", &mut self.recovery_groups, |node| {
+            node.entries()?
+                .iter()
+                .map(|(_, group)| Ok(group.each(names::tables)?.concat()))
+                .collect()
         })?;
 
         const BACKSTOP: &str = "a Backstop setting that pghold always satisfies";

@@ -15,6 +15,7 @@ pub use file::built_in;
 pub use tokens::*;
 
 use crate::risk::{Assessment, Limits, Operation, RiskLevel};
+use crate::sql::ObjectName;
 use rule::{Action, Rule};
 
 /// The policy in force. A reload swaps it.
@@ -29,6 +30,8 @@ pub struct Policy {
     pub block_unknown_or_parse_failure: bool,
     pub require_recovery_for_critical: bool,
     pub limits: Limits,
+    /// Tables that are snapshotted together.
+    pub recovery_groups: Vec<Vec<ObjectName>>,
     pub impact_analysis_enabled: bool,
     pub unknown_impact_action: Action,
     /// How many more rows than were approved a write may change.
@@ -68,6 +71,7 @@ impl Default for Policy {
             block_unknown_or_parse_failure: true,
             require_recovery_for_critical: true,
             limits: Limits { max_rows: 1000, max_percent: 50., ..Limits::default() },
+            recovery_groups: Vec::new(),
             impact_analysis_enabled: true,
             unknown_impact_action: Action::Approve,
             block_unrecoverable_operations: true,

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::definitions::{Roots, Stored};
 use super::pinned::{self, LOCK_TIMEOUT, RELEASE, SAVEPOINT};
-use super::scope::Scope;
+use super::subject::Subject;
 use super::{RecoveryError, manifest::Name, reach};
 use crate::catalog::{Session, SessionError};
-use crate::risk::{Assessment, Effect};
+use crate::risk::Effect;
 use crate::sql::quote_literal;
 
 /// Locks what a refined statement will change, until its transaction ends.
-pub async fn lock(session: &mut dyn Session, statement: &Assessment) -> Result<(), RecoveryError> {
-    let scope = Scope::of(statement)?;
+pub async fn lock(session: &mut dyn Session, statement: &Subject<'_>) -> Result<(), RecoveryError> {
+    let scope = statement.scope()?;
     let mut tables = BTreeMap::new();
     // Parents first, as a write takes them; then one order for all, against deadlocks.
     let mut add = |kind: char, oid: u32, name: Name| {
@@ -20,7 +20,7 @@ pub async fn lock(session: &mut dyn Session, statement: &Assessment) -> Result<(
             tables.insert((kind != 'p', oid), name);
         }
     };
-    for table in &scope.changed {
+    for table in scope.changed.iter().filter(|table| !scope.unlocked.contains(&table.oid)) {
         add(
             table.relkind,
             table.oid,

@@ -169,6 +169,9 @@ pub struct Table {
     /// `None` for no rows.
     pub before: Option<RowFile>,
     pub after: Option<RowFile>,
+    /// The files leave out the rows that do not change.
+    #[serde(default)]
+    pub partial: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -196,6 +199,8 @@ pub enum Fate {
     /// Undo makes it, with the rows `before`.
     Dropped,
     Changed,
+    /// Saved with the others of its recovery group. Undo leaves it alone.
+    Kept,
     /// Undo drops it, if it still has the rows `after`. An altered table is both this and `Dropped`.
     Made,
 }

@@ -18,7 +18,9 @@ mod row_file;
 mod rows;
 mod scope;
 mod script;
+mod sieve;
 mod storage;
+mod subject;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -35,8 +37,8 @@ use self::budget::{Budget, SizeLimits};
 pub use self::lock::lock;
 pub use self::recording::Recording;
 use self::storage::Folder;
+pub use self::subject::{Grain, Subject};
 use crate::catalog::{OwnSession, Session, SessionError};
-use crate::risk::Assessment;
 use crate::store::SnapshotId;
 
 pub struct Recovery {
@@ -54,6 +56,9 @@ pub enum RecoveryError {
     /// pghold could not bring this back exactly. Says what and why.
     #[error("{0}")]
     Unsupported(String),
+    /// Taking the statement back and running it with `Grain::LockedRows` should succeed.
+    #[error("it changed other rows of {0} than pghold expected; send it again")]
+    Unforeseen(String),
     #[error("{0}")]
     Storage(String),
     #[error(transparent)]
@@ -80,6 +85,17 @@ impl From<tokio_postgres::Error> for RecoveryError {
     }
 }
 
+/// How much of a message an undo would reverse.
+#[derive(Debug, Default)]
+pub struct Coverage {
+    /// There is something to save.
+    pub saves: bool,
+    /// What an undo would leave as it is.
+    pub gaps: Vec<String>,
+    /// For the tables that were saved whole.
+    pub counts: Vec<Saved>,
+}
+
 /// The rows saved from one table: all of its own, and none of its partitions' or children's.
 #[derive(Debug)]
 pub struct Saved {
@@ -101,8 +117,8 @@ impl Recovery {
         &self,
         session: &mut dyn Session,
         id: &SnapshotId,
-        statements: &[&Assessment],
-    ) -> Result<Vec<Saved>, RecoveryError> {
+        statements: &[Subject<'_>],
+    ) -> Result<Coverage, RecoveryError> {
         let folder = self.folder(id);
         let saved = preview::capture(self, session, &folder, statements).await;
         if saved.is_err()
@@ -111,6 +127,15 @@ impl Recovery {
             tracing::warn!(%error, "an unfinished snapshot stays in storage");
         }
         saved
+    }
+
+    /// Finds all that `capture` would refuse for, and saves nothing.
+    pub async fn assess(
+        &self,
+        session: &mut dyn Session,
+        statements: &[Subject<'_>],
+    ) -> Result<Coverage, RecoveryError> {
+        preview::assess(self, session, statements).await
     }
 
     /// Starts bringing a snapshot up to date, or making one, for an execution.

@@ -90,9 +90,10 @@ pub async fn plan(
         return Ok(Plan { step, inventory, unbounded: scope.unbounded });
     }
 
-    for shape in savable(recovery, session, &[&changed[..], &relations].concat()).await? {
+    let all = [&changed[..], &relations].concat();
+    for shape in savable(recovery, session, &all, &scope.partial, &scope.unlocked).await? {
         let fate = if relations.contains(&shape.oid) { Fate::Dropped } else { Fate::Changed };
-        step.tables.push(Table { shape, fate, before: None, after: None });
+        step.tables.push(Table { shape, fate, before: None, after: None, partial: false });
     }
     // What an unbounded statement needs of an undo is known only once it has run.
     if !scope.unbounded {
@@ -108,13 +109,17 @@ pub async fn savable(
     recovery: &Recovery,
     session: &mut dyn Session,
     relations: &[u32],
+    partial: &[u32],
+    unlocked: &[u32],
 ) -> Result<Vec<Shape>, RecoveryError> {
     let (mut shapes, mut obstacles) = (Vec::new(), Vec::new());
     let largest = recovery.limits.max_snapshot_bytes.saturating_mul(BEST_COMPRESSION);
     for found in tables::describe(session, relations).await? {
-        let too_large = found.size.is_some_and(|size| size > largest);
+        let too_large =
+            found.size.is_some_and(|size| size > largest) && !partial.contains(&found.shape.oid);
         let obstacle = found
             .obstacle
+            .or(found.unlockable.filter(|_| !unlocked.contains(&found.shape.oid)))
             .or(too_large.then(|| "it is far over the limit for one snapshot".into()));
         obstacles.extend(obstacle.map(|why| format!("table {}: {why}", found.shape.name)));
         shapes.push(found.shape);

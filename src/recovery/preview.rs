@@ -8,51 +8,113 @@ use super::manifest::{Fate, Manifest, State, Step};
 use super::rows::Saver;
 use super::scope::Scope;
 use super::storage::Folder;
-use super::{Recovery, RecoveryError, Saved, pinned, plan, reach};
+use super::subject::{Method, Subject};
+use super::{Coverage, Recovery, RecoveryError, Saved, pinned, plan, reach};
 use crate::catalog::Session;
-use crate::risk::{Assessment, Effect};
+use crate::risk::Effect;
+
+/// A table whose changing rows cannot be forecast is saved whole, up to this many rows.
+const LARGEST_STAND_IN: u64 = 1_000_000;
 
 pub async fn capture(
     recovery: &Recovery,
     session: &mut dyn Session,
     folder: &Folder,
-    statements: &[&Assessment],
-) -> Result<Vec<Saved>, RecoveryError> {
-    let scopes = statements.iter().map(|s| Scope::of(s)).collect::<Result<Vec<_>, _>>()?;
+    statements: &[Subject<'_>],
+) -> Result<Coverage, RecoveryError> {
+    let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
     let path = reach::enter(session).await?;
     let steps = read(recovery, session, folder, statements, &scopes, &path).await;
     let manifest = Manifest::new(&folder.id, State::Preview, pinned::leave(session, steps).await?);
     folder.publish(&manifest).await?;
-    let tables = manifest.steps.iter().flat_map(|step| &step.tables);
+    let tables = manifest.steps.iter().flat_map(|step| &step.tables).filter(|table| !table.partial);
     let rows: BTreeMap<_, _> =
         tables.map(|t| (t.shape.oid, t.before.as_ref().map_or(0, |f| f.rows))).collect();
-    Ok(rows.into_iter().map(|(oid, rows)| Saved { oid, rows }).collect())
+    let counts = rows.into_iter().map(|(oid, rows)| Saved { oid, rows }).collect();
+    Ok(Coverage { counts, ..coverage(&scopes) })
+}
+
+pub async fn assess(
+    recovery: &Recovery,
+    session: &mut dyn Session,
+    statements: &[Subject<'_>],
+) -> Result<Coverage, RecoveryError> {
+    let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
+    let coverage = coverage(&scopes);
+    if coverage.saves {
+        let path = reach::enter(session).await?;
+        let steps = plans(recovery, session, statements, &scopes, &path).await;
+        pinned::leave(session, steps).await?;
+    }
+    Ok(coverage)
+}
+
+fn coverage(scopes: &[Scope<'_>]) -> Coverage {
+    Coverage {
+        saves: scopes.iter().any(Scope::saves_anything),
+        gaps: scopes.iter().flat_map(|scope| scope.notes.clone()).collect(),
+        counts: Vec::new(),
+    }
+}
+
+async fn plans(
+    recovery: &Recovery,
+    session: &mut dyn Session,
+    statements: &[Subject<'_>],
+    scopes: &[Scope<'_>],
+    path: &str,
+) -> Result<Vec<Step>, RecoveryError> {
+    let mut steps = Vec::new();
+    for (Subject { statement, .. }, scope) in statements.iter().zip(scopes) {
+        steps.push(plan::plan(recovery, session, statement.operation, scope, path).await?.step);
+    }
+    Ok(steps)
 }
 
 async fn read(
     recovery: &Recovery,
     session: &mut dyn Session,
     folder: &Folder,
-    statements: &[&Assessment],
+    statements: &[Subject<'_>],
     scopes: &[Scope<'_>],
     path: &str,
 ) -> Result<Vec<Step>, RecoveryError> {
-    let mut steps = Vec::new();
-    for (statement, scope) in statements.iter().zip(scopes) {
-        steps.push(plan::plan(recovery, session, statement.operation, scope, path).await?.step);
-    }
-    let Some(first) = steps.first() else { return Ok(steps) };
-    let shapes: BTreeMap<_, _> =
-        steps.iter().flat_map(|s| &s.tables).map(|t| (t.shape.oid, &t.shape)).collect();
+    let mut steps = plans(recovery, session, statements, scopes, path).await?;
+    let Some(encoding) = steps.first().map(|first| first.encoding.clone()) else {
+        return Ok(steps);
+    };
     let budget = recovery.budget(folder, 0).await?;
-    let saver = Saver { folder, budget: &budget, encoding: &first.encoding };
+    let saver = Saver { folder, budget: &budget, encoding: &encoding };
+    for ((step, statement), scope) in steps.iter_mut().zip(statements).zip(scopes) {
+        let grouped = statement.companion_oids();
+        for table in &mut step.tables {
+            let oid = table.shape.oid;
+            let is_large = || {
+                let sizes = scope.changed.iter().filter(|t| t.oid == oid).map(|t| t.table_rows);
+                sizes.max().flatten().is_some_and(|rows| rows > LARGEST_STAND_IN)
+            };
+            match statement.method(scope, oid) {
+                Method::Forecast(places) => {
+                    table.before = saver.save_at(session, &table.shape, places).await?;
+                    table.partial = true;
+                }
+                Method::Scan => table.partial = is_large(),
+                Method::Whole if grouped.contains(&oid) && table.fate == Fate::Changed => {
+                    table.fate = Fate::Kept;
+                }
+                Method::Whole => {}
+            }
+        }
+    }
+    let whole = steps.iter().flat_map(|step| &step.tables).filter(|table| !table.partial);
+    let shapes: BTreeMap<_, _> = whole.map(|table| (table.shape.oid, &table.shape)).collect();
     let files = saver.save_together(session, &shapes.values().copied().collect::<Vec<_>>()).await?;
     let files: HashMap<_, _> = shapes.into_keys().zip(files).collect();
 
     // The recording holds a table once for each statement, and again if rows remain in it.
     let mut recording = 0;
     for (step, scope) in steps.iter_mut().zip(scopes) {
-        for table in &mut step.tables {
+        for table in step.tables.iter_mut().filter(|table| !table.partial) {
             table.before = files.get(&table.shape.oid).cloned().flatten();
             let emptied = scope.changed.iter().any(|t| {
                 t.oid == table.shape.oid
@@ -60,7 +122,9 @@ async fn read(
             });
             let altered =
                 scope.dropped.iter().any(|t| t.oid == table.shape.oid && t.effect != Effect::Drop);
-            let copies = if (table.fate == Fate::Dropped && !altered) || emptied { 1 } else { 2 };
+            let once = table.fate == Fate::Kept || scope.partial.contains(&table.shape.oid);
+            let copies =
+                if (table.fate == Fate::Dropped && !altered) || emptied || once { 1 } else { 2 };
             recording += copies * table.before.as_ref().map_or(0, |file| file.bytes);
         }
     }

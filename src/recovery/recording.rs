@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use super::budget::Budget;
-use super::manifest::{Manifest, State, Step, Table};
+use super::manifest::{Fate, Manifest, State, Step, Table};
 use super::outcome::{self, Marks};
 use super::pinned::{self, texts};
 use super::plan::{self, Plan};
 use super::rows::Saver;
 use super::scope::Scope;
+use super::sieve::Sieve;
 use super::storage::Folder;
+use super::subject::Subject;
 use super::{Recovery, RecoveryError, lock, reach};
 use crate::catalog::Session;
-use crate::risk::Assessment;
 
 /// One execution of a message. For each statement that needs a snapshot, in one
 /// transaction: `lock`, `before`, the statement, `after`. If any of them fails,
@@ -29,6 +30,9 @@ struct Running {
     plan: Plan,
     budget: Arc<Budget>,
     marks: Marks,
+    /// For the tables that are not in `plan`, because they are not saved whole.
+    sieve: Option<Sieve>,
+    companions: Vec<Table>,
 }
 
 impl<'a> Recording<'a> {
@@ -40,16 +44,27 @@ impl<'a> Recording<'a> {
     pub async fn before(
         &mut self,
         session: &mut dyn Session,
-        statement: &Assessment,
+        statement: &Subject<'_>,
     ) -> Result<(), RecoveryError> {
-        let scope = Scope::of(statement)?;
+        let scope = statement.scope()?;
         // A statement that failed after `before` left its files; retries must not pile them up.
         self.running = None;
         self.folder.tidy().await?;
         let path = reach::enter(session).await?;
         let running = self.read_before(session, statement, &scope, &path).await;
         let running = pinned::leave(session, running).await;
-        self.running = Some(self.tidy_on_error(running).await?);
+        let mut running = self.tidy_on_error(running).await?;
+        let tables = &mut running.plan.step.tables;
+        let sifted = tables.extract_if(.., |table| scope.partial.contains(&table.shape.oid));
+        let with_method = |table: Table| {
+            let method = statement.method(&scope, table.shape.oid);
+            (table.shape, method)
+        };
+        let sifted: Vec<_> = sifted.map(with_method).collect();
+        if !sifted.is_empty() {
+            running.sieve = Some(Sieve::set(session, sifted, scope.runs_code).await?);
+        }
+        self.running = Some(running);
         Ok(())
     }
 
@@ -74,14 +89,16 @@ impl<'a> Recording<'a> {
     async fn read_before(
         &self,
         session: &mut dyn Session,
-        statement: &Assessment,
+        statement: &Subject<'_>,
         scope: &Scope<'_>,
         path: &str,
     ) -> Result<Running, RecoveryError> {
-        let mut plan = plan::plan(self.recovery, session, statement.operation, scope, path).await?;
+        let operation = statement.statement.operation;
+        let mut plan = plan::plan(self.recovery, session, operation, scope, path).await?;
         let step = &mut plan.step;
         let locked = lock::held(session, &["ExclusiveLock", "AccessExclusiveLock"]).await?;
-        if let Some(table) = step.tables.iter().find(|table| !locked.contains(&table.shape.oid)) {
+        let is_safe = |oid| locked.contains(oid) || scope.unlocked.contains(oid);
+        if let Some(table) = step.tables.iter().find(|table| !is_safe(&table.shape.oid)) {
             return Err(RecoveryError::Unsupported(format!(
                 "{} now reaches {}, which is not locked; send the statement again",
                 step.operation, table.shape.name
@@ -91,11 +108,15 @@ impl<'a> Recording<'a> {
             self.steps.iter().flat_map(|s| &s.tables).flat_map(Table::files).map(|f| f.bytes).sum();
         let budget = self.recovery.budget(&self.folder, spent).await?;
         let saver = Saver { folder: &self.folder, budget: &budget, encoding: &step.encoding };
-        for table in &mut step.tables {
+        for table in step.tables.iter_mut().filter(|t| !scope.partial.contains(&t.shape.oid)) {
             table.before = saver.save(session, &table.shape).await?;
         }
         let marks = if scope.unbounded { outcome::marks(session).await? } else { Marks::new() };
-        Ok(Running { plan, budget, marks })
+        let grouped = statement.companion_oids();
+        let companions = step.tables.iter().filter(|table| grouped.contains(&table.shape.oid));
+        let companions =
+            companions.map(|table| Table { fate: Fate::Kept, ..table.clone() }).collect();
+        Ok(Running { plan, budget, marks, sieve: None, companions })
     }
 
     async fn read_after(
@@ -103,11 +124,18 @@ impl<'a> Recording<'a> {
         session: &mut dyn Session,
         running: Running,
     ) -> Result<Step, RecoveryError> {
-        let Running { plan, budget, marks } = running;
+        let Running { plan, budget, marks, sieve, mut companions } = running;
+        let whole: Vec<_> = plan.step.tables.iter().map(|table| table.shape.oid).collect();
         let encoding = plan.step.encoding.clone();
         let saver = Saver { folder: &self.folder, budget: &budget, encoding: &encoding };
         let mut step = outcome::settle(self.recovery, session, &saver, plan, &marks).await?;
         step.transaction = texts(session, include_str!("transaction.sql"), &[]).await?.pop();
+        if let Some(sieve) = sieve {
+            let xid = step.transaction.as_ref().and_then(|xid| xid.parse().ok());
+            step.tables.extend(sieve.sift(self.recovery, session, &saver, xid, &whole).await?);
+        }
+        companions.retain(|kept| step.tables.iter().all(|table| table.shape.oid != kept.shape.oid));
+        step.tables.extend(companions);
         Ok(step)
     }
 

@@ -9,6 +9,7 @@ use super::RecoveryError;
 use super::budget::Budget;
 use super::manifest::{RowFile, Shape};
 use super::row_file::Writer;
+use super::sieve::place_array;
 use super::storage::Folder;
 use crate::catalog::{CopySink, Session};
 use crate::sql::{quote_ident, quote_literal};
@@ -28,8 +29,41 @@ impl Saver<'_> {
         session: &mut dyn Session,
         table: &Shape,
     ) -> Result<Option<RowFile>, RecoveryError> {
-        let mut writer = Writer::new(self.folder, self.budget);
-        match session.copy_out(&self.copy(&table.target()), &mut writer).await {
+        self.run(session, &self.copy(&table.target())).await
+    }
+
+    /// Saves the rows that lie at these places.
+    pub async fn save_at(
+        &self,
+        session: &mut dyn Session,
+        table: &Shape,
+        places: &[String],
+    ) -> Result<Option<RowFile>, RecoveryError> {
+        if places.is_empty() {
+            return Ok(None);
+        }
+        self.run(session, &self.copy_where(table, &format!("ctid = ANY ({})", place_array(places))))
+            .await
+    }
+
+    pub fn writer(&self) -> Writer {
+        Writer::new(self.folder, self.budget)
+    }
+
+    pub fn copy_where(&self, table: &Shape, condition: &str) -> String {
+        let columns: Vec<_> =
+            table.columns.iter().map(|column| quote_ident(&column.name)).collect();
+        let (columns, name) = (columns.join(", "), table.name.quoted());
+        self.copy(&format!("(SELECT {columns} FROM ONLY {name} WHERE {condition})"))
+    }
+
+    async fn run(
+        &self,
+        session: &mut dyn Session,
+        copy: &str,
+    ) -> Result<Option<RowFile>, RecoveryError> {
+        let mut writer = self.writer();
+        match session.copy_out(copy, &mut writer).await {
             Ok(()) => writer.finish().await,
             Err(error) => {
                 writer.abandon().await;
@@ -97,13 +131,13 @@ struct Splitter<'a> {
 
 impl<'a> Splitter<'a> {
     fn new(saver: &'a Saver<'a>, tables: &'a [&'a Shape]) -> Self {
-        let writer = Writer::new(saver.folder, saver.budget);
+        let writer = saver.writer();
         Self { saver, tables, files: Vec::new(), writer, field: 0, number: 0 }
     }
 
     async fn advance_to(&mut self, number: usize) {
         while self.files.len() < number {
-            let next = Writer::new(self.saver.folder, self.saver.budget);
+            let next = self.saver.writer();
             self.files.push(std::mem::replace(&mut self.writer, next).finish().await);
         }
     }

@@ -19,6 +19,9 @@ pub struct Scope<'a> {
     pub runs_code: bool,
     /// Tables whose rows change.
     pub changed: Vec<&'a Reached>,
+    /// Those of them that are not saved whole, and those that are not even locked.
+    pub partial: Vec<u32>,
+    pub unlocked: Vec<u32>,
     /// What an undo will leave as it is.
     pub notes: Vec<String>,
 }
@@ -95,6 +98,10 @@ impl<'a> Scope<'a> {
             scope.notes.push(format!("{operation} {why}"));
         }
         Ok(scope)
+    }
+
+    pub fn saves_anything(&self) -> bool {
+        self.unbounded || self.drops() || !self.changed.is_empty()
     }
 
     pub fn drops(&self) -> bool {

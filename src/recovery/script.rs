@@ -27,7 +27,7 @@ pub fn render(manifest: &Manifest) -> String {
         for table in step.tables.iter().filter(|table| table.fate != Fate::Made) {
             let mut shape = table.shape.clone();
             lines.push(set_role(Some(&shape.owner)));
-            if table.fate == Fate::Changed {
+            if table.fate != Fate::Dropped {
                 shape.name = Name { name: copy_name(&shape.name.name, index + 1), ..shape.name };
                 let columns = shape
                     .columns

@@ -14,6 +14,8 @@ pub struct Found {
     pub shape: Shape,
     /// Why this connection cannot save all of its rows.
     pub obstacle: Option<String>,
+    /// Why it cannot keep other writers out.
+    pub unlockable: Option<String>,
     pub size: Option<u64>,
 }
 

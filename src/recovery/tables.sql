@@ -10,8 +10,6 @@ SELECT c.oid::int8, nspname AS schema, relname AS name, pg_get_userbyid(relowner
                  HAVING bool_and(attgenerated = '')), '{}') AS key,
        CASE WHEN NOT (has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT'))
                 THEN format('role %s may not read it', current_user)
-            WHEN NOT has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')
-                THEN format('role %s may not lock it, which takes the UPDATE, DELETE or TRUNCATE right', current_user)
             WHEN row_security_active(c.oid)
                 THEN format('row security may hide some of its rows from role %s', current_user)
             -- This query sees the catalog as the transaction does; the function sees it as it is now.
@@ -20,6 +18,9 @@ SELECT c.oid::int8, nspname AS schema, relname AS name, pg_get_userbyid(relowner
                 WHERE has_column_privilege(c.oid, attnum::int2, 'SELECT') IS NOT NULL)
                 THEN 'it has gained a column since this transaction began; start a new one'
        END AS obstacle,
+       CASE WHEN NOT has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')
+           THEN format('role %s may not lock it, which takes the UPDATE, DELETE or TRUNCATE right', current_user)
+       END AS unlockable,
        pg_table_size(c.oid) AS size
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 WHERE c.oid = ANY ($1::oid[]) AND relkind = 'r'

@@ -173,7 +173,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub(super) fn relation(name: ObjectName, effect: Effect) -> Self {
+    pub fn relation(name: ObjectName, effect: Effect) -> Self {
         Self {
             name,
             kind: ObjectKind::Relation,

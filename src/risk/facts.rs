@@ -22,6 +22,8 @@ pub struct Facts {
     pub routines: Vec<(String, String)>,
     /// It may run code that was not read, so what it does must be measured.
     pub unread_code: bool,
+    /// A trigger that may write can fire after the statement has ended.
+    pub deferred_code: bool,
     /// Its own filters reach no code, so they may be run to find the rows.
     pub countable: bool,
 }

@@ -34,11 +34,19 @@ pub struct Request {
     pub reasons: Vec<String>,
     pub impact: Impact,
     pub snapshot_id: Option<SnapshotId>,
+    /// Its level calls for no snapshot beforehand. One is made under that ID when it runs.
+    #[serde(default)]
+    pub snapshot_later: bool,
 }
 
 impl Request {
     pub fn agent(&self) -> Agent {
         Agent { id: self.agent_id.clone(), workspace: self.workspace.clone() }
+    }
+
+    /// The snapshot that was taken before approval.
+    pub fn preview(&self) -> Option<&SnapshotId> {
+        self.snapshot_id.as_ref().filter(|_| !self.snapshot_later)
     }
 }
 
@@ -158,7 +166,7 @@ impl Approval {
 
     /// What the agent presents: the snapshot ID if there is one, else the approval ID.
     pub fn token(&self) -> &str {
-        self.request.snapshot_id.as_ref().map_or(self.id.as_str(), SnapshotId::as_str)
+        self.request.preview().map_or(self.id.as_str(), SnapshotId::as_str)
     }
 
     /// When it expires, if it is still a pending request or an unused token.

@@ -55,6 +55,7 @@ pub fn request(agent: &str, sql: &str) -> Request {
         reasons: vec!["drops a table".into()],
         impact: Impact::default(),
         snapshot_id: Some(SnapshotId::random().unwrap()),
+        snapshot_later: false,
     }
 }
 

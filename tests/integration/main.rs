@@ -27,4 +27,5 @@ mod story;
 mod transactions;
 mod transport;
 mod undo_objects;
+mod undo_rows;
 mod waiting;

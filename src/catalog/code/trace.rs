@@ -59,11 +59,12 @@ pub async fn reach_through_code(
             break walk;
         }
     };
-    let Trace { assessment, facts: Facts { mut routines, unread_code, .. }, .. } = trace;
+    let Trace { assessment, facts: Facts { mut routines, unread_code, deferred_code, .. }, .. } =
+        trace;
     routines.sort_unstable();
     let unread_code = unread_code || written.operations.iter().any(|(name, _)| *name == "DO");
     let facts = reach::facts(session, walk, &assessment, estimate, probe).await?;
-    Ok((assessment, Facts { routines, unread_code, ..facts }))
+    Ok((assessment, Facts { routines, unread_code, deferred_code, ..facts }))
 }
 
 struct Trace<'a> {
@@ -167,8 +168,10 @@ impl Trace<'_> {
         }
         for fired in &walk.fired {
             match *fired {
-                Fired::Trigger { function } => {
+                Fired::Trigger { function, deferrable } => {
                     let key = (Aspect::Function, function);
+                    self.facts.deferred_code |=
+                        deferrable && self.code.node(key).is_none_or(|node| node.exposure.code);
                     self.visit(key, None);
                     if self.code.node(key).is_none() && self.seen.insert(key) {
                         self.functions.push((function, None));

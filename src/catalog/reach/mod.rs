@@ -11,6 +11,7 @@ mod count_tests;
 mod dependents;
 mod estimate;
 mod locks;
+mod places;
 mod plan;
 mod preview;
 #[cfg(test)]
@@ -29,12 +30,13 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use super::{Bound, Session, SessionError, from_json};
-use crate::risk::{Assessment, Effect, Facts, Reached, Via};
-use crate::sql::Statement;
+use crate::risk::{Assessment, Effect, Facts, Reached, Target, Via};
+use crate::sql::{ObjectName, Statement};
 pub use dependents::Dependent;
 use estimate::Estimate;
 pub(super) use estimate::Probe;
 pub use locks::{Lock, lock};
+pub use places::{Places, places};
 pub use preview::{Preview, preview};
 pub use samples::Sample;
 pub(super) use walk::{Fired, Walk};
@@ -49,6 +51,17 @@ pub async fn reach(
     let walk = Walk::run(session, &assessment.targets, estimate.is_some()).await?;
     let probe = if assessment.unknown_reach { Probe::Nothing } else { Probe::Count };
     facts(session, walk, assessment, estimate, probe).await
+}
+
+/// Those of the named relations that exist, with their partitions and children.
+pub async fn tables(
+    session: &mut dyn Session,
+    names: Vec<ObjectName>,
+) -> Result<Vec<Reached>, SessionError> {
+    let targets: Vec<_> =
+        names.into_iter().map(|name| Target::relation(name, Effect::Alter)).collect();
+    let walk = Walk::run(session, &targets, false).await?;
+    Ok(merge(&walk, &vec![Estimate::default(); walk.steps.len()]))
 }
 
 /// Sums up a walk. Rows are estimated only if `estimate` holds the statement and its bound

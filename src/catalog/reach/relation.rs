@@ -129,6 +129,7 @@ pub struct ForeignKey {
 #[derive(Deserialize)]
 pub struct Trigger {
     pub function: u32,
+    pub deferrable: bool,
     /// `pg_trigger.tgtype`.
     flags: u16,
     /// The columns of UPDATE OF.

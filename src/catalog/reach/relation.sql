@@ -82,6 +82,7 @@ SELECT pg_catalog.json_build_object(
       SELECT pg_catalog.json_build_object(
         'function', t.tgfoid::pg_catalog.int8,
         'flags', t.tgtype,
+        'deferrable', t.tgdeferrable,
         'columns', t.tgattr::pg_catalog.int2[])
       FROM pg_catalog.pg_trigger t
       WHERE t.tgrelid OPERATOR(pg_catalog.=) c.oid

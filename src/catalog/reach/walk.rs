@@ -5,7 +5,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::dependents::{losses, roots};
-use super::relation::{ForeignKey, Lookup, Parent, Relation, describe};
+use super::relation::{ForeignKey, Lookup, Parent, Relation, Trigger, describe};
 use super::view;
 use crate::catalog::{Session, SessionError};
 use crate::risk::{Effect, ObjectKind, Target, Via};
@@ -43,7 +43,7 @@ impl Step {
 /// Code that a step sets off.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fired {
-    Trigger { function: u32 },
+    Trigger { function: u32, deferrable: bool },
     Rule { oid: u32, name: String },
 }
 
@@ -255,7 +255,8 @@ impl Walk {
             let on_move = step.moves_rows
                 && (trigger.fires_on(Effect::Delete) || trigger.fires_on(Effect::Insert));
             if applies && (trigger.fires_on(step.effect) && on_columns || on_move) {
-                self.fired.insert(Fired::Trigger { function: trigger.function });
+                let Trigger { function, deferrable, .. } = *trigger;
+                self.fired.insert(Fired::Trigger { function, deferrable });
             }
         }
         for rule in &relation.rules {

@@ -46,6 +46,7 @@ pub fn approval(approval: &Value) -> String {
         None if approval["snapshot_id"].is_string() => {
             format!("{} (removed)", field("snapshot_id"))
         }
+        None if approval["impact"]["recoverable"] == true => "taken when it runs".into(),
         None => "none".into(),
     };
     let fields = [

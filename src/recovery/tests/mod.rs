@@ -12,6 +12,7 @@ mod storage;
 use std::path::PathBuf;
 
 use super::*;
+use crate::risk::Assessment;
 use crate::sql::{Script, Syntax};
 use crate::test_postgres::{self, Database};
 use crate::{catalog, risk};
@@ -50,7 +51,7 @@ impl Fixture {
     ) -> Result<SnapshotId, RecoveryError> {
         let id = SnapshotId::random().unwrap();
         let assessment = assess(session, sql).await;
-        self.recovery.capture(session, &id, &[&assessment]).await?;
+        self.recovery.capture(session, &id, &[(&assessment).into()]).await?;
         Ok(id)
     }
 
@@ -141,8 +142,8 @@ async fn execute(
     sql: &str,
 ) -> Result<(), RecoveryError> {
     let assessment = assess(session, sql).await;
-    lock(session, &assessment).await?;
-    recording.before(session, &assessment).await?;
+    lock(session, &(&assessment).into()).await?;
+    recording.before(session, &(&assessment).into()).await?;
     session.batch(&[sql]).await?;
     recording.after(session).await
 }

@@ -135,8 +135,8 @@ async fn what_another_session_does_meanwhile_is_not_undone() {
     let (id, mut session) = (SnapshotId::random().unwrap(), fixture.begin(OWNER).await);
     let (sql, mut recording) = (hidden("DROP TABLE t"), fixture.recovery.record(&id));
     let assessment = assess(&mut session, &sql).await;
-    lock(&mut session, &assessment).await.unwrap();
-    recording.before(&mut session, &assessment).await.unwrap();
+    lock(&mut session, &(&assessment).into()).await.unwrap();
+    recording.before(&mut session, &(&assessment).into()).await.unwrap();
     fixture.db.sql("CREATE TABLE theirs (id serial PRIMARY KEY); DROP VIEW old");
     session.batch(&[&sql]).await.unwrap();
     recording.after(&mut session).await.unwrap();

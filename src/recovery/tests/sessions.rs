@@ -36,7 +36,7 @@ async fn the_agents_settings_and_names_neither_change_the_snapshot_nor_are_chang
         let assessment = assess(&mut session, sql).await;
         let before = session.query(STATE, &[]).await.unwrap();
         let id = SnapshotId::random().unwrap();
-        fixture.recovery.capture(&mut session, &id, &[&assessment]).await.unwrap();
+        fixture.recovery.capture(&mut session, &id, &[(&assessment).into()]).await.unwrap();
         assert_eq!(session.query(STATE, &[]).await.unwrap(), before);
         execute(&mut fixture.recovery.record(&id), &mut session, sql).await.unwrap();
         assert_eq!(
@@ -61,7 +61,8 @@ async fn tables_previewed_together_get_the_files_that_each_would_get_alone() {
     };
     let (id, mut session) = (SnapshotId::random().unwrap(), fixture.begin(OWNER).await);
     let assessment = assess(&mut session, sql).await;
-    let saved = fixture.recovery.capture(&mut session, &id, &[&assessment]).await.unwrap();
+    let saved =
+        fixture.recovery.capture(&mut session, &id, &[(&assessment).into()]).await.unwrap().counts;
     assert_eq!(saved.iter().map(|table| table.rows).collect::<Vec<_>>(), [2, 2, 1, 0]);
     let together = contents();
     execute(&mut fixture.recovery.record(&id), &mut session, sql).await.unwrap();
@@ -88,7 +89,7 @@ async fn a_lock_keeps_writers_out_of_every_table_that_will_change() {
     );
     let mut session = fixture.begin(OWNER).await;
     let assessment = assess(&mut session, "DELETE FROM t").await;
-    lock(&mut session, &assessment).await.unwrap();
+    lock(&mut session, &(&assessment).into()).await.unwrap();
     let mut other = fixture.begin(OWNER).await;
     other.batch(&["TABLE child"]).await.unwrap();
     assert_says(
