@@ -28,6 +28,7 @@ const SHOP: &str = r"
       EXCEPTION WHEN others THEN NULL; END;
       RETURN NULL; END $$;
     CREATE TRIGGER t AFTER UPDATE OR DELETE ON ledger FOR EACH ROW EXECUTE FUNCTION tally();
+    ALTER TABLE orders ADD CHECK (id <> 2 OR buyer > 7) NOT VALID;
     ANALYZE";
 
 fn shop() -> Database<'static> {
@@ -190,4 +191,34 @@ fn a_recovery_group_is_saved_together_and_undo_leaves_its_other_tables_alone() {
     db.sql("DELETE FROM even");
     gateway.run(&["undo", held.approval_id()]).ok();
     assert_eq!(db.sql("SELECT (SELECT count(*) FROM orders), count(*) FROM events"), "300|150");
+}
+
+#[test]
+fn later_writes_are_merged_into_a_table_whose_column_comes_back() {
+    let db = postgres::shared().database(
+        "CREATE TABLE t (id serial PRIMARY KEY, plan text NOT NULL DEFAULT 'free', cents int, note text);
+         INSERT INTO t (plan, cents) VALUES ('a', 100), ('b', 200), ('c', 300);
+         CREATE TABLE uses (t int REFERENCES t); INSERT INTO uses VALUES (1)",
+    );
+    let gateway = Gateway::start(&db);
+    let undone = |sql: &str, later: &str| {
+        let held = approved(&gateway, sql);
+        gateway.psql(AGENT, &[&held.with_token(sql)]).ok();
+        db.sql(later);
+        gateway.run(&["undo", held.approval_id()])
+    };
+    let later = "UPDATE t SET note = 'n' WHERE id = 1; DELETE FROM t WHERE id = 2; INSERT INTO t (cents) VALUES (4)";
+    undone("ALTER TABLE t DROP COLUMN plan", later).ok();
+    assert_eq!(db.sql("TABLE t ORDER BY id"), "1|a|100|n\n3|c|300|\n4|free|4|");
+    undone("ALTER TABLE t ALTER cents TYPE bigint", "INSERT INTO t (cents) VALUES (5)").ok();
+    assert_eq!(db.sql("SELECT id, pg_typeof(cents) FROM t WHERE cents = 5"), "5|integer");
+
+    // In whole units, a later 7 does not mean the 7 that it would be read as.
+    let to_units = "ALTER TABLE t ALTER cents TYPE bigint USING cents / 100";
+    let refused = undone(to_units, "UPDATE t SET cents = 7 WHERE id = 1");
+    assert!(
+        refused.code != Some(0) && format!("{refused:?}").contains("column cents"),
+        "{refused:?}"
+    );
+    assert_eq!(db.sql("SELECT cents FROM t WHERE id = 1"), "7");
 }

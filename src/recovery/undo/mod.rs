@@ -3,6 +3,7 @@
 //! It needs the rights of the tables' owners and no more. Whatever it switches
 //! off to do its work is back on before the commit.
 
+mod carry;
 mod claim;
 mod difference;
 mod recreate;

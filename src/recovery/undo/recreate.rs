@@ -3,6 +3,7 @@
 //! The rows of standing tables go back at the same point, since the constraints
 //! and indexes that follow may hold only for those.
 
+use super::carry::Rebuilt;
 use super::difference::Difference;
 use super::revert::revert;
 use super::suspend::suspend;
@@ -87,6 +88,11 @@ async fn reset_grants(
 }
 
 async fn fill(work: &Work<'_>, step: &Step, table: &Table) -> Result<(), UndoError> {
+    if let Some(rebuilt) = Rebuilt::of(step, table.shape.oid)
+        && rebuilt.fill(work).await?
+    {
+        return Ok(());
+    }
     let (Some(file), shape) = (&table.before, &table.shape) else { return Ok(()) };
     // COPY from a client cannot run inside a function, so only an owner can use it directly.
     if shape.owner == work.role {

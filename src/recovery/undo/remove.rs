@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::carry::Rebuilt;
 use super::difference::Difference;
 use super::revert::find_and_lock;
 use super::suspend::suspend;
@@ -74,6 +75,10 @@ async fn check_rows(work: &mut Work<'_>, step: &Step, tables: &[&Table]) -> Resu
     let suspended = suspend(work, &[], &names, &rights).await?;
     let mut conflicts = Vec::new();
     for &table in tables {
+        if let Some(rebuilt) = Rebuilt::of(step, table.shape.oid) {
+            rebuilt.set_aside(work).await?;
+            continue;
+        }
         let left = Table { before: table.after.clone(), after: None, ..table.clone() };
         let staged = Difference::stage(work, 0, &left, &left.shape.owner, &step.encoding).await?;
         conflicts.extend(staged.departures(work).await?);

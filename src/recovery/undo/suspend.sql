@@ -1,5 +1,5 @@
 -- What an undo changes while it works, and how to change it back: the triggers
--- and rules of tables $1 and the NOT VALID constraints of their domains, forced
+-- and rules of tables $1 and their own and their domains' NOT VALID checks, forced
 -- row security on those and on tables $2, and the rights on schemas in $3 that
 -- an owner lacks.
 WITH RECURSIVE named AS (
@@ -37,6 +37,13 @@ UNION ALL
 SELECT owner, name, format('ALTER TABLE ONLY %s NO FORCE ROW LEVEL SECURITY', name),
        format('ALTER TABLE ONLY %s FORCE ROW LEVEL SECURITY', name)
 FROM named WHERE relforcerowsecurity
+UNION ALL
+SELECT owner, name, format('ALTER TABLE %s DROP CONSTRAINT %I', name, conname),
+       format('ALTER TABLE %1$s ADD CONSTRAINT %2$I %3$s; COMMENT ON CONSTRAINT %2$I ON %1$s IS %4$L',
+              name, conname, pg_get_constraintdef(k.oid), obj_description(k.oid, 'pg_constraint'))
+FROM named JOIN pg_constraint k ON conrelid = named.oid
+WHERE written AND contype = 'c' AND NOT convalidated AND coninhcount = 0
+  AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = named.oid)
 UNION ALL
 SELECT pg_get_userbyid(typowner), contypid::regtype::text, format('ALTER DOMAIN %s DROP CONSTRAINT %I', contypid::regtype, conname),
        format('ALTER DOMAIN %1$s ADD CONSTRAINT %2$I %3$s; COMMENT ON CONSTRAINT %2$I ON DOMAIN %1$s IS %4$L',
