@@ -4,7 +4,7 @@ use super::step::{Step, lasting};
 use crate::catalog::{self, Bound, Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::{Grain, Subject};
-use crate::risk::{Assessment, Effect, Reached};
+use crate::risk::{Assessment, Effect, Reached, RiskLevel};
 use crate::sql::{Control, ObjectName};
 
 pub struct Saving {
@@ -21,7 +21,8 @@ impl Saving {
         current: &Assessment,
         bound: Option<&Bound>,
     ) -> Result<Self, SessionError> {
-        let names = if step.needs_snapshot() { grouped(policy, current) } else { Vec::new() };
+        let severe = step.assessment.level > RiskLevel::High;
+        let names = if severe { grouped(policy, current) } else { Vec::new() };
         let mut companions = catalog::tables(session, names).await?;
         let changes = |table: &Reached| {
             lasting(current).any(|own| own.oid == table.oid && own.effect > Effect::Alter)

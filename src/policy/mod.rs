@@ -143,7 +143,11 @@ impl Policy {
         };
         match self.rules.iter().zip(1..).find(|(rule, _)| applies(rule)) {
             Some((rule, number)) => match (rule.action, &rule.reason) {
-                (Action::Allow, _) => Decision::Allow { max_rows: rule.max_rows, snapshot },
+                (Action::Allow, _) => {
+                    let snapshot =
+                        snapshot || (rule.snapshot && assessment.level >= RiskLevel::High);
+                    Decision::Allow { max_rows: rule.max_rows, snapshot }
+                }
                 (Action::Approve, _) => Decision::Approve { snapshot },
                 (Action::Block, Some(reason)) => block(reason.clone()),
                 (Action::Block, None) => block(format!("rule {number} of the policy forbids it")),

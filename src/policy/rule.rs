@@ -32,6 +32,8 @@ pub struct Rule {
     pub action: Action,
     pub reason: Option<String>,
     pub max_rows: Option<u64>,
+    /// What it allows is snapshotted whatever its level, so that it can be undone.
+    pub snapshot: bool,
     min_rows: Option<u64>,
     agents: Option<Vec<String>>,
     databases: Option<Vec<String>>,
@@ -50,6 +52,7 @@ impl Rule {
             action: action.unwrap_or(Action::Block),
             reason: fields.read("reason", text)?,
             max_rows: fields.read("max_rows", rows)?,
+            snapshot: fields.read("snapshot", Node::boolean)?.unwrap_or(false),
             min_rows: fields.read("min_rows", rows)?,
             agents: fields.read("agent", |node| some(node, text))?,
             databases: fields.read("database", |node| some(node, text))?,

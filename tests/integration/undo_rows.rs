@@ -222,3 +222,16 @@ fn later_writes_are_merged_into_a_table_whose_column_comes_back() {
     );
     assert_eq!(db.sql("SELECT cents FROM t WHERE id = 1"), "7");
 }
+
+#[test]
+fn a_rule_can_have_the_writes_that_it_allows_recorded() {
+    let db = shop();
+    let rule = json!({"operation": "UPDATE", "action": "allow", "snapshot": true});
+    let gateway = Gateway::with_policy(&db, json!({"rules": [rule]}));
+    let before = db.dump();
+    gateway.psql(AGENT, &["UPDATE users SET name = '' WHERE id = 1"]).ok();
+    let audit = gateway.run(&["audit", "--json"]).json();
+    let mut entries = audit["entries"].as_array().unwrap().iter();
+    gateway.run(&["undo", entries.find_map(|e| e["approval_id"].as_str()).unwrap()]).ok();
+    assert_eq!(db.dump(), before);
+}

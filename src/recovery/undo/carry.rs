@@ -171,10 +171,11 @@ impl<'a> Rebuilt<'a> {
 
     /// Joins rows of `shape` with rows of the new shape.
     fn same_key(&self, left: &str, shape: &Shape, right: &str) -> String {
-        let at =
-            |shape: &Shape, name| shape.columns.iter().position(|c| c.name == name).unwrap_or(0);
+        let at = |shape: &Shape, name: &str| {
+            shape.columns.iter().position(|c| c.name == name).unwrap_or(0)
+        };
         let same = |name: &String| {
-            format!("{left}.v{} = {right}.v{}", at(shape, name.as_str()), at(&self.new.shape, name))
+            format!("{left}.v{} = {right}.v{}", at(shape, name), at(&self.new.shape, name))
         };
         shape.key.iter().map(same).collect::<Vec<_>>().join(" AND ")
     }
