@@ -4,6 +4,7 @@
 //! its snapshot is brought up to date under lock. The client hears that it
 //! completed only once it has been measured and the snapshot is durable.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use jiff::Timestamp;
@@ -35,18 +36,19 @@ pub struct Halt {
     pub cause: Cause,
 }
 
+/// By the index of the step.
+pub type Measures = BTreeMap<usize, Vec<Reached>>;
+
 pub enum Cause {
     Tripped(Trip),
-    /// With all that it was measured to change.
-    Exceeded(Excess, Vec<Reached>),
+    /// With all that it, and each step before it, was measured to change.
+    Exceeded(Excess, Measures),
 }
 
 /// One try at a write.
-#[derive(Clone)]
 struct Task<'t> {
     step: &'t Step<'t>,
-    /// Nothing has run since it was inspected.
-    first: bool,
+    index: usize,
     part: Option<Range<usize>>,
     /// For forecasting the rows that it changes; `None` once that has failed.
     bound: Option<&'t Bound>,
@@ -66,6 +68,7 @@ pub struct Execution<'a> {
     approval: Option<&'a Approval>,
     allowance: Allowance,
     recording: Option<Recording<'a>>,
+    measures: Measures,
     claimed: bool,
 }
 
@@ -82,7 +85,16 @@ impl<'a> Execution<'a> {
             None => Allowance::any_rows_of(&impact(plan)),
         };
         let recording = snapshot.map(|id| caller.gate.recovery.record(id));
-        Self { caller, policy, plan, approval, allowance, recording, claimed: false }
+        Self {
+            caller,
+            policy,
+            plan,
+            approval,
+            allowance,
+            recording,
+            measures: Measures::new(),
+            claimed: false,
+        }
     }
 
     /// Leaves the last completion unacknowledged, and an adopted transaction open.
@@ -115,7 +127,7 @@ impl<'a> Execution<'a> {
                     guard::run(connection, stake, control, part).await?.map(Cause::Tripped)
                 }
                 Treatment::Inspected if connection.transaction() == Transaction::Block => {
-                    let task = Task { step, first: index == 0, part, bound: Some(&message.bound) };
+                    let task = Task { step, index, part, bound: Some(&message.bound) };
                     self.write(connection, stake, task).await?
                 }
                 Treatment::Inspected | Treatment::Plain => {
@@ -174,9 +186,10 @@ impl<'a> Execution<'a> {
         task: &Task<'_>,
     ) -> Result<(Assessment, Option<Saving>), Stop> {
         let step = task.step;
-        let current = match task.first {
-            true => step.assessment.clone(),
-            false => self.resolve(connection, stake, step).await?,
+        let current = match task.index {
+            // Nothing has run since it was inspected.
+            0 => step.assessment.clone(),
+            _ => self.resolve(connection, stake, step).await?,
         };
         if !self.saves(step) {
             return Ok((current, None));
@@ -249,7 +262,7 @@ impl<'a> Execution<'a> {
             self.send(connection, stake, task, &current, saving).await
         };
         let outcome = match outcome {
-            Ok(()) => self.check(connection.session(), stake, task.step, &current, measure).await,
+            Ok(()) => self.check(connection.session(), stake, task, &current, measure).await,
             Err(stop) => Err(stop),
         };
         clear_mark(connection, outcome).await
@@ -281,17 +294,19 @@ impl<'a> Execution<'a> {
         &mut self,
         session: &mut dyn Session,
         stake: &mut Stake,
-        step: &Step<'_>,
+        &Task { step, index, .. }: &Task<'_>,
         current: &Assessment,
         measure: Option<Measure>,
     ) -> Result<Option<Setback>, Stop> {
         if let Some(measure) = measure {
             let changes = measure.end(session, current, &mut stake.work.created).await?;
-            if let Err(excess) =
-                self.allowance.spend(&changes).and_then(|()| self.still_allowed(step, &changes))
-            {
+            let fits =
+                self.allowance.spend(&changes).and_then(|()| self.still_allowed(step, &changes));
+            self.measures.insert(index, changes);
+            if let Err(excess) = fits {
                 self.approval.inspect(|approval| stake.claims.exceeded(&approval.id));
-                return Ok(Some(Setback::Halt(Cause::Exceeded(excess, changes))));
+                let measures = std::mem::take(&mut self.measures);
+                return Ok(Some(Setback::Halt(Cause::Exceeded(excess, measures))));
             }
         }
         let Some(recording) = self.recording.as_mut().filter(|_| step.is_saved()) else {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::allowance::Excess;
 use super::connection::{Connection, Form, Message, Permit, Reply, Stop, Transaction};
-use super::execute::{Cause, Execution, Halt, forget_prepared};
+use super::execute::{Cause, Execution, Halt, Measures, forget_prepared};
 use super::guard::{self, Trip};
 use super::hold::{Hold, Standing, check_recordable, unrecoverable};
 use super::inspect::{Inspection, check_syntax};
@@ -16,7 +16,7 @@ use super::step::{Doubt, Step, Treatment, fetches};
 use super::transaction::{BEGIN, Stake};
 use super::{Caller, Refusal, RefusalKind, wait};
 use crate::policy::{Decision, HoldMode, Policy};
-use crate::risk::{self, Operation, Reached, RiskLevel};
+use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Control, LexError, Script, Statement};
 use crate::store::{Approval, ApprovalId, SnapshotId};
 
@@ -85,8 +85,8 @@ impl Passage<'_> {
                 self.stake.roll_back(self.connection).await?;
             }
             match cause {
-                Cause::Exceeded(excess, changes) => {
-                    return Err(self.exceeded(plan, step, &excess, &changes).await);
+                Cause::Exceeded(excess, measures) => {
+                    return Err(self.exceeded(plan, step, &excess, measures).await);
                 }
                 Cause::Tripped(trip) => {
                     let doubt = if trip == Trip::Wrote { Doubt::Writes } else { Doubt::None };
@@ -308,19 +308,22 @@ impl Passage<'_> {
         mut plan: Plan<'_>,
         step: usize,
         excess: &Excess,
-        changes: &[Reached],
+        measures: Measures,
     ) -> Stop {
         let message = format!("{} was rolled back: {excess}", plan.summary());
-        let step = &mut plan.steps[step];
         if matches!(excess, Excess::Unlisted(_)) {
-            step.distrust();
+            plan.steps[step].distrust();
             self.caller.gate.doubts.insert(&self.caller.agent, plan.script, Doubt::Strays);
         }
-        step.assessment = step.measured(changes, &self.policy);
-        step.decision = match self.caller.decide(&self.policy, &step.assessment) {
-            Decision::Allow { snapshot, .. } => Decision::Approve { snapshot },
-            decision => decision,
-        };
+        // The earlier steps too, or two that were both underestimated would take turns for ever.
+        for (index, changes) in measures {
+            let measured = &mut plan.steps[index];
+            measured.assessment = measured.measured(&changes, &self.policy);
+            measured.decision = match self.caller.decide(&self.policy, &measured.assessment) {
+                Decision::Allow { snapshot, .. } if index == step => Decision::Approve { snapshot },
+                decision => decision,
+            };
+        }
         (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
         if let Err(stop) = self.stake.open(self.connection, BEGIN).await {
             return stop;

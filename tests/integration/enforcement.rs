@@ -72,6 +72,22 @@ fn what_only_running_shows_is_measured_inside_and_outside_a_transaction() {
 }
 
 #[test]
+fn a_message_with_two_underestimated_writes_runs_once_both_are_measured() {
+    let db = events();
+    db.sql("CREATE TABLE more AS SELECT * FROM events WHERE id <= 1000");
+    let gateway = Gateway::start(&db);
+    let sql = format!("{}; {}", sly_delete(50), sly_delete(60).replace("events", "more"));
+    let mut held = gateway.psql(AGENT, &[&sql]).refusal();
+    for _ in 0..2 {
+        gateway.approve(held.approval_id());
+        held = gateway.psql(AGENT, &[&held.with_token(&sql)]).refusal();
+        assert_eq!(held.code, "PH006");
+    }
+    gateway.approve(held.approval_id());
+    assert_eq!(gateway.psql(AGENT, &[&held.with_token(&sql)]).ok(), "DELETE 50\nDELETE 60");
+}
+
+#[test]
 fn rows_are_counted_though_a_trigger_writes_elsewhere() {
     let db = events();
     db.sql(
