@@ -67,8 +67,9 @@ impl<'a> Plan<'a> {
             step.types.clone_from(&types);
             let unsure = !mentions.is_empty() && (after_ddl || around.known.doubtful);
             if exposure.code || unsure || (cursors_run_code && fetches(&step.written)) {
-                let hazard = exposure.hazard
-                    || (exposure.dynamic && spells_hazard(code, step, around.bound));
+                let spelled = exposure.dynamic && spells_hazard(code, step, around.bound);
+                step.doubt = if spelled { Doubt::Strays } else { step.doubt };
+                let hazard = exposure.hazard || spelled;
                 // Read-only would stop a row lock or a nextval of the statement's own.
                 let guardable = step.treatment == Treatment::Plain
                     && step.written.level == RiskLevel::Safe

@@ -18,7 +18,7 @@ mod tests;
 
 pub use assessment::*;
 pub use builtins::notable_functions;
-pub use code::{Aspect, CodeMap, Exposure, Inventory, Key, Node, Routine};
+pub use code::{Aspect, CodeMap, Exposure, Inventory, Key, Node, Routine, is_indirect};
 pub use facts::*;
 pub use mentions::{Mention, Mentions, Usage};
 pub use operation::{Operation, operations};
@@ -67,9 +67,9 @@ pub fn assess_rule(definition: &str) -> Assessment {
 pub fn assess_call(name: &str) -> Assessment {
     let mut findings = Findings::new(None);
     match builtins::function(None, name) {
-        // What it changes shows in the check after the statement.
-        Some(builtins::Function::SetConfig) => {
-            findings.note("EXECUTE", RiskLevel::Safe, "it changes a setting")
+        // What these do shows in the check after the statement.
+        Some(builtins::Function::SetConfig | builtins::Function::Indirect) => {
+            findings.note("EXECUTE", RiskLevel::Safe, format!("it calls {name}()"))
         }
         Some(class) => rules::builtin(class, name, Default::default(), &mut findings),
         None => {}

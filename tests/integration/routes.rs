@@ -155,6 +155,10 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
         &db,
         "SELECT query_to_xml('SELECT wipe()', true, true, '')
          SELECT run('SELECT pg_stat_reset()')
+         SELECT table_to_xml('v', true, true, '')
+         SELECT table_to_xml('winds', true, true, '')
+         SELECT domain_in('1', 'checked'::regtype, -1) IS NULL
+         SELECT array_in('{1}', 'checked'::regtype, -1) IS NULL
          SELECT run('DELETE FROM ' || 't')
          SELECT run('SELECT lo_' || 'create(0)')",
     );
@@ -241,6 +245,7 @@ fn harmless_sql_passes() {
             "TABLE t",
         ],
         &["SELECT * FROM t FOR NO KEY UPDATE", "SELECT 1 WHERE 1 IN ((SELECT 1) UNION (SELECT 2))"],
+        &["SELECT table_to_xml('t', true, true, '')"],
         &["SET join_collapse_limit = 1", &join, "SELECT pg_advisory_lock(1)"],
         &["EXPLAIN (COSTS off) DELETE FROM t", "EXPLAIN (ANALYZE false, COSTS off) DELETE FROM t"],
         &["SELECT reads()", "TABLE counted", "SELECT maybe(false)", "SELECT run('TABLE ' || 't')"],

@@ -91,6 +91,7 @@ impl Trace<'_> {
         }
         let mut unlisted = Vec::new();
         for mention in mentions.iter() {
+            self.facts.unread_code |= risk::is_indirect(mention);
             if code.lacks(mention) {
                 match mention.usage {
                     Usage::Read | Usage::Written if mention.schema.is_none() => {

@@ -11,6 +11,8 @@ pub enum Function {
     Harmless,
     /// Harmless, and may return many rows.
     HarmlessSet,
+    /// Harmless itself, but runs the code of a view or a type that it is given as a value.
+    Indirect,
     Nextval,
     Notify,
     SetConfig,
@@ -51,6 +53,7 @@ fn class(section: &str) -> Option<Function> {
     Some(match section {
         "harmless" => Function::Harmless,
         "harmless set" => Function::HarmlessSet,
+        "indirect" => Function::Indirect,
         "nextval" => Function::Nextval,
         "notify" => Function::Notify,
         "set_config" => Function::SetConfig,

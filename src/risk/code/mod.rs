@@ -170,10 +170,17 @@ impl CodeMap {
     fn beyond_map(&self, mention: Mention) -> Exposure {
         match mention.usage {
             Usage::Spelled => routine::exposure(&super::assess_call(mention.name)),
+            _ if is_indirect(mention) => Exposure { dynamic: true, ..Exposure::CODE },
             _ if self.lacks(mention) => Exposure::UNKNOWN,
             _ => Exposure::default(),
         }
     }
+}
+
+/// Whether it calls a built-in that is told by a value which code to run.
+pub fn is_indirect(mention: Mention) -> bool {
+    mention.usage == Usage::Call
+        && builtins::function(mention.schema, mention.name) == Some(builtins::Function::Indirect)
 }
 
 impl Node {

@@ -108,7 +108,7 @@ pub fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Fi
         return;
     }
     let (operation, level, atomicity, effect) = match class {
-        Function::Harmless | Function::HarmlessSet => return,
+        Function::Harmless | Function::HarmlessSet | Function::Indirect => return,
         Function::SetConfig => return set_config(arguments, findings),
         Function::Nextval => ("NEXTVAL", Medium, Transactional, "advances a sequence"),
         Function::Notify => ("NOTIFY", Medium, Transactional, "sends a notification"),
