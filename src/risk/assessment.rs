@@ -70,6 +70,8 @@ pub struct Assessment {
     pub unknown_calls: Vec<ObjectName>,
     /// Some of its risk is not a change to `targets`, and remains even if they are temporary.
     pub beyond_targets: bool,
+    /// It is code with an exception handler that could swallow the guard's error.
+    pub swallows_errors: bool,
     pub mentions: Mentions,
     pub atomicity: Atomicity,
     /// The prepared statement that it runs, which decides the real assessment.

@@ -42,6 +42,7 @@ impl<'a> Findings<'a> {
             unknown_reach: false,
             unknown_calls: Vec::new(),
             beyond_targets: false,
+            swallows_errors: false,
             mentions: Mentions::default(),
             atomicity: Atomicity::Transactional,
             executes: None,

@@ -121,6 +121,8 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
            AS 'DECLARE c refcursor := ''c''; BEGIN OPEN c FOR EXECUTE ''SELECT wi'' || ''pe()''; RETURN c; END';
          CREATE FUNCTION unlocks() RETURNS int LANGUAGE sql
            AS 'SELECT run(''RESET transaction'' || ''_read_only''); SELECT wipe()';
+         CREATE FUNCTION quietly() RETURNS int LANGUAGE plpgsql
+           AS 'BEGIN RETURN wipe(); EXCEPTION WHEN OTHERS THEN RETURN 0; END';
          CREATE VIEW winds AS SELECT setval('s', 9);
          CREATE FUNCTION wind() RETURNS bigint LANGUAGE sql AS 'SELECT setval(''s'', 9)'",
     );
@@ -139,6 +141,7 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
          SELECT by_default()
          SELECT * FROM secured
          SELECT sly(1)
+         SELECT quietly()
          EXPLAIN SELECT sly(1)
          SELECT wipe() FROM plain FOR UPDATE
          SELECT 1; SELECT wipe()

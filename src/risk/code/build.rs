@@ -38,6 +38,7 @@ impl CodeMap {
             map.ensure(user).uses.push(used);
             users.entry(used).or_default().push(user);
         }
+        let mut swallowers = Vec::new();
         for routine in routines {
             let (key, body) = ((Aspect::Function, routine.oid), routine.assess());
             let mut exposure = routine.exposure(&body);
@@ -48,8 +49,14 @@ impl CodeMap {
                 }
             }
             map.ensure(key).exposure = exposure;
+            swallowers.extend(body.swallows_errors.then_some((key, !body.targets.is_empty())));
         }
         map.spread(&users);
+        // Under the guard their writes would fail unseen, and could never be asked for.
+        for (key, writes) in swallowers {
+            let exposure = &mut map.ensure(key).exposure;
+            exposure.hazard |= exposure.code && (writes || !exposure.dynamic);
+        }
         for domain in map.nodes.values_mut().filter(|node| node.traits.domain) {
             domain.exposure.at_parse = domain.exposure.code;
         }

@@ -21,7 +21,7 @@ pub struct Exposure {
     /// Code that is not known to be harmless, or a name that the map does not have.
     /// Each of the others implies this.
     pub code: bool,
-    /// Code with an effect that a rollback does not undo.
+    /// Code that the guard cannot be trusted with, such as an effect that a rollback does not undo.
     pub hazard: bool,
     /// Code that Parse alone can run, such as a domain's check.
     pub at_parse: bool,

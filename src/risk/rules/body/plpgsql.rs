@@ -8,6 +8,10 @@ use super::Body;
 use crate::risk::{RiskLevel, Usage};
 use crate::sql::{Kind, Tokens};
 
+/// Those that match a write in a read-only transaction.
+const READ_ONLY_CONDITIONS: [&str; 5] =
+    ["others", "read_only_sql_transaction", "invalid_transaction_state", "25006", "25000"];
+
 pub fn read(text: &str, body: &mut Body) {
     let pieces = body.split(text);
     let mut reader = Reader { body, declaring: false, dynamic: false };
@@ -59,7 +63,7 @@ impl Reader<'_, '_, '_> {
         let head = rest.slice(0, end);
         match tokens.bare(0) {
             "for" => self.rows(head.following("in").unwrap_or(head)),
-            "when" => head.split("or").for_each(|part| self.expression(part)),
+            "when" => head.split("or").for_each(|part| self.condition(part)),
             _ => self.body.select(head),
         }
         Some(rest.skip(if closer == "when" { end } else { end + 1 }))
@@ -132,6 +136,12 @@ impl Reader<'_, '_, '_> {
             self.body.findings.unknown("DYNAMIC SQL", "it runs SQL that it builds as it goes");
         }
         self.body.sql(&format!("SELECT {}", without_into(tokens)));
+    }
+
+    fn condition(&mut self, tokens: Tokens) {
+        let name = tokens.value(usize::from(tokens.is(0, "sqlstate")));
+        self.body.findings.assessment.swallows_errors |= READ_ONLY_CONDITIONS.contains(&name);
+        self.expression(tokens);
     }
 
     /// An expression, or a condition such as `SQLSTATE '22012'`.
