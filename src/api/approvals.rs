@@ -1,7 +1,5 @@
 //! Reading and deciding approvals.
 
-use std::time::Duration;
-
 use axum::Json;
 use jiff::Timestamp;
 use serde::Deserialize;
@@ -9,12 +7,10 @@ use serde_json::{Value, json};
 
 use super::caller::Caller;
 use super::error::ApiError;
-use super::input::{Body, Id, Query};
+use super::input::{self, Body, Id, Query};
 use super::view;
 use crate::approval::{Operator, Verdict};
 use crate::policy::Scope;
-
-const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 pub async fn pending(caller: Caller) -> Result<Json<Value>, ApiError> {
     caller.require(Scope::ApprovalRead)?;
@@ -41,10 +37,9 @@ pub async fn show(
         caller.require(Scope::ApprovalRead)?;
     }
     if let Some(seconds) = query.wait {
-        let wait = Duration::try_from_secs_f64(seconds)
-            .map_err(|_| ApiError::bad_request("wait must be a number of seconds, 0 or more"))?;
+        let wait = input::wait(seconds)?;
         let decided = caller.gate.approvals.decided(&approval.id);
-        if let Ok(decided) = tokio::time::timeout(wait.min(MAX_WAIT), decided).await {
+        if let Ok(decided) = tokio::time::timeout(wait, decided).await {
             approval = decided?;
         }
     }

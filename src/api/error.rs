@@ -4,24 +4,24 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use crate::approval::DecisionError;
-use crate::recovery::Conflict;
 use crate::store::StoreError;
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct ApiError {
     #[serde(skip)]
     status: StatusCode,
     error: &'static str,
     message: String,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    conflicts: Vec<Conflict>,
+    #[serde(flatten)]
+    details: Map<String, Value>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
-        Self { status, error: code, message: message.into(), conflicts: Vec::new() }
+        Self { status, error: code, message: message.into(), details: Map::new() }
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -36,8 +36,10 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "not_found", message)
     }
 
-    pub fn with_conflicts(self, conflicts: Vec<Conflict>) -> Self {
-        Self { conflicts, ..self }
+    /// Adds a field beside `error` and `message`.
+    pub fn with(mut self, field: &str, value: Value) -> Self {
+        self.details.insert(field.to_owned(), value);
+        self
     }
 }
 

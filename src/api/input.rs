@@ -1,17 +1,23 @@
 //! Extractors for what a request carries, which fail in the API's own shape.
 
+use std::time::Duration;
+
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
+use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::error::ApiError;
 
 pub const MAX_BODY_BYTES: usize = 64 * 1024;
+const MAX_WAIT: Duration = Duration::from_secs(3600);
+const DEFAULT_LIMIT: u32 = 100;
+const MAX_LIMIT: u32 = 1000;
 
-/// The `{id}` of the path: an approval ID, a snapshot ID or a code.
+/// The `{id}` of the path. For an approval it is its ID, its snapshot's or its code.
 pub struct Id(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for Id {
@@ -73,4 +79,35 @@ fn parse<T: DeserializeOwned + Default>(bytes: &[u8]) -> Result<T, String> {
         }
         _ => Err("it must be a JSON object".into()),
     }
+}
+
+/// How long `?wait=` holds an answer back.
+pub fn wait(seconds: f64) -> Result<Duration, ApiError> {
+    let wait = Duration::try_from_secs_f64(seconds)
+        .map_err(|_| ApiError::bad_request("wait must be a number of seconds, 0 or more"))?;
+    Ok(wait.min(MAX_WAIT))
+}
+
+/// The number and size of the page that a list is asked for.
+pub fn page(page: Option<u32>, limit: Option<u32>) -> Result<(u32, u32), ApiError> {
+    let (page, limit) = (page.unwrap_or(1), limit.unwrap_or(DEFAULT_LIMIT));
+    if page == 0 {
+        return Err(ApiError::bad_request("page starts at 1"));
+    }
+    if !(1..=MAX_LIMIT).contains(&limit) {
+        return Err(ApiError::bad_request(format!("limit must be from 1 to {MAX_LIMIT}")));
+    }
+    Ok((page, limit))
+}
+
+/// An RFC 3339 time, or a date, which stands for its start in UTC.
+pub fn time(parameter: &str, text: &str) -> Result<Timestamp, ApiError> {
+    let midnight = || format!("{text}T00:00:00Z").parse().ok();
+    // The `+` of an offset arrives as a space unless the client escaped it.
+    let with_plus = || text.rsplit_once(' ').and_then(|(a, b)| format!("{a}+{b}").parse().ok());
+    text.parse().ok().or_else(midnight).or_else(with_plus).ok_or_else(|| {
+        ApiError::bad_request(format!(
+            "{parameter}: {text:?} is not a time; write 2030-01-31T09:00:00Z or 2030-01-31"
+        ))
+    })
 }

@@ -9,6 +9,8 @@ mod caller;
 mod classify;
 mod error;
 mod input;
+mod operations;
+mod snapshots;
 mod undo;
 mod view;
 
@@ -19,7 +21,7 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::response::Response;
 use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router, middleware};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -37,9 +39,17 @@ pub fn router(gate: Arc<Gate>) -> Router {
         .route("/api/v1/approvals/{id}", get(approvals::show))
         .route("/api/v1/approvals/{id}/lift", post(approvals::lift))
         .route("/api/v1/approvals/{id}/undo", post(undo::undo))
+        .route("/api/v1/agents/{id}/rewind", post(undo::rewind))
+        .route("/api/v1/snapshots", get(snapshots::list))
+        .route("/api/v1/snapshots/{id}", get(snapshots::show))
+        .route("/api/v1/snapshots/{id}/verify", post(snapshots::verify))
+        .route("/api/v1/snapshots/{id}/restore", post(snapshots::restore))
+        .route("/api/v1/operations", get(operations::list))
+        .route("/api/v1/operations/{id}", get(operations::show))
         .route("/api/v1/classify", post(classify::classify))
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
+        .layer(Extension(operations::Operations::default()))
         .layer(DefaultBodyLimit::max(input::MAX_BODY_BYTES))
         .layer(middleware::map_response(keep_private))
         .with_state(gate)

@@ -95,6 +95,6 @@ pub fn entry(entry: &Entry<'_>) -> Value {
 }
 
 /// Always six decimals: times then sort as text, and every common parser takes them.
-fn time(time: Timestamp) -> String {
+pub fn time(time: Timestamp) -> String {
     format!("{time:.6}")
 }

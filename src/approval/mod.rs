@@ -14,6 +14,7 @@
 mod audit;
 mod decision;
 mod execution;
+mod history;
 mod quarantine;
 #[cfg(test)]
 mod tests;

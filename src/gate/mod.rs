@@ -22,8 +22,10 @@ mod passage;
 mod plan;
 mod refusal;
 mod saving;
+mod rewind;
 mod scratch;
 mod screen;
+mod snapshots;
 mod step;
 mod survey;
 mod transaction;
@@ -39,8 +41,9 @@ pub use connection::{
 };
 pub use escort::Escort;
 pub use refusal::{Refusal, RefusalKind};
+pub use rewind::Rewound;
 pub use screen::{Reading, Screen};
-pub use undo::UndoFailure;
+pub use undo::{Order, UndoFailure, Undone};
 
 use crate::approval::Approvals;
 use crate::catalog::Upstream;

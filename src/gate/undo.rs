@@ -1,24 +1,40 @@
-//! Undoing an execution: only one that committed, only once, and on the server where it ran.
+//! Undoing executions: whole transactions that committed, only once, and on the server where they ran.
 
-use std::sync::Arc;
+use std::cmp::Reverse;
 
 use jiff::Timestamp;
 
 use super::Gate;
 use crate::approval::Outcome;
 use crate::catalog::{OwnSession, Session, Upstream};
-use crate::recovery::{Conflict, RecoveryError, UndoError, UndoOptions, UndoReport};
-use crate::store::{Approval, ApprovalId, Execution, Request, StoreError};
+use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions, UndoReport};
+use crate::store::{Approval, ApprovalId, Execution, Request, SnapshotId, StoreError};
+
+/// Who asks for an undo, and how.
+#[derive(Clone, Copy)]
+pub struct Order<'a> {
+    /// A token's name.
+    pub by: &'a str,
+    pub options: UndoOptions,
+    pub progress: &'a Progress,
+}
 
 pub struct Undone {
-    pub approval: Approval,
+    /// Newest first, as in `report.changes`.
+    pub statements: Vec<Approval>,
     pub report: UndoReport,
+    /// What ran in the same transaction without a snapshot, and so stays.
+    pub not_covered: Vec<Approval>,
+    /// Undoing this takes back a forced undo.
+    pub safety: Option<Approval>,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum UndoFailure {
     #[error("no snapshot was taken for this statement, so pghold cannot undo it")]
     NoSnapshot,
+    #[error("the snapshot of {0} has been removed")]
+    SnapshotRemoved(String),
     #[error("the statement has not run, or was rolled back, so there is nothing to undo")]
     NotExecuted,
     #[error("the statement's transaction is still open; try again when it has ended")]
@@ -34,9 +50,18 @@ pub enum UndoFailure {
     /// `recovery` declined, and says why.
     #[error("{0}")]
     Refused(String),
+    /// The statements changed nothing.
+    #[error("{0}")]
+    Nothing(String),
+    /// The snapshot that a forced undo needs could not be had.
+    #[error("{0}")]
+    Unsaved(String),
+    /// A snapshot could not be read.
+    #[error("{0}")]
+    Unreadable(String),
     #[error("{0}")]
     Unreachable(String),
-    #[error("the undo failed: {0}")]
+    #[error("{0}")]
     Failed(String),
     #[error("the data is back, but pghold could not record that ({0})")]
     NotRecorded(StoreError),
@@ -45,61 +70,144 @@ pub enum UndoFailure {
 }
 
 impl Gate {
-    /// Undoes an approval's statement for the token named `by`. The work goes
-    /// on if the caller is dropped, so an undo that commits is also recorded.
-    pub async fn undo(
-        self: &Arc<Self>,
-        id: ApprovalId,
-        by: String,
-        options: UndoOptions,
-    ) -> Result<Undone, UndoFailure> {
-        let gate = Arc::clone(self);
-        let task = tokio::spawn(async move { gate.undo_in_turn(&id, &by, options).await });
-        task.await.map_err(|e| UndoFailure::Failed(e.to_string()))?
+    /// Undoes the transaction that an approval's statement ran in. It must be
+    /// run to its end, so that an undo that commits is also recorded.
+    pub async fn undo(&self, id: &ApprovalId, order: Order<'_>) -> Result<Undone, UndoFailure> {
+        let approval = self.approvals.get(id, Timestamp::now()).await?;
+        let transaction = self.approvals.transaction_of(&approval).await?;
+        let (saved, not_covered): (Vec<_>, Vec<_>) =
+            transaction.into_iter().partition(|member| member.request.snapshot_id.is_some());
+        if saved.is_empty() {
+            return Err(UndoFailure::NoSnapshot);
+        }
+        match approval.execution {
+            Execution::Unused => return Err(UndoFailure::NotExecuted),
+            Execution::Undone if saved.iter().all(is_undone) => {
+                return Err(UndoFailure::AlreadyUndone);
+            }
+            _ => {}
+        }
+        if let Some(lost) = saved.iter().find(|member| has_lost_snapshot(member)) {
+            return Err(UndoFailure::SnapshotRemoved(lost.code.clone()));
+        }
+        Ok(Undone { not_covered, ..self.undo_together(saved, order).await? })
     }
 
-    async fn undo_in_turn(
+    /// Undoes those of these approvals that committed, newest first, in one
+    /// transaction. All are of one database, and have a snapshot.
+    pub(super) async fn undo_together(
         &self,
-        id: &ApprovalId,
-        by: &str,
-        options: UndoOptions,
+        mut approvals: Vec<Approval>,
+        order: Order<'_>,
     ) -> Result<Undone, UndoFailure> {
-        let turn = self.approvals.undo_turn(id).ok_or(UndoFailure::Running)?;
-        let mut approval = self.approvals.get(id, Timestamp::now()).await?;
-        let snapshot = approval.request.snapshot_id.clone().ok_or(UndoFailure::NoSnapshot)?;
-        if approval.execution != Execution::Claimed {
-            require_committed(&approval)?;
-        }
-        let mut session = self.connect_for(&approval.request).await?;
-        if approval.execution == Execution::Claimed {
-            let xid = approval.xid.ok_or(UndoFailure::OutcomeUnknown)?;
-            let outcome = outcome_of(&mut session, xid).await?;
-            approval = self.approvals.settle_in_doubt(id, xid, outcome, Timestamp::now()).await?;
-            require_committed(&approval)?;
-        }
+        approvals.sort_by_key(|approval| Reverse(approval.executed_at));
+        let turns = approvals.iter().map(|approval| self.approvals.undo_turn(&approval.id));
+        let turns = turns.collect::<Option<Vec<_>>>().ok_or(UndoFailure::Running)?;
+        let newest = &approvals.first().ok_or(UndoFailure::NotExecuted)?.request;
+        let mut session = self.connect_for(newest).await?;
 
-        if options.dry_run {
-            let report = self.recovery.undo(&mut session, &snapshot, options).await?;
-            return Ok(Undone { approval, report });
-        }
-        turn.started(by, options.force, Timestamp::now()).await?;
-        match self.recovery.undo(&mut session, &snapshot, options).await {
-            Ok(report) => {
-                let recorded = turn.completed(by, Timestamp::now()).await;
-                Ok(Undone { approval: recorded.map_err(UndoFailure::NotRecorded)?, report })
-            }
-            Err(error) => {
-                if let Err(error) = turn.failed(by, &error.to_string(), Timestamp::now()).await {
-                    tracing::error!("the failed undo of {id} is missing from the audit: {error}");
+        let (mut due, mut none_due) = (Vec::new(), UndoFailure::NotExecuted);
+        for (approval, turn) in approvals.iter().zip(turns) {
+            let approval = self.settled(&mut session, &approval.id).await?;
+            match (approval.execution, &approval.request.snapshot_id) {
+                (Execution::Claimed, _) => return Err(UndoFailure::StillOpen),
+                (Execution::Unused, _) | (_, None) => {}
+                (Execution::Undone, _) => none_due = UndoFailure::AlreadyUndone,
+                (Execution::Committed, Some(id)) => {
+                    if self.recovery.is_undone(&mut session, id).await.map_err(UndoError::from)? {
+                        turn.completed("", Timestamp::now()).await?;
+                        none_due = UndoFailure::AlreadyUndone;
+                    } else {
+                        due.push((approval, turn));
+                    }
                 }
-                Err(error.into())
             }
         }
+        if due.is_empty() {
+            return Err(none_due);
+        }
+        let (mut statements, turns): (Vec<_>, Vec<_>) = due.into_iter().unzip();
+        let Order { by, options, .. } = order;
+        let turns = if options.dry_run { Vec::new() } else { turns };
+        for turn in &turns {
+            turn.started(by, options.force, Timestamp::now()).await?;
+        }
+        let (report, safety) = match self.reverse(&mut session, &statements, order).await {
+            Ok(done) => done,
+            Err(failure) => {
+                for turn in &turns {
+                    if let Err(error) =
+                        turn.failed(by, &failure.to_string(), Timestamp::now()).await
+                    {
+                        tracing::error!("a failed undo is missing from the audit: {error}");
+                    }
+                }
+                return Err(failure);
+            }
+        };
+        for (statement, turn) in statements.iter_mut().zip(turns) {
+            let recorded = turn.completed(by, Timestamp::now()).await;
+            *statement = recorded.map_err(UndoFailure::NotRecorded)?;
+        }
+        Ok(Undone { statements, report, not_covered: Vec::new(), safety })
+    }
+
+    /// An approval as it is now, after asking Postgres how an open claim ended.
+    async fn settled(
+        &self,
+        session: &mut OwnSession,
+        id: &ApprovalId,
+    ) -> Result<Approval, UndoFailure> {
+        let approval = self.approvals.get(id, Timestamp::now()).await?;
+        if approval.execution != Execution::Claimed {
+            return Ok(approval);
+        }
+        let xid = approval.xid.ok_or(UndoFailure::OutcomeUnknown)?;
+        let outcome = outcome_of(session, xid).await?;
+        Ok(self.approvals.settle_in_doubt(id, xid, outcome, Timestamp::now()).await?)
+    }
+
+    /// Does the work in the database. A forced undo is filed as an execution of
+    /// its own before it commits, so that no crash loses the way back from it.
+    async fn reverse(
+        &self,
+        session: &mut OwnSession,
+        statements: &[Approval],
+        Order { by, options, progress }: Order<'_>,
+    ) -> Result<(UndoReport, Option<Approval>), UndoFailure> {
+        let ids: Vec<_> = statements.iter().filter_map(|s| s.request.snapshot_id.clone()).collect();
+        let safety = (options.force && !options.dry_run).then(SnapshotId::random).transpose()?;
+        let prepared =
+            self.recovery.prepare_undo(session, &ids, options, safety.as_ref(), progress).await;
+        let Some(safety) = safety else { return Ok((prepared?.finish(session).await?, None)) };
+
+        let failure: UndoFailure = match prepared {
+            Ok(prepared) => {
+                let now = Timestamp::now();
+                match self.approvals.file_undo(statements, &safety, prepared.xid, by, now).await {
+                    Ok(filed) => {
+                        let report = prepared.finish(session).await;
+                        // If this fails, the claim stays open until someone tries to undo it.
+                        let filed = self.settled(session, &filed.id).await.unwrap_or(filed);
+                        return Ok((report?, Some(filed)));
+                    }
+                    Err(error) => {
+                        let _ = prepared.roll_back(session).await;
+                        error.into()
+                    }
+                }
+            }
+            Err(error) => error.into(),
+        };
+        if let Err(error) = self.recovery.remove(&safety).await {
+            tracing::warn!(%error, "the snapshot of a failed undo stays in storage");
+        }
+        Err(failure)
     }
 
     /// Connects to the database that a request ran in. The stored address only
     /// chooses among the upstreams configured now; it is never dialled itself.
-    async fn connect_for(&self, request: &Request) -> Result<OwnSession, UndoFailure> {
+    pub(super) async fn connect_for(&self, request: &Request) -> Result<OwnSession, UndoFailure> {
         let Request { server, agent_id, database, .. } = request;
         let agents_own = || {
             let identity = self.tokens.load().by_name(agent_id)?;
@@ -119,13 +227,13 @@ impl Gate {
     }
 }
 
-fn require_committed(approval: &Approval) -> Result<(), UndoFailure> {
-    match approval.execution {
-        Execution::Committed => Ok(()),
-        Execution::Unused => Err(UndoFailure::NotExecuted),
-        Execution::Claimed => Err(UndoFailure::StillOpen),
-        Execution::Undone => Err(UndoFailure::AlreadyUndone),
-    }
+fn is_undone(approval: &Approval) -> bool {
+    approval.execution == Execution::Undone
+}
+
+/// It could once be undone, and no longer can.
+pub(super) fn has_lost_snapshot(approval: &Approval) -> bool {
+    approval.request.snapshot_id.is_some() && approval.snapshot().is_none() && !is_undone(approval)
 }
 
 async fn outcome_of(session: &mut OwnSession, xid: u64) -> Result<Outcome, UndoFailure> {
@@ -145,6 +253,9 @@ impl From<UndoError> for UndoFailure {
         match error {
             UndoError::Conflicts(conflicts) => Self::Conflicts(conflicts),
             UndoError::Failed(RecoveryError::Unsupported(why)) => Self::Refused(why),
+            UndoError::Failed(RecoveryError::Storage(why)) => Self::Unreadable(why),
+            UndoError::Nothing(_) => Self::Nothing(error.to_string()),
+            UndoError::Unsaved(_) => Self::Unsaved(error.to_string()),
             UndoError::Failed(error) => Self::Failed(error.to_string()),
         }
     }

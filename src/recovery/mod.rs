@@ -5,6 +5,7 @@
 //! all that its statements destroy, or it does not exist. See docs/recovery.md.
 
 mod budget;
+mod contents;
 mod definitions;
 mod lock;
 mod manifest;
@@ -12,6 +13,7 @@ mod outcome;
 mod pinned;
 mod plan;
 mod preview;
+mod progress;
 mod reach;
 mod recording;
 mod row_file;
@@ -34,11 +36,14 @@ use object_store::ObjectStore;
 use serde::Serialize;
 
 use self::budget::{Budget, SizeLimits};
+pub use self::contents::Contents;
 pub use self::lock::lock;
+pub use self::progress::Progress;
 pub use self::recording::Recording;
 use self::storage::Folder;
 pub use self::subject::{Grain, Subject};
-use crate::catalog::{OwnSession, Session, SessionError};
+pub use self::undo::{Copied, Undoing, Wanted};
+use crate::catalog::{Session, SessionError};
 use crate::store::SnapshotId;
 
 pub struct Recovery {
@@ -143,17 +148,6 @@ impl Recovery {
         Recording::new(self, self.folder(id))
     }
 
-    /// Undoes the recorded statements, last first, in one transaction, which it
-    /// opens and ends itself. A snapshot is undone at most once.
-    pub async fn undo(
-        &self,
-        session: &mut OwnSession,
-        id: &SnapshotId,
-        options: UndoOptions,
-    ) -> Result<UndoReport, UndoError> {
-        undo::undo(session, &self.folder(id), options).await
-    }
-
     pub async fn remove(&self, id: &SnapshotId) -> Result<(), RecoveryError> {
         self.folder(id).remove().await
     }
@@ -178,6 +172,8 @@ pub struct UndoOptions {
 #[derive(Debug, Default, Serialize)]
 pub struct UndoReport {
     pub tables: Vec<Restored>,
+    /// The same for each snapshot, with tables told from other objects.
+    pub changes: Vec<Vec<Undoing>>,
     /// What the undo left as it is.
     pub notes: Vec<String>,
 }
@@ -201,6 +197,10 @@ pub enum UndoError {
     /// Later changes are in the way. Nothing was changed.
     #[error("later changes conflict with the undo")]
     Conflicts(Vec<Conflict>),
+    #[error("there is nothing to undo: {0}")]
+    Nothing(String),
+    #[error("what the undo would overwrite cannot be saved, so nothing was changed: {0}")]
+    Unsaved(RecoveryError),
     #[error(transparent)]
     Failed(#[from] RecoveryError),
 }

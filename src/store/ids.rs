@@ -46,6 +46,7 @@ macro_rules! id {
 }
 
 id!(ApprovalId, "appr_");
+id!(OperationId, "op_");
 id!(SnapshotId, "snap_");
 
 const ID_BYTES: usize = 12;

@@ -62,6 +62,14 @@ pub trait Store: Send + Sync {
     async fn count_pending(&self, agent: Option<&Agent>, now: Timestamp)
     -> Result<u32, StoreError>;
 
+    /// Up to `limit` approvals after the first `offset`, the newest request first.
+    async fn select(
+        &self,
+        selection: Selection,
+        offset: u32,
+        limit: u32,
+    ) -> Result<Vec<Approval>, StoreError>;
+
     /// The approvals whose [`Approval::due_at`] has come.
     async fn due(&self, now: Timestamp) -> Result<Vec<ApprovalId>, StoreError>;
 
@@ -100,6 +108,15 @@ pub trait Store: Send + Sync {
     /// Deletes the audit entries, strikes, quarantines and
     /// [closed](Approval::closed_at) approvals from before `cutoff`.
     async fn forget(&self, cutoff: Timestamp) -> Result<(), StoreError>;
+}
+
+pub enum Selection {
+    /// Those that an agent claimed in a transaction with this ID.
+    Transaction(Agent, u64),
+    /// Those that an agent claimed in that second or later, and that are not undone.
+    ExecutedSince(Agent, Timestamp),
+    /// Those with a snapshot in storage.
+    WithSnapshot { workspace: String, agent_id: Option<String> },
 }
 
 /// The conditions on which a request is filed.

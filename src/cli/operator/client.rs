@@ -1,4 +1,4 @@
-//! Finds the gateway and a token, and makes one call. The token goes to that address alone.
+//! Finds the gateway and a token, and makes a call. The token goes to that address alone.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -86,7 +86,9 @@ impl Connection {
 
 /// Other programs listen on port 8080 too, and their `{}` must not read as "nothing is waiting".
 fn is_pgholds(body: &Value) -> bool {
-    ["pending", "entries", "approval", "risk_level"].iter().any(|key| body.get(key).is_some())
+    let keys =
+        ["pending", "entries", "approval", "risk_level", "snapshots", "snapshot", "databases"];
+    body["operation"]["progress"].is_object() || keys.iter().any(|key| body.get(key).is_some())
 }
 
 /// Takes what `serve --api` takes, so that one variable can serve both.

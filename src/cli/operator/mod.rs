@@ -1,14 +1,17 @@
-//! The operator's commands. Each is one call to the HTTP API.
+//! The operator's commands. Each calls the HTTP API.
 
 mod client;
+mod progress;
+mod recovery;
 mod render;
+mod reports;
 
 use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
 use super::print;
-use client::{Call, Connection};
+use client::{Answer, Call, Connection};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -20,8 +23,14 @@ pub enum Command {
     Approve(Approve),
     /// Refuse a held statement, until the denial is lifted
     Deny(Deny),
-    /// Bring back what an approved statement destroyed
-    Undo(Undo),
+    /// Take back an approved statement, with the rest of its transaction
+    Undo(recovery::Undo),
+    /// Take back all that an agent has done since some time
+    Rewind(recovery::Rewind),
+    /// Load a snapshot's rows into a copy beside the original
+    Restore(recovery::Restore),
+    /// List snapshots, or verify one
+    Snapshots(recovery::Snapshots),
     /// List statements and decisions, newest first
     Audit(Audit),
 }
@@ -72,18 +81,6 @@ pub struct Deny {
 }
 
 #[derive(clap::Args)]
-pub struct Undo {
-    /// Say what would come back, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Where later writes conflict, let the snapshot's rows win
-    #[arg(long)]
-    force: bool,
-    #[command(flatten)]
-    target: Target,
-}
-
-#[derive(clap::Args)]
 pub struct Audit {
     /// Only this agent
     #[arg(long, value_name = "ID")]
@@ -128,10 +125,10 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
             let body = json!({"reason": reason, "approver": approver});
             common.ask(Call::Post(&format!("/deny/{id}"), body), render::denied)
         }
-        Command::Undo(Undo { dry_run, force, target: Target { id, common } }) => {
-            let body = json!({"dry_run": dry_run, "force": force});
-            common.ask(Call::Post(&format!("/api/v1/approvals/{id}/undo"), body), render::undone)
-        }
+        Command::Undo(command) => command.run(),
+        Command::Rewind(command) => command.run(),
+        Command::Restore(command) => command.run(),
+        Command::Snapshots(command) => command.run(),
         Command::Audit(Audit { agent, status, operation, from, to, page, limit, common }) => {
             let query = [
                 ("agent_id", agent),
@@ -149,7 +146,20 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
 
 impl Common {
     fn ask(&self, call: Call<'_>, render: fn(&Value) -> String) -> Result<ExitCode, String> {
-        let answer = self.connection.send(call)?;
+        self.tell(self.connection.send(call)?, render)
+    }
+
+    /// Like `ask`, for a call that may take long.
+    fn follow(
+        &self,
+        path: &str,
+        body: Value,
+        render: fn(&Value) -> String,
+    ) -> Result<ExitCode, String> {
+        self.tell(progress::follow(&self.connection, path, body)?, render)
+    }
+
+    fn tell(&self, answer: Answer, render: fn(&Value) -> String) -> Result<ExitCode, String> {
         if self.json {
             let (Ok(body) | Err(body)) = &answer;
             print(&render::json(body))?;

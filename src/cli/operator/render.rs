@@ -164,16 +164,6 @@ pub fn lifted(approval: &Value) -> String {
     format!("Lifted the denial of {}\nThe agent may ask again.", headline(approval))
 }
 
-pub fn undone(answer: &Value) -> String {
-    let lead =
-        if answer["status"] == "dry_run" { "Nothing was changed. Would undo" } else { "Undid" };
-    let tables = list(&answer["tables"]).iter();
-    let rows = tables.map(|table| ["name", "action", "rows"].map(|key| word(&table[key])));
-    let table = table(["TABLE", "ACTION", "ROWS"], rows);
-    let notes: String = list(&answer["notes"]).iter().map(|n| format!("\n- {}", word(n))).collect();
-    format!("{lead} {}\n\n{table}\n{notes}", headline(&answer["approval"]))
-}
-
 pub fn audit(answer: &Value) -> String {
     let entries = list(&answer["entries"]);
     let rows = entries.iter().map(|entry| {
@@ -217,6 +207,7 @@ pub fn error(error: &Value) -> String {
         }
         "already_decided" | "not_denied" => "\n`pghold show` says what became of it.",
         "conflicts" => "\nResolve them, or add --force to let the snapshot's rows win.",
+        "cannot_restore" => "\n--table chooses a table, and --as the name of its copy.",
         _ => "",
     }
 }
@@ -234,7 +225,7 @@ pub fn json(value: &Value) -> String {
     out
 }
 
-fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>) -> String {
+pub fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
     for column in table.column_iter_mut() {
@@ -243,12 +234,12 @@ fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>) -> 
     table.trim_fmt()
 }
 
-fn list(value: &Value) -> &[Value] {
+pub fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
 /// Any value, on one line.
-fn word(value: &Value) -> String {
+pub fn word(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => one_line(text),
@@ -261,19 +252,19 @@ fn one_line(text: &str) -> String {
 }
 
 /// The start of a statement, with its spacing squeezed.
-fn summary(sql: &Value) -> String {
+pub fn summary(sql: &Value) -> String {
     let words: Vec<_> = sql.as_str().unwrap_or_default().split_ascii_whitespace().collect();
     cut(one_line(&words.join(" ")), SQL_WIDTH)
 }
 
-fn cut(line: String, width: usize) -> String {
+pub fn cut(line: String, width: usize) -> String {
     match line.char_indices().nth(width) {
         Some((end, _)) => format!("{}...", &line[..end]),
         None => line,
     }
 }
 
-fn headline(approval: &Value) -> String {
+pub fn headline(approval: &Value) -> String {
     let (code, agent) = (word(&approval["code"]), word(&approval["agent_id"]));
     format!("{code} ({agent}): {}", summary(&approval["sql"]))
 }
@@ -314,16 +305,16 @@ fn timestamp(value: &Value) -> Option<Timestamp> {
     value.as_str()?.parse().ok()
 }
 
-fn utc(value: &Value) -> String {
+pub fn utc(value: &Value) -> String {
     timestamp(value).map_or_else(|| word(value), |time| time.strftime("%F %T").to_string())
 }
 
-fn time_left(value: &Value) -> String {
+pub fn time_left(value: &Value) -> String {
     let left = |end| format!("in {}", span(Timestamp::now().duration_until(end).as_secs()));
     timestamp(value).map_or_else(|| word(value), left)
 }
 
-fn span(seconds: i64) -> String {
+pub fn span(seconds: i64) -> String {
     match seconds.max(0) {
         s @ ..60 => format!("{s}s"),
         s @ ..3600 => format!("{}m {}s", s / 60, s % 60),

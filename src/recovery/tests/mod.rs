@@ -13,12 +13,25 @@ use std::path::PathBuf;
 
 use super::*;
 use crate::risk::Assessment;
+use crate::catalog::OwnSession;
 use crate::sql::{Script, Syntax};
 use crate::test_postgres::{self, Database};
 use crate::{catalog, risk};
 
 const OWNER: &str = "owner";
 const SUPERUSER: &str = "postgres";
+
+impl Recovery {
+    async fn undo(
+        &self,
+        session: &mut OwnSession,
+        id: &SnapshotId,
+        options: UndoOptions,
+    ) -> Result<UndoReport, UndoError> {
+        let (ids, progress) = (std::slice::from_ref(id), Progress::default());
+        self.prepare_undo(session, ids, options, None, &progress).await?.finish(session).await
+    }
+}
 
 struct Fixture {
     db: Database<'static>,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::OwnSession;
 use crate::recovery::RecoveryError;
-use crate::recovery::pinned::texts;
+use crate::recovery::pinned::{texts, unexpected};
 use crate::recovery::storage::Folder;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,22 +36,10 @@ pub struct Claim {
 
 impl Claim {
     pub async fn next(session: &mut OwnSession, folder: &Folder) -> Result<Vacancy, RecoveryError> {
-        let mut number = 0_u64;
-        loop {
-            number += 1;
-            let file = format!("undo-{number}.json");
-            let Some(bytes) = folder.get(&file).await? else { return Ok(Vacancy(file)) };
-            let attempt: Attempt = serde_json::from_slice(&bytes)
-                .map_err(|e| folder.error(format!("{file} is damaged: {e}")))?;
-            let ended = match attempt.outcome {
-                Outcome::Open => outcome(session, &attempt.transaction).await?,
-                known => known,
-            };
-            match ended {
-                Outcome::Aborted => {}
-                Outcome::Open => return Err(taken(folder, "is being undone")),
-                Outcome::Committed => return Err(taken(folder, "has already been undone")),
-            }
+        match last(session, folder).await? {
+            (Outcome::Aborted, vacancy) => Ok(vacancy),
+            (Outcome::Open, _) => Err(taken(folder, "is being undone")),
+            (Outcome::Committed, _) => Err(taken(folder, "has already been undone")),
         }
     }
 
@@ -69,19 +57,43 @@ impl Claim {
 }
 
 impl Vacancy {
-    pub async fn take(
-        self,
-        session: &mut OwnSession,
-        folder: &Folder,
-    ) -> Result<Claim, RecoveryError> {
-        let transaction = texts(session, "SELECT pg_current_xact_id()::text", &[]).await?.concat();
-        let claim = Claim { file: self.0, transaction };
+    pub async fn take(self, xid: u64, folder: &Folder) -> Result<Claim, RecoveryError> {
+        let claim = Claim { file: self.0, transaction: xid.to_string() };
         if folder.create(&claim.file, claim.encode(folder, Outcome::Open)?).await? {
             Ok(claim)
         } else {
             Err(taken(folder, "is being undone"))
         }
     }
+}
+
+/// How the last attempt ended, and its file; or `Aborted` and a free file, if all did.
+pub async fn last(
+    session: &mut OwnSession,
+    folder: &Folder,
+) -> Result<(Outcome, Vacancy), RecoveryError> {
+    let mut number = 0_u64;
+    loop {
+        number += 1;
+        let file = format!("undo-{number}.json");
+        let Some(bytes) = folder.get(&file).await? else {
+            return Ok((Outcome::Aborted, Vacancy(file)));
+        };
+        let attempt: Attempt = serde_json::from_slice(&bytes)
+            .map_err(|e| folder.error(format!("{file} is damaged: {e}")))?;
+        let ended = match attempt.outcome {
+            Outcome::Open => outcome(session, &attempt.transaction).await?,
+            known => known,
+        };
+        if ended != Outcome::Aborted {
+            return Ok((ended, Vacancy(file)));
+        }
+    }
+}
+
+pub async fn transaction(session: &mut OwnSession) -> Result<u64, RecoveryError> {
+    let xid = texts(session, "SELECT pg_current_xact_id()::text", &[]).await?;
+    xid.concat().parse().map_err(unexpected)
 }
 
 fn taken(folder: &Folder, state: &str) -> RecoveryError {

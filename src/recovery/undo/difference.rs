@@ -5,7 +5,7 @@
 //! distinct row, its `key`, and the `surplus` of copies before over after.
 
 use super::work::Work;
-use crate::recovery::manifest::{Shape, Table};
+use crate::recovery::manifest::{Name, Shape, Table};
 use crate::recovery::pinned::unexpected;
 use crate::recovery::{Conflict, Restored, UndoError};
 use crate::sql::quote_ident;
@@ -22,7 +22,11 @@ pub struct Difference<'a> {
     staged: String,
     /// The rows that the statement added and removed. An update is one of each.
     pub added: u64,
-    removed: u64,
+    pub removed: u64,
+    /// Live rows are found through the primary key's index.
+    by_key: bool,
+    /// The rows taken out and put back are also noted in temporary tables.
+    noting: bool,
 }
 
 impl<'a> Difference<'a> {
@@ -77,14 +81,66 @@ impl<'a> Difference<'a> {
         );
         let counts = work.value(&work.role, &label, &counts).await?.unwrap_or_default();
         let (added, removed) = serde_json::from_str(&counts).map_err(unexpected)?;
-        Ok(Self { shape, owner, label, staged, added, removed })
+        Ok(Self { shape, owner, label, staged, added, removed, by_key: false, noting: false })
+    }
+
+    /// From here on, reads only the live rows that have a staged key. Keys of
+    /// equal text must be equal values, by an operator in `pg_catalog`.
+    pub async fn look_up_by_key(&mut self, work: &Work<'_>) -> Result<(), UndoError> {
+        let fields =
+            key_columns(self.shape).map(|i| format!("c{i} {}", self.shape.columns[i].type_name));
+        let sql = format!("CREATE TYPE {}_key AS ({})", self.staged, list(fields));
+        self.by_key = true;
+        work.execute(&work.role, &self.label, &sql).await
+    }
+
+    /// From here on, notes the rows that are taken out and those that are put
+    /// back. Gives the two tables that will hold them.
+    pub async fn note_changes(&mut self, work: &Work<'_>) -> Result<[Name; 2], UndoError> {
+        let sql = format!(
+            "CREATE TABLE {0}_lost (LIKE {0}_row); CREATE TABLE {0}_gained (LIKE {0}_row);
+             GRANT INSERT ON {0}_lost, {0}_gained TO {1}",
+            self.staged,
+            quote_ident(self.owner)
+        );
+        work.execute(&work.role, &self.label, &sql).await?;
+        self.noting = true;
+        let stem = self.staged.trim_start_matches("pg_temp.");
+        Ok(["lost", "gained"]
+            .map(|side| Name { schema: "pg_temp".into(), name: format!("{stem}_{side}") }))
+    }
+
+    async fn change(&self, work: &Work<'_>, sql: String, side: &str) -> Result<(), UndoError> {
+        if !self.noting {
+            return work.execute(self.owner, &self.label, &sql).await;
+        }
+        let columns = self.shape.columns.iter().enumerate();
+        let returned: String =
+            columns.map(|(i, column)| format!(", {} AS c{i}", quote_ident(&column.name))).collect();
+        // A table may have no columns, and RETURNING needs one.
+        let sql = format!(
+            "WITH changed AS ({sql} RETURNING true{returned}) INSERT INTO {}_{side} SELECT {} FROM changed",
+            self.staged,
+            list((0..self.shape.columns.len()).map(|i| format!("c{i}")))
+        );
+        work.execute(self.owner, &self.label, &sql).await
     }
 
     /// The table as it is now, in the terms of the staged difference.
     fn live(&self) -> String {
         let (line, key) = line_and_key(self.shape, |i| quote_ident(&self.shape.columns[i].name));
+        let filter = if self.by_key {
+            // OFFSET 0 keeps Postgres from making text of the other rows first.
+            format!(
+                "WHERE ({}) IN (SELECT (key::{1}_key).* FROM {1}) OFFSET 0",
+                list(self.shape.key.iter().map(|name| quote_ident(name))),
+                self.staged
+            )
+        } else {
+            String::new()
+        };
         format!(
-            "(SELECT ctid AS place, {line} AS line, {key} AS key FROM ONLY {}) live",
+            "(SELECT ctid AS place, {line} AS line, {key} AS key FROM ONLY {} {filter}) live",
             self.shape.name.quoted()
         )
     }
@@ -165,8 +221,11 @@ impl<'a> Difference<'a> {
         } else {
             return Ok(());
         };
-        let sql = format!("DELETE FROM ONLY {} WHERE ctid IN ({places})", self.shape.name.quoted());
-        work.execute(self.owner, &self.label, &sql).await
+        // Only an array is sure to be fetched by place, and it is for few rows.
+        let chosen =
+            if self.by_key { format!("= ANY (ARRAY({places}))") } else { format!("IN ({places})") };
+        let sql = format!("DELETE FROM ONLY {} WHERE ctid {chosen}", self.shape.name.quoted());
+        self.change(work, sql, "lost").await
     }
 
     /// Inserts the rows that the statement removed.
@@ -180,7 +239,7 @@ impl<'a> Difference<'a> {
             self.shape.target(),
             self.staged
         );
-        work.execute(self.owner, &self.label, &sql).await
+        self.change(work, sql, "gained").await
     }
 
     pub fn report(&self) -> Option<Restored> {
@@ -191,7 +250,8 @@ impl<'a> Difference<'a> {
 
     pub async fn discard(self, work: &Work<'_>) -> Result<(), UndoError> {
         let sql = format!(
-            "DROP VIEW {0}; DROP TYPE {0}_row; DROP TABLE IF EXISTS {0}_before, {0}_after, {0}_net",
+            "DROP VIEW {0}; DROP TYPE IF EXISTS {0}_row, {0}_key;
+             DROP TABLE IF EXISTS {0}_before, {0}_after, {0}_net, {0}_lost, {0}_gained",
             self.staged
         );
         work.execute(&work.role, &self.label, &sql).await
@@ -202,10 +262,13 @@ impl<'a> Difference<'a> {
 /// A record prints the same whether its fields are values or those values' texts.
 fn line_and_key(shape: &Shape, column: impl Fn(usize) -> String) -> (String, String) {
     let text = |fields: String| format!("ROW({fields})::text COLLATE \"C\"");
-    let key =
-        shape.key.iter().filter_map(|name| shape.columns.iter().position(|c| &c.name == name));
+    let key = key_columns(shape);
     let key = if shape.key.is_empty() { "NULL::text".into() } else { text(list(key.map(&column))) };
     (text(list((0..shape.columns.len()).map(&column))), key)
+}
+
+fn key_columns(shape: &Shape) -> impl Iterator<Item = usize> {
+    shape.key.iter().filter_map(|name| shape.columns.iter().position(|c| &c.name == name))
 }
 
 fn list(items: impl Iterator<Item = String>) -> String {

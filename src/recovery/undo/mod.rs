@@ -1,95 +1,220 @@
-//! Undo: a snapshot's steps, last first, in one transaction.
+//! Undo: the steps of one or more snapshots, last first, in one transaction.
 //!
 //! It needs the rights of the tables' owners and no more. Whatever it switches
 //! off to do its work is back on before the commit.
 
 mod carry;
 mod claim;
+mod copy;
 mod difference;
+mod keys;
 mod recreate;
 mod remove;
+mod report;
 mod revert;
+mod safety;
+mod sequences;
 mod suspend;
 mod work;
 
 use self::claim::{Claim, Outcome};
+pub use self::copy::{Copied, Wanted};
+pub use self::report::Undoing;
+use self::revert::Loosened;
+use self::safety::Safety;
+use self::sequences::Positions;
 use self::work::Work;
-use super::manifest::{Manifest, Relation, Sequence, State, Step};
-use super::pinned::texts;
+use super::manifest::{Manifest, State, Step};
+use super::progress::{Activity, Progress};
 use super::storage::Folder;
-use super::{RecoveryError, UndoError, UndoOptions, UndoReport, row_file};
+use super::{Recovery, RecoveryError, Restored, UndoError, UndoOptions, UndoReport, contents};
 use crate::catalog::OwnSession;
-use crate::sql::quote_literal;
+use crate::store::SnapshotId;
 
-pub async fn undo(
-    session: &mut OwnSession,
-    folder: &Folder,
-    options: UndoOptions,
-) -> Result<UndoReport, UndoError> {
-    let manifest = folder.manifest().await?;
-    if manifest.state == State::Preview {
-        return Err(nothing_to_undo("the statement has not run"));
-    }
-    for file in manifest.files() {
-        row_file::verify(folder, file).await?;
-    }
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE";
 
-    session.client.batch_execute("BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE").await?;
-    let mut claim = None;
-    let report = async {
-        let mut work = Work::begin(session, folder, options).await?;
-        let next = Claim::next(work.session, folder).await?;
-        if !options.dry_run {
-            claim = Some(next.take(work.session, folder).await?);
-        }
-        apply(&mut work, &manifest).await
-    }
-    .await;
-
-    let commit = report.is_ok() && !options.dry_run;
-    // If this fails the outcome is unknown, and the claim stays open for Postgres to settle.
-    let ended = session.client.batch_execute(if commit { "COMMIT" } else { "ROLLBACK" }).await;
-    if let (Some(claim), Ok(())) = (claim, &ended) {
-        claim.settle(folder, if commit { Outcome::Committed } else { Outcome::Aborted }).await;
-    }
-    let report = report?;
-    ended?;
-    Ok(report)
+/// An undo that has done its work, in a transaction that is still open.
+#[must_use = "it must be committed or rolled back"]
+pub struct Prepared {
+    pub report: UndoReport,
+    /// The transaction's ID; `None` in a dry run.
+    pub xid: Option<u64>,
+    claims: Vec<(Folder, Claim)>,
+    positions: Positions,
 }
 
-async fn apply(work: &mut Work<'_>, manifest: &Manifest) -> Result<UndoReport, UndoError> {
-    let mut report = UndoReport::default();
-    let mut undone = Vec::new();
-    for step in manifest.steps.iter().rev() {
-        if !took_effect(work, step).await? {
-            report.notes.push(format!("{} was rolled back", step.operation));
-            continue;
+impl Recovery {
+    /// Undoes these snapshots in this order, short of the commit. What that
+    /// overwrites is saved as the snapshot `safety`, which the caller removes
+    /// unless the undo commits. A snapshot is undone at most once.
+    pub async fn prepare_undo(
+        &self,
+        session: &mut OwnSession,
+        ids: &[SnapshotId],
+        options: UndoOptions,
+        safety: Option<&SnapshotId>,
+        progress: &Progress,
+    ) -> Result<Prepared, UndoError> {
+        let mut snapshots = Vec::new();
+        for id in ids {
+            let folder = self.folder(id);
+            let manifest = folder.manifest().await?;
+            snapshots.push((folder, manifest));
         }
-        report.notes.extend(step.notes.iter().cloned());
-        if !step.is_empty() {
-            let positions = remove::remove(work, step).await?;
-            report.tables.extend(recreate::recreate(work, step).await?);
-            undone.push((step, positions));
+        let Some((first, _)) = snapshots.first() else {
+            return Err(nothing_to_undo("no snapshot was named"));
+        };
+        contents::verify(&snapshots, progress).await?;
+        let files = snapshots.iter().flat_map(|(_, manifest)| manifest.files());
+        progress.begin(Activity::Restoring, files.map(|file| file.rows).sum());
+
+        session.client.batch_execute(BEGIN).await?;
+        let mut prepared = Prepared {
+            report: UndoReport::default(),
+            xid: None,
+            claims: Vec::new(),
+            positions: Positions::default(),
+        };
+        let worked = async {
+            let mut work = Work::begin(session, first, options, progress).await?;
+            prepared.claim(&mut work, &snapshots).await?;
+            if let Some(id) = safety {
+                work.safety = Some(Safety::new(self, id).await?);
+            }
+            prepared.apply(&mut work, &snapshots).await
+        };
+        if let Err(error) = worked.await {
+            // The first error is the one to report.
+            let _ = prepared.roll_back(session).await;
+            return Err(error);
         }
+        progress.finish();
+        Ok(prepared)
     }
-    if undone.is_empty() {
-        let why =
-            if report.notes.is_empty() { "no row changed".into() } else { report.notes.join("; ") };
-        return Err(nothing_to_undo(&why));
+
+    /// Whether an undo of this snapshot has committed, even one that a crash left unrecorded.
+    pub async fn is_undone(
+        &self,
+        session: &mut OwnSession,
+        id: &SnapshotId,
+    ) -> Result<bool, RecoveryError> {
+        Ok(claim::last(session, &self.folder(id)).await?.0 == Outcome::Committed)
     }
-    work.refuse_deferred_triggers().await?;
-    // Last, and never in a dry run, because a rollback does not undo setval.
-    if !work.options.dry_run {
-        for (step, positions) in undone {
-            advance_sequences(work, &step.sequences, &step.dropped.created).await?;
-            advance_sequences(work, &positions, &[]).await?;
+}
+
+impl Prepared {
+    async fn claim(
+        &mut self,
+        work: &mut Work<'_>,
+        snapshots: &[(Folder, Manifest)],
+    ) -> Result<(), RecoveryError> {
+        if !work.options.dry_run {
+            self.xid = Some(claim::transaction(work.session).await?);
         }
+        for (folder, _) in snapshots {
+            let next = Claim::next(work.session, folder).await?;
+            if let Some(xid) = self.xid {
+                self.claims.push((folder.clone(), next.take(xid, folder).await?));
+            }
+        }
+        Ok(())
     }
-    Ok(report)
+
+    async fn apply<'a>(
+        &mut self,
+        work: &mut Work<'a>,
+        snapshots: &'a [(Folder, Manifest)],
+    ) -> Result<(), UndoError> {
+        let (mut loosened, mut idle) = (Loosened::default(), true);
+        for (folder, manifest) in snapshots {
+            work.folder = folder;
+            let mut changes = Vec::new();
+            let ran = manifest.state == State::Recorded;
+            self.report.notes.extend((!ran).then(|| "the statement has not run".into()));
+            for step in manifest.steps.iter().rev().filter(|_| ran) {
+                if !took_effect(work, step).await? {
+                    self.report.notes.push(format!("{} was rolled back", step.operation));
+                    continue;
+                }
+                self.report.notes.extend(step.notes.iter().cloned());
+                if !step.is_empty() {
+                    let restored = self.take_back(work, step, &mut loosened).await?;
+                    changes.extend(restored.iter().map(|one| Undoing::of(one, step)));
+                    self.report.tables.extend(restored);
+                    idle = false;
+                }
+            }
+            self.report.changes.push(changes);
+        }
+        if idle {
+            let notes = self.report.notes.join("; ");
+            return Err(nothing_to_undo(if notes.is_empty() { "no row changed" } else { &notes }));
+        }
+        loosened.tighten(work).await?;
+        work.refuse_deferred_triggers().await?;
+        if let Some(safety) = work.safety.take() {
+            safety.publish(self.xid).await?;
+        }
+        Ok(())
+    }
+
+    async fn take_back(
+        &mut self,
+        work: &mut Work<'_>,
+        step: &Step,
+        loosened: &mut Loosened,
+    ) -> Result<Vec<Restored>, UndoError> {
+        let (restored, dropped);
+        if step.dropped.is_empty() {
+            restored = revert::revert_loosely(work, step, loosened).await?;
+            dropped = Vec::new();
+            safety::after(work, step, None, &[]).await?;
+        } else {
+            loosened.tighten(work).await?;
+            let before = safety::before(work, step).await?;
+            dropped = remove::remove(work, step).await?;
+            restored = recreate::recreate(work, step).await?;
+            safety::after(work, step, before, &dropped).await?;
+        }
+        self.positions.add(&step.sequences, &step.dropped.created);
+        self.positions.add(&dropped, &[]);
+        Ok(restored)
+    }
+
+    /// Commits, unless this is a dry run.
+    pub async fn finish(self, session: &mut OwnSession) -> Result<UndoReport, UndoError> {
+        if self.xid.is_none() {
+            return self.roll_back(session).await;
+        }
+        // Last, because a rollback does not undo setval.
+        if let Err(error) = self.positions.advance(session).await {
+            let _ = self.roll_back(session).await;
+            return Err(error.into());
+        }
+        self.end(session, "COMMIT", Outcome::Committed).await
+    }
+
+    pub async fn roll_back(self, session: &mut OwnSession) -> Result<UndoReport, UndoError> {
+        self.end(session, "ROLLBACK", Outcome::Aborted).await
+    }
+
+    async fn end(
+        self,
+        session: &mut OwnSession,
+        command: &str,
+        outcome: Outcome,
+    ) -> Result<UndoReport, UndoError> {
+        // If this fails the outcome is unknown, and the claims stay open for Postgres to settle.
+        session.client.batch_execute(command).await?;
+        for (folder, claim) in self.claims {
+            claim.settle(&folder, outcome).await;
+        }
+        Ok(self.report)
+    }
 }
 
 fn nothing_to_undo(why: &str) -> UndoError {
-    RecoveryError::Unsupported(format!("there is nothing to undo: {why}")).into()
+    UndoError::Nothing(why.to_owned())
 }
 
 async fn took_effect(work: &mut Work<'_>, step: &Step) -> Result<bool, RecoveryError> {
@@ -107,28 +232,4 @@ async fn took_effect(work: &mut Work<'_>, step: &Step) -> Result<bool, RecoveryE
         }
         outcome => Ok(outcome == Outcome::Committed),
     }
-}
-
-/// Puts each sequence where it was, unless it has since gone further.
-async fn advance_sequences(
-    work: &mut Work<'_>,
-    sequences: &[Sequence],
-    made: &[Relation],
-) -> Result<(), RecoveryError> {
-    for sequence in sequences {
-        let (name, value, called) =
-            (sequence.name.quoted(), sequence.last_value, sequence.is_called);
-        let literal = quote_literal(&name);
-        let direction = "SELECT sign(seqincrement)::text FROM pg_sequence
-            WHERE seqrelid = to_regclass($1) AND $2::int8 BETWEEN seqmin AND seqmax";
-        let found = texts(work.session, direction, &[&name, &value.to_string()]).await?.pop();
-        let Some(sign) = found else { continue };
-        let recreated = made.iter().any(|relation| relation.name == sequence.name);
-        let sql = format!(
-            "SELECT setval({literal}, {value}, {called}) FROM {name}
-             WHERE {recreated} OR (({value})::numeric * {sign}, {called}) > (last_value::numeric * {sign}, is_called)"
-        );
-        work.session.client.batch_execute(&sql).await?;
-    }
-    Ok(())
 }

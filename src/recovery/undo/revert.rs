@@ -1,31 +1,71 @@
 //! Taking back a change of rows in tables that still stand.
 //!
-//! The foreign keys around the tables are dropped meanwhile and then made again.
-//! That takes no superuser, sets off no cascade, needs no order among tables,
-//! and has Postgres check the result.
+//! A small change is tried with the foreign keys in place, so that Postgres checks
+//! only its rows. Otherwise the keys around the tables are dropped meanwhile and
+//! then made again. That takes no superuser, sets off no cascade, needs no order
+//! among tables, and has Postgres check the result.
 
 use super::difference::Difference;
-use super::suspend::suspend;
+use super::keys::{self, Standing};
+use super::safety;
+use super::suspend::{Suspended, suspend};
 use super::work::{Work, unless_conflicts};
-use crate::recovery::manifest::{Fate, SchemaRight, Shape, Step, Table};
+use crate::recovery::manifest::{Fate, Objects, SchemaRight, Shape, Step, Table};
 use crate::recovery::pinned::{ask, text_array};
 use crate::recovery::{Conflict, Restored, UndoError, lock, tables};
 
+/// The foreign keys and triggers that are off. They stay off from one statement
+/// to the next, between which a deferred key need not have held.
+#[derive(Default)]
+pub struct Loosened {
+    keys: Vec<Objects>,
+    switches: Vec<Suspended>,
+}
+
+impl Loosened {
+    pub async fn tighten(&mut self, work: &Work<'_>) -> Result<(), UndoError> {
+        for keys in std::mem::take(&mut self.keys) {
+            work.define(&keys, ..).await?;
+        }
+        while let Some(switches) = self.switches.pop() {
+            switches.resume(work).await?;
+        }
+        Ok(())
+    }
+}
+
 pub async fn revert(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>, UndoError> {
+    let mut loosened = Loosened::default();
+    let restored = revert_loosely(work, step, &mut loosened).await?;
+    loosened.tighten(work).await?;
+    Ok(restored)
+}
+
+pub async fn revert_loosely(
+    work: &mut Work<'_>,
+    step: &Step,
+    loosened: &mut Loosened,
+) -> Result<Vec<Restored>, UndoError> {
     let saved: Vec<_> = step.tables(Fate::Changed).collect();
     if saved.is_empty() {
         return Ok(Vec::new());
     }
     let live = find_and_lock(work, &saved).await?;
-    let mut differences = Vec::new();
-    let (mut oids, mut shrinking, mut conflicts) = (Vec::new(), Vec::new(), Vec::new());
+    let oids: Vec<_> = live.iter().map(|table| table.oid).collect();
+    let (mut differences, mut shrinking, mut conflicts) = (Vec::new(), Vec::new(), Vec::new());
+    let mut small = true;
     for (number, (table, live)) in saved.iter().zip(&live).enumerate() {
-        let difference =
+        let mut difference =
             Difference::stage(work, number, table, &live.owner, &step.encoding).await?;
         let shrinks = difference.added > 0 || work.options.force;
         conflicts.extend(changed_columns(&table.shape, live, shrinks));
-        oids.push(live.oid);
         shrinking.extend(shrinks.then_some(live.oid));
+        let access = keys::access(work, live.oid).await?;
+        let few = access.are_few(difference.added.max(difference.removed));
+        if few && access.indexed && !live.key.is_empty() && live.key == table.shape.key {
+            difference.look_up_by_key(work).await?;
+        }
+        small &= few;
         differences.push(difference);
     }
     unless_conflicts(conflicts)?;
@@ -39,31 +79,72 @@ pub async fn revert(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>, U
         schema: table.name.schema.clone(),
         privilege: "USAGE".into(),
     }));
-    let suspended = suspend(work, &written, &lifted.objects.linked, &rights).await?;
+    loosened.switches.push(suspend(work, &written, &lifted.objects.linked, &rights).await?);
 
-    if !work.options.force {
-        let mut conflicts = Vec::new();
-        for difference in &differences {
+    let (mut conflicts, mut noted) = (Vec::new(), Vec::new());
+    for difference in &mut differences {
+        if !work.options.force {
             conflicts.extend(difference.conflicts(work).await?);
+        } else if work.safety.is_some() {
+            noted.push(difference.note_changes(work).await?);
         }
-        unless_conflicts(conflicts)?;
     }
-    for key in &keys {
-        work.execute(&key.owner, &key.table, &key.drop).await?;
+    unless_conflicts(conflicts)?;
+
+    let standing = match small && !keys.is_empty() {
+        true => keys::standing(work, &oids, &shrinking).await?,
+        false => None,
+    };
+    let done = match standing {
+        Some(standing) => try_under_keys(work, &differences, &standing).await?,
+        None => false,
+    };
+    if !done {
+        for key in &keys {
+            work.execute(&key.owner, &key.table, &key.drop).await?;
+        }
+        loosened.keys.push(lifted.objects);
+        exchange(work, &differences.iter().collect::<Vec<_>>()).await?;
     }
-    // All removals first: a row that moved between partitions must not meet itself.
-    for difference in &differences {
-        difference.take_out(work).await?;
+    for (live, sides) in live.iter().zip(noted) {
+        safety::keep_rows(work, live, sides, &step.encoding).await?;
     }
     let mut restored = Vec::new();
     for difference in differences {
-        difference.put_back(work).await?;
         restored.extend(difference.report());
         difference.discard(work).await?;
     }
-    work.define(&lifted.objects, ..).await?;
-    suspended.resume(work).await?;
     Ok(restored)
+}
+
+/// Changes nothing and gives `false` if a row does not fit. It may yet fit once
+/// the keys are lifted: they can form a circle, or be NOT VALID.
+async fn try_under_keys(
+    work: &Work<'_>,
+    differences: &[Difference<'_>],
+    standing: &Standing,
+) -> Result<bool, UndoError> {
+    let ordered: Vec<_> = standing.order.iter().filter_map(|&i| differences.get(i)).collect();
+    work.session.client.batch_execute("SAVEPOINT pghold_keys").await?;
+    work.session.client.batch_execute(&standing.immediate.join(";")).await?;
+    let (done, end) = match exchange(work, &ordered).await {
+        Ok(()) => (true, "RELEASE pghold_keys"),
+        Err(UndoError::Conflicts(_)) => (false, "ROLLBACK TO pghold_keys; RELEASE pghold_keys"),
+        Err(error) => return Err(error),
+    };
+    work.session.client.batch_execute(end).await?;
+    Ok(done)
+}
+
+async fn exchange(work: &Work<'_>, differences: &[&Difference<'_>]) -> Result<(), UndoError> {
+    // All removals first: a row that moved between partitions must not meet itself.
+    for difference in differences {
+        difference.take_out(work).await?;
+    }
+    for difference in differences {
+        difference.put_back(work).await?;
+    }
+    Ok(())
 }
 
 /// Finds the tables by name, since an earlier undo may have made them anew.

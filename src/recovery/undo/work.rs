@@ -12,12 +12,13 @@ use futures_util::SinkExt;
 use serde::Deserialize;
 use tokio_postgres::SimpleQueryMessage;
 
+use super::safety::Safety;
 use crate::catalog::OwnSession;
 use crate::recovery::manifest::{Definition, Objects, Phase, RowFile};
 use crate::recovery::pinned::{SETTINGS, ask_one, texts};
 use crate::recovery::row_file::Reader;
 use crate::recovery::storage::Folder;
-use crate::recovery::{Conflict, RecoveryError, UndoError, UndoOptions};
+use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions};
 use crate::sql::{quote_ident, quote_literal};
 
 const EXECUTE: &str = "BEGIN EXECUTE $1; RETURN NULL; END";
@@ -28,7 +29,11 @@ pub struct Work<'a> {
     pub options: UndoOptions,
     pub role: String,
     pub database: String,
-    folder: &'a Folder,
+    /// Of the snapshot whose rows are being read.
+    pub folder: &'a Folder,
+    /// Takes what a forced undo overwrites.
+    pub safety: Option<Safety>,
+    progress: &'a Progress,
 }
 
 impl<'a> Work<'a> {
@@ -36,6 +41,7 @@ impl<'a> Work<'a> {
         session: &'a mut OwnSession,
         folder: &'a Folder,
         options: UndoOptions,
+        progress: &'a Progress,
     ) -> Result<Self, UndoError> {
         #[derive(Deserialize)]
         struct Who {
@@ -46,7 +52,7 @@ impl<'a> Work<'a> {
         let Who { role, database } =
             ask_one(session, "SELECT current_user AS role, current_database() AS database", &[])
                 .await?;
-        Ok(Self { session, options, role, database, folder })
+        Ok(Self { session, options, role, database, folder, safety: None, progress })
     }
 
     /// Runs a statement about `table` as `role`.
@@ -125,6 +131,7 @@ impl<'a> Work<'a> {
         let mut sink = pin!(self.session.client.copy_in::<_, Bytes>(&sql).await.map_err(failed)?);
         let mut reader = Reader::open(self.folder, file);
         while let Some(chunk) = reader.next().await? {
+            self.progress.pass(&chunk);
             sink.send(chunk).await.map_err(failed)?;
         }
         sink.finish().await.map(drop).map_err(failed)

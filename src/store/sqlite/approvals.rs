@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use rusqlite::{Connection, Params, params};
 
-use crate::store::{Admission, Agent, Approval, Inserted, StoreError, nanos};
+use crate::store::{Admission, Agent, Approval, Inserted, Selection, StoreError, nanos};
 
 pub fn insert(
     db: &Connection,
@@ -100,6 +100,36 @@ pub fn count_pending(
     )?;
     let values = params![nanos(now), agent.map(|a| &a.workspace), agent.map(|a| &a.id)];
     Ok(statement.query_row(values, |row| row.get(0))?)
+}
+
+pub fn select(
+    db: &Connection,
+    selection: &Selection,
+    offset: u32,
+    limit: u32,
+) -> Result<Vec<Approval>, StoreError> {
+    let (workspace, agent_id, condition, value) = match selection {
+        Selection::Transaction(Agent { id, workspace }, xid) => {
+            (workspace, Some(id), "status = 'approved' AND document ->> 'xid' = ?3", *xid as i64)
+        }
+        Selection::ExecutedSince(Agent { id, workspace }, since) => {
+            let condition = "status = 'approved' AND unixepoch(document ->> 'executed_at') >= ?3
+                             AND document ->> 'execution' <> 'undone'";
+            (workspace, Some(id), condition, since.as_second())
+        }
+        Selection::WithSnapshot { workspace, agent_id } => {
+            let condition = "snapshot_id IS NOT NULL AND document ->> 'snapshot_removed' = ?3
+                             AND (document ->> '$.request.snapshot_later' IS NOT TRUE
+                                  OR document ->> 'execution' <> 'unused')";
+            (workspace, agent_id.as_ref(), condition, 0)
+        }
+    };
+    let sql = format!(
+        "SELECT document FROM approvals
+         WHERE workspace = ?1 AND (?2 IS NULL OR agent_id = ?2) AND {condition}
+         ORDER BY rowid DESC LIMIT ?4 OFFSET ?5"
+    );
+    documents(db, &sql, params![workspace, agent_id, value, limit, offset])
 }
 
 /// Runs a query whose one column is an ID.

@@ -16,8 +16,8 @@ use rusqlite::{Connection, TransactionBehavior, params};
 use tokio::sync::{Mutex, watch};
 
 use super::{
-    Admission, Agent, Approval, ApprovalId, Class, Entry, Filter, Inserted, Pack, SnapshotId,
-    Store, StoreError, from_nanos, nanos,
+    Admission, Agent, Approval, ApprovalId, Class, Entry, Filter, Inserted, Pack, Selection,
+    SnapshotId, Store, StoreError, from_nanos, nanos,
 };
 
 type Shared = Arc<Mutex<Connection>>;
@@ -156,6 +156,15 @@ impl Store for Sqlite {
     ) -> Result<u32, StoreError> {
         let agent = agent.cloned();
         run(&self.reader, move |db| approvals::count_pending(db, agent.as_ref(), now)).await
+    }
+
+    async fn select(
+        &self,
+        selection: Selection,
+        offset: u32,
+        limit: u32,
+    ) -> Result<Vec<Approval>, StoreError> {
+        run(&self.audit_reader, move |db| approvals::select(db, &selection, offset, limit)).await
     }
 
     async fn due(&self, now: Timestamp) -> Result<Vec<ApprovalId>, StoreError> {

@@ -1,0 +1,173 @@
+//! Listing snapshots, checking one, and copying one into its database.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::{Extension, Json};
+use futures_util::{StreamExt, stream};
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::caller::Caller;
+use super::error::ApiError;
+use super::input::{self, Body, Id, Query};
+use super::operations::{Operations, Task};
+use super::view;
+use crate::gate::{Gate, UndoFailure};
+use crate::policy::Scope;
+use crate::recovery::{Contents, Progress, Wanted};
+use crate::store::{Approval, Execution, SnapshotId};
+
+/// Manifests read at once, for a store that is far away.
+const AT_ONCE: usize = 8;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ListQuery {
+    agent_id: Option<String>,
+    page: Option<u32>,
+    limit: Option<u32>,
+}
+
+pub async fn list(caller: Caller, Query(query): Query<ListQuery>) -> Result<Json<Value>, ApiError> {
+    caller.require(Scope::MetadataRead)?;
+    let (page, limit) = input::page(query.page, query.limit)?;
+    let (gate, workspace) = (&caller.gate, caller.identity.workspace.clone());
+    let (agent_id, offset) =
+        (query.agent_id.filter(|id| !id.is_empty()), (page - 1).saturating_mul(limit));
+    let approvals = gate.approvals.with_snapshots(workspace, agent_id, offset, limit).await?;
+    let views: Vec<_> = approvals
+        .iter()
+        .filter_map(|approval| Some(describe(gate, approval, approval.snapshot()?)))
+        .collect();
+    let snapshots: Vec<_> = stream::iter(views).buffered(AT_ONCE).collect().await;
+    Ok(Json(json!({"snapshots": snapshots, "page": page, "limit": limit})))
+}
+
+pub async fn show(caller: Caller, Id(id): Id) -> Result<Json<Value>, ApiError> {
+    caller.require(Scope::MetadataRead)?;
+    let (approval, id) = find(&caller, &id).await?;
+    Ok(Json(json!({"snapshot": describe(&caller.gate, &approval, &id).await})))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct VerifyBody {
+    trial: Option<bool>,
+    background: Option<bool>,
+}
+
+pub async fn verify(
+    caller: Caller,
+    Extension(operations): Extension<Operations>,
+    Id(id): Id,
+    Body(body): Body<VerifyBody>,
+) -> Result<Response, ApiError> {
+    let background = body.background == Some(true);
+    let task = Task { kind: "verify", scope: Scope::RestorePrepare, background };
+    caller.require(task.scope)?;
+    let (approval, id) = find(&caller, &id).await?;
+    let work = move |Caller { gate, .. }, progress: Arc<Progress>| async move {
+        gate.recovery.verify(&id, &progress).await.map_err(|e| unreadable(e.to_string()))?;
+        let trial = match body.trial {
+            Some(true) => Some(gate.trial(&approval, &id, &progress).await.map_err(not_loaded)?),
+            _ => None,
+        };
+        let snapshot = describe(&gate, &approval, &id).await;
+        Ok(json!({"status": "verified", "trial": trial, "snapshot": snapshot}))
+    };
+    operations.run(caller, task, work).await
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RestoreBody {
+    table: Option<String>,
+    target_table: Option<String>,
+    background: Option<bool>,
+}
+
+pub async fn restore(
+    caller: Caller,
+    Extension(operations): Extension<Operations>,
+    Id(id): Id,
+    Body(body): Body<RestoreBody>,
+) -> Result<Response, ApiError> {
+    let background = body.background == Some(true);
+    let task = Task { kind: "restore", scope: Scope::RestoreWrite, background };
+    caller.require(task.scope)?;
+    let (approval, id) = find(&caller, &id).await?;
+    let wanted = Wanted { table: body.table, name: body.target_table };
+    let work = move |Caller { gate, identity }, progress: Arc<Progress>| async move {
+        let copies = gate.restore(&approval, &id, &wanted, &identity.name, &progress).await;
+        let copies = copies.map_err(not_loaded)?;
+        let snapshot = describe(&gate, &approval, &id).await;
+        Ok(json!({"status": "restored", "copies": copies, "snapshot": snapshot}))
+    };
+    operations.run(caller, task, work).await
+}
+
+async fn find(caller: &Caller, name: &str) -> Result<(Approval, SnapshotId), ApiError> {
+    let approval = caller.approval(name).await?;
+    let to_come = approval.request.snapshot_later && approval.execution == Execution::Unused;
+    let why = match approval.snapshot().cloned() {
+        Some(_) if to_come => "gets its snapshot only when it runs",
+        Some(id) => return Ok((approval, id)),
+        None if approval.request.snapshot_id.is_some() => "had a snapshot, which has been removed",
+        None => "has no snapshot",
+    };
+    Err(ApiError::new(StatusCode::CONFLICT, "no_snapshot", format!("{} {why}", approval.code)))
+}
+
+/// A snapshot that cannot be read is listed all the same, with the `problem`.
+async fn describe(gate: &Gate, approval: &Approval, id: &SnapshotId) -> Value {
+    let contents = gate.recovery.contents(id).await;
+    let state = match (&contents, approval.execution) {
+        (Err(_), _) => "unreadable",
+        (Ok(Contents { recorded: false, .. }), _) => "preview",
+        (_, Execution::Unused) => "rolled_back",
+        (_, Execution::Claimed | Execution::Committed) => "recorded",
+        (_, Execution::Undone) => "undone",
+    };
+    let problem = contents.as_ref().err().map(ToString::to_string);
+    let contents = contents.as_ref().ok();
+    let taken_at = contents.map_or(approval.created_at, |contents| contents.taken_at);
+    json!({
+        "id": id,
+        "approval_id": approval.id,
+        "code": approval.code,
+        "agent_id": approval.request.agent_id,
+        "database": approval.request.database,
+        "operation": approval.request.operation,
+        "state": state,
+        "problem": problem,
+        "bytes": contents.map(|contents| contents.bytes),
+        "tables": contents.map_or(&[][..], |contents| &contents.tables),
+        "taken_at": view::time(taken_at),
+        "age_seconds": Timestamp::now().duration_since(taken_at).as_secs().max(0),
+        "expires_at": approval.due_at().map(view::time),
+    })
+}
+
+fn unreadable(why: String) -> ApiError {
+    ApiError::new(StatusCode::CONFLICT, "snapshot_unreadable", why)
+}
+
+fn not_loaded(failure: UndoFailure) -> ApiError {
+    let refused = |message: String| ApiError::new(StatusCode::CONFLICT, "cannot_restore", message);
+    match failure {
+        UndoFailure::Conflicts(conflicts) => {
+            refused("the rows cannot be loaded, so nothing was changed".into())
+                .with("conflicts", json!(conflicts))
+        }
+        UndoFailure::Refused(why) => refused(why),
+        UndoFailure::Unreadable(why) => unreadable(why),
+        UndoFailure::Failed(why) => {
+            let message = format!("the restore failed: {why}");
+            ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "restore_failed", message)
+        }
+        other => other.into(),
+    }
+}

@@ -1,0 +1,117 @@
+//! What has run, and what operators have done with its snapshots.
+
+use jiff::Timestamp;
+
+use super::Approvals;
+use super::transition::Event;
+use crate::store::{
+    Agent, Approval, ApprovalId, Execution, Impact, Request, Selection, SnapshotId, Status,
+    StoreError,
+};
+
+/// The operation of an approval that stands for a forced undo. No statement has it.
+const UNDO: &str = "UNDO";
+
+impl Approvals {
+    /// This approval, and the others that were used in its transaction.
+    pub async fn transaction_of(&self, approval: &Approval) -> Result<Vec<Approval>, StoreError> {
+        let Some(xid) = approval.xid else { return Ok(vec![approval.clone()]) };
+        let ours = &approval.request;
+        let mut found =
+            self.store.select(Selection::Transaction(ours.agent(), xid), 0, u32::MAX).await?;
+        found.retain(|Approval { request, .. }| {
+            request.server == ours.server && request.database == ours.database
+        });
+        Ok(found)
+    }
+
+    /// What an agent has run since then that is not undone; `None` if that is more than `most`.
+    pub async fn executed_since(
+        &self,
+        agent: &Agent,
+        since: Timestamp,
+        most: u32,
+    ) -> Result<Option<Vec<Approval>>, StoreError> {
+        let selection = Selection::ExecutedSince(agent.clone(), since);
+        let mut found = self.store.select(selection, 0, most.saturating_add(1)).await?;
+        let whole = found.len() <= most as usize;
+        found.retain(|found| found.executed_at >= Some(since) && found.request.operation != UNDO);
+        Ok(whole.then_some(found))
+    }
+
+    /// A page of the approvals that have a snapshot in storage, newest first.
+    pub async fn with_snapshots(
+        &self,
+        workspace: String,
+        agent_id: Option<String>,
+        offset: u32,
+        limit: u32,
+    ) -> Result<Vec<Approval>, StoreError> {
+        self.store.select(Selection::WithSnapshot { workspace, agent_id }, offset, limit).await
+    }
+
+    /// Stores a forced undo of these approvals as a claim in transaction `xid`,
+    /// so that it can be undone from `snapshot` like any statement.
+    pub async fn file_undo(
+        &self,
+        undone: &[Approval],
+        snapshot: &SnapshotId,
+        xid: Option<u64>,
+        by: &str,
+        now: Timestamp,
+    ) -> Result<Approval, StoreError> {
+        const NOTE: &str = "saves what a forced undo overwrote";
+        let newest = undone.first().ok_or_else(|| StoreError("an undo of nothing".into()))?;
+        let codes: Vec<_> = undone.iter().map(|approval| approval.code.as_str()).collect();
+        let request = Request {
+            sql: format!("-- forced undo of {}", codes.join(", ")),
+            parameters: Vec::new(),
+            fingerprint: String::new(),
+            operation: UNDO.into(),
+            reasons: Vec::new(),
+            impact: Impact { recoverable: true, ..Impact::default() },
+            snapshot_id: Some(snapshot.clone()),
+            ..newest.request.clone()
+        };
+        let mut approval = Approval {
+            status: Status::Approved,
+            execution: Execution::Claimed,
+            automatic: true,
+            decided_by: Some(by.to_owned()),
+            decided_at: Some(now),
+            note: Some(NOTE.into()),
+            executed_at: Some(now),
+            xid,
+            ..Approval::new(request, now, now)?
+        };
+        let event = Event::new("execution.started", "claimed").by(by).note(Some(NOTE));
+        self.insert(&mut approval, None, event).await?;
+        Ok(approval)
+    }
+
+    /// Call before copying a snapshot into the database, so that no copy is made without a trace.
+    pub async fn restore_started(
+        &self,
+        id: &ApprovalId,
+        by: &str,
+        now: Timestamp,
+    ) -> Result<(), StoreError> {
+        let event = Event::new("restore.started", "restoring").by(by);
+        self.transition(id, now, |_| Some(event)).await.map(drop)
+    }
+
+    /// `outcome` names the copies, or says why there are none.
+    pub async fn restore_ended(
+        &self,
+        id: &ApprovalId,
+        by: &str,
+        outcome: Result<&str, &str>,
+        now: Timestamp,
+    ) -> Result<(), StoreError> {
+        let event = match outcome {
+            Ok(copies) => Event::new("restore.completed", "restored").note(Some(copies)),
+            Err(why) => Event::new("restore.failed", "restore_failed").note(Some(why)),
+        };
+        self.transition(id, now, |_| Some(event.by(by))).await.map(drop)
+    }
+}

@@ -1,0 +1,15 @@
+-- Whether rows can be put into tables $1, and taken out of tables $2, under their
+-- foreign keys; which of the tables refer to which; and how to end any deferral.
+WITH outgoing AS (SELECT * FROM pg_constraint WHERE contype = 'f' AND conrelid = ANY ($1::oid[]))
+SELECT current_setting('session_replication_role') <> 'replica'
+       AND NOT EXISTS (SELECT FROM pg_constraint WHERE contype = 'f' AND confrelid = ANY ($2::oid[]))
+       AND NOT EXISTS (SELECT FROM outgoing k JOIN pg_trigger ON tgconstraint = k.oid WHERE tgenabled NOT IN ('O', 'A'))
+       -- SET CONSTRAINTS goes by name, and must not fire a user's trigger.
+       AND NOT EXISTS (SELECT FROM outgoing k JOIN pg_constraint namesake USING (connamespace, conname)
+                       WHERE k.condeferred AND namesake.contype = 't') AS possible,
+       ARRAY(SELECT json_build_array(conrelid::int8, referenced::int8)
+             FROM outgoing, unnest($1::oid[]) referenced
+             WHERE referenced <> conrelid
+               AND (confrelid = referenced OR confrelid IN (SELECT relid FROM pg_partition_ancestors(referenced)))) AS links,
+       ARRAY(SELECT format('SET CONSTRAINTS %s.%I IMMEDIATE', connamespace::regnamespace, conname)
+             FROM outgoing WHERE condeferred) AS immediate
