@@ -71,6 +71,7 @@ impl Approvals {
             reasons: Vec::new(),
             impact: Impact { recoverable: true, ..Impact::default() },
             snapshot_id: Some(snapshot.clone()),
+            snapshot_later: false,
             ..newest.request.clone()
         };
         let mut approval = Approval {

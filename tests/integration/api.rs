@@ -51,7 +51,7 @@ fn audit(gateway: &Gateway, query: &str, field: &str) -> Vec<Value> {
 
 /// Gives the message.
 #[track_caller]
-fn fails(Response { status, body }: Response, expected: u16, code: &str) -> String {
+pub fn fails(Response { status, body }: Response, expected: u16, code: &str) -> String {
     assert_eq!((status, body["error"].as_str()), (expected, Some(code)), "{body}");
     body["message"].as_str().unwrap().to_owned()
 }

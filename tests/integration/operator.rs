@@ -7,7 +7,7 @@ use crate::api::{executed, hold, shop};
 use crate::harness::{AGENT, Gateway, OPERATOR, Output, pghold, token};
 
 #[track_caller]
-fn mentions(text: &str, parts: &[&str]) {
+pub fn mentions(text: &str, parts: &[&str]) {
     let squeezed = text.split_whitespace().collect::<Vec<_>>().join(" ");
     for part in parts {
         assert!(squeezed.contains(part), "no {part:?} in:\n{text}");

@@ -12,8 +12,8 @@ mod storage;
 use std::path::PathBuf;
 
 use super::*;
-use crate::risk::Assessment;
 use crate::catalog::OwnSession;
+use crate::risk::Assessment;
 use crate::sql::{Script, Syntax};
 use crate::test_postgres::{self, Database};
 use crate::{catalog, risk};
