@@ -155,7 +155,8 @@ fn a_snapshot_holds_the_transactions_own_uncommitted_rows() {
             serde_json::Value::Null,
         )
         .ok();
-    assert_eq!(db.sql("SELECT string_agg(body, ' ' ORDER BY body) FROM notes"), "a a b first");
+    // The INSERT is undone too, which would conflict had its row not come back first.
+    assert_eq!(db.sql("SELECT string_agg(body, ' ' ORDER BY body) FROM notes"), "a a b");
 }
 
 #[test]

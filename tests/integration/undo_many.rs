@@ -240,9 +240,9 @@ fn a_small_undo_reads_only_its_rows_and_still_checks_their_keys() {
          CREATE TABLE items (shop text COLLATE \"C\", id int, PRIMARY KEY (shop, id),
                              buyer int REFERENCES users ON DELETE CASCADE DEFERRABLE INITIALLY DEFERRED,
                              seller int REFERENCES users ON DELETE SET NULL);
+         CREATE INDEX ON users (boss); CREATE INDEX ON items (buyer); CREATE INDEX ON items (seller);
          INSERT INTO users SELECT n, CASE n WHEN 5 THEN 6 END FROM generate_series(1, 10000) n;
          INSERT INTO items SELECT 'a \"b\"', n, n, 10001 - n FROM generate_series(1, 10000) n;
-         CREATE INDEX ON users (boss); CREATE INDEX ON items (buyer); CREATE INDEX ON items (seller);
          ANALYZE users, items",
     );
     let (gateway, before) = (Gateway::start(&db), db.dump());
