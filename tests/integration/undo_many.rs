@@ -246,14 +246,40 @@ fn a_small_undo_reads_only_its_rows_and_still_checks_their_keys() {
          ANALYZE users, items",
     );
     let (gateway, before) = (Gateway::start(&db), db.dump());
-    let id = executed(&gateway, AGENT, "DELETE FROM users WHERE id IN (5, 6)");
-    let scanned = rows_scanned(&db);
-    undo(&gateway, &id, Value::Null).ok();
-    assert_eq!(rows_scanned(&db), scanned);
-    assert_eq!(db.dump(), before);
+    for sql in ["DELETE FROM users WHERE id IN (5, 6)", "UPDATE users SET boss = 1 WHERE id < 9"] {
+        let id = executed(&gateway, AGENT, sql);
+        let scanned = rows_scanned(&db);
+        undo(&gateway, &id, Value::Null).ok();
+        assert_eq!(rows_scanned(&db), scanned, "{sql}");
+        assert_eq!(db.dump(), before, "{sql}");
+    }
 
     let id = executed(&gateway, AGENT, "DELETE FROM items WHERE shop = 'a \"b\"' AND id = 7");
     db.sql("DELETE FROM users WHERE id = 7");
     let refused = undo(&gateway, &id, Value::Null);
     mentions(&refused.body["conflicts"].to_string(), &["violates foreign key"]);
+}
+
+#[test]
+fn rows_that_do_not_fit_under_standing_keys_still_come_back() {
+    let db = postgres::shared().database(
+        "CREATE TABLE hens (id int PRIMARY KEY, egg int, tag int UNIQUE);
+         CREATE TABLE eggs (id int PRIMARY KEY, hen int REFERENCES hens ON DELETE CASCADE);
+         CREATE TABLE rings (tag int REFERENCES hens (tag) ON UPDATE CASCADE, egg int);
+         INSERT INTO hens VALUES (1, 1, 1), (2, 2, 2), (3, 3, NULL);
+         INSERT INTO eggs VALUES (1, 1), (2, 2), (3, 3);
+         INSERT INTO rings VALUES (1, 404), (2, 1);
+         ALTER TABLE hens ADD FOREIGN KEY (egg) REFERENCES eggs;
+         ALTER TABLE rings ADD FOREIGN KEY (egg) REFERENCES eggs NOT VALID",
+    );
+    let (gateway, before) = (Gateway::start(&db), db.dump());
+    for sql in [
+        "DELETE FROM hens WHERE id = 3",
+        "DELETE FROM rings WHERE egg = 404",
+        "UPDATE hens SET tag = 7 WHERE id = 2",
+        "UPDATE eggs SET hen = 1 WHERE id = 2",
+    ] {
+        undo(&gateway, &executed(&gateway, AGENT, sql), Value::Null).ok();
+        assert_eq!(db.dump(), before, "{sql}");
+    }
 }

@@ -230,11 +230,46 @@ impl<'a> Difference<'a> {
 
     /// Inserts the rows that the statement removed.
     pub async fn put_back(&self, work: &Work<'_>) -> Result<(), UndoError> {
+        self.insert(work, "true").await
+    }
+
+    /// Whether each row that the statement added took the place of one with the same key.
+    pub async fn only_replaces(&self, work: &Work<'_>) -> Result<bool, UndoError> {
+        let sql =
+            format!("SELECT '' FROM {} GROUP BY key HAVING sum(surplus) < 0 LIMIT 1", self.staged);
+        Ok(self.by_key && work.value(&work.role, &self.label, &sql).await?.is_none())
+    }
+
+    /// Does the work of `take_out` and `put_back` without deleting a row, given `only_replaces`.
+    pub async fn overwrite(&self, work: &Work<'_>) -> Result<(), UndoError> {
+        let (staged, shape) = (&self.staged, self.shape);
+        let replaced = format!(
+            "EXISTS (SELECT FROM {staged} ours WHERE ours.key = d.key AND ours.surplus < 0)"
+        );
+        let name = |i: usize| quote_ident(&shape.columns[i].name);
+        let others =
+            (0..shape.columns.len()).filter(|&i| !shape.key.contains(&shape.columns[i].name));
+        let sql = format!(
+            "UPDATE ONLY {} AS live SET {} FROM (
+                 SELECT line::{staged}_row AS typed FROM {staged} d WHERE surplus > 0 AND {replaced} OFFSET 0
+             ) saved WHERE ({}) = ({})",
+            shape.name.quoted(),
+            list(others.map(|i| format!("{} = (saved.typed).c{i}", name(i)))),
+            list(key_columns(shape).map(|i| format!("live.{}", name(i)))),
+            list(key_columns(shape).map(|i| format!("(saved.typed).c{i}")))
+        );
+        work.execute(self.owner, &self.label, &sql).await?;
+        self.insert(work, &format!("NOT {replaced}")).await
+    }
+
+    /// `condition` is on the staged difference, as `d`.
+    async fn insert(&self, work: &Work<'_>, condition: &str) -> Result<(), UndoError> {
         // The cast to a row type uses each column's input function, as COPY does.
         // OFFSET 0 keeps Postgres from repeating it for every column.
         let sql = format!(
             "INSERT INTO {} OVERRIDING SYSTEM VALUE SELECT (typed).* FROM (
-                 SELECT line::{1}_row AS typed, generate_series(1, surplus) FROM {1} WHERE surplus > 0 OFFSET 0
+                 SELECT line::{1}_row AS typed, generate_series(1, surplus) FROM {1} d
+                 WHERE surplus > 0 AND {condition} OFFSET 0
              ) saved",
             self.shape.target(),
             self.staged

@@ -14,6 +14,8 @@ const ONE_IN: u64 = 20;
 pub struct Access {
     /// Its primary key can be searched with `=`, and no user's code runs for that.
     pub indexed: bool,
+    /// Setting its other columns affects no row elsewhere.
+    pub updatable: bool,
     estimated_rows: u64,
 }
 

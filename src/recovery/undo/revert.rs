@@ -53,7 +53,7 @@ pub async fn revert_loosely(
     let live = find_and_lock(work, &saved).await?;
     let oids: Vec<_> = live.iter().map(|table| table.oid).collect();
     let (mut differences, mut shrinking, mut conflicts) = (Vec::new(), Vec::new(), Vec::new());
-    let mut small = true;
+    let (mut small, mut in_place, mut deleting) = (true, Vec::new(), Vec::new());
     for (number, (table, live)) in saved.iter().zip(&live).enumerate() {
         let mut difference =
             Difference::stage(work, number, table, &live.owner, &step.encoding).await?;
@@ -65,6 +65,12 @@ pub async fn revert_loosely(
         if few && access.indexed && !live.key.is_empty() && live.key == table.shape.key {
             difference.look_up_by_key(work).await?;
         }
+        let updates = shrinks
+            && !work.options.force
+            && access.updatable
+            && difference.only_replaces(work).await?;
+        in_place.push(updates);
+        deleting.extend((shrinks && !updates).then_some(live.oid));
         small &= few;
         differences.push(difference);
     }
@@ -92,11 +98,11 @@ pub async fn revert_loosely(
     unless_conflicts(conflicts)?;
 
     let standing = match small && !keys.is_empty() {
-        true => keys::standing(work, &oids, &shrinking).await?,
+        true => keys::standing(work, &oids, &deleting).await?,
         false => None,
     };
     let done = match standing {
-        Some(standing) => try_under_keys(work, &differences, &standing).await?,
+        Some(standing) => try_under_keys(work, &differences, &in_place, &standing).await?,
         None => false,
     };
     if !done {
@@ -104,7 +110,7 @@ pub async fn revert_loosely(
             work.execute(&key.owner, &key.table, &key.drop).await?;
         }
         loosened.keys.push(lifted.objects);
-        exchange(work, &differences.iter().collect::<Vec<_>>()).await?;
+        exchange(work, &differences.iter().map(|all| (all, false)).collect::<Vec<_>>()).await?;
     }
     for (live, sides) in live.iter().zip(noted) {
         safety::keep_rows(work, live, sides, &step.encoding).await?;
@@ -122,9 +128,10 @@ pub async fn revert_loosely(
 async fn try_under_keys(
     work: &Work<'_>,
     differences: &[Difference<'_>],
+    in_place: &[bool],
     standing: &Standing,
 ) -> Result<bool, UndoError> {
-    let ordered: Vec<_> = standing.order.iter().filter_map(|&i| differences.get(i)).collect();
+    let ordered: Vec<_> = standing.order.iter().map(|&i| (&differences[i], in_place[i])).collect();
     work.session.client.batch_execute("SAVEPOINT pghold_keys").await?;
     work.session.client.batch_execute(&standing.immediate.join(";")).await?;
     let (done, end) = match exchange(work, &ordered).await {
@@ -136,13 +143,20 @@ async fn try_under_keys(
     Ok(done)
 }
 
-async fn exchange(work: &Work<'_>, differences: &[&Difference<'_>]) -> Result<(), UndoError> {
+/// Each difference comes with whether its rows are updated in place.
+async fn exchange(
+    work: &Work<'_>,
+    differences: &[(&Difference<'_>, bool)],
+) -> Result<(), UndoError> {
     // All removals first: a row that moved between partitions must not meet itself.
-    for difference in differences {
+    for (difference, _) in differences.iter().filter(|(_, in_place)| !in_place) {
         difference.take_out(work).await?;
     }
-    for difference in differences {
-        difference.put_back(work).await?;
+    for (difference, in_place) in differences {
+        match in_place {
+            true => difference.overwrite(work).await?,
+            false => difference.put_back(work).await?,
+        }
     }
     Ok(())
 }
