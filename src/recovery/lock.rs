@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use super::definitions::{Roots, Stored};
 use super::pinned::{self, LOCK_TIMEOUT, RELEASE, SAVEPOINT};
 use super::subject::Subject;
-use super::{RecoveryError, manifest::Name, reach};
+use super::{RecoveryError, amendment, manifest::Name, reach};
 use crate::catalog::{Session, SessionError};
 use crate::risk::Effect;
 use crate::sql::quote_literal;
@@ -13,6 +13,7 @@ use crate::sql::quote_literal;
 /// Locks what a refined statement will change, until its transaction ends.
 pub async fn lock(session: &mut dyn Session, statement: &Subject<'_>) -> Result<(), RecoveryError> {
     let scope = statement.scope()?;
+    amendment::lock(session, &scope).await?;
     let mut tables = BTreeMap::new();
     // Parents first, as a write takes them; then one order for all, against deadlocks.
     let mut add = |kind: char, oid: u32, name: Name| {

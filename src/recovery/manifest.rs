@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-use crate::sql::quote_ident;
+use crate::sql::{quote_ident, quote_literal};
 use crate::store::SnapshotId;
 
 const FORMAT: u32 = 1;
@@ -68,6 +68,37 @@ pub struct Objects {
     pub restored: Vec<String>,
     #[serde(default)]
     pub removed: Vec<String>,
+    /// The columns that `definitions` drop from tables that stay.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub added: Vec<AddedColumn>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddedColumn {
+    #[serde(flatten)]
+    pub table: Name,
+    pub owner: String,
+    pub column: String,
+    /// It has values of its own: it is not generated, nor a partitioned table's.
+    pub stored: bool,
+    /// The value that it gave all rows, as text.
+    pub fill: Option<String>,
+    /// What `digest_query` gave after the statement.
+    pub digest: Option<String>,
+}
+
+impl AddedColumn {
+    /// Sums up the values other than `fill`; NULL if there are none.
+    pub fn digest_query(&self) -> String {
+        let (column, table) = (quote_ident(&self.column), self.table.quoted());
+        let fill = self.fill.as_deref().map_or("NULL".into(), quote_literal);
+        format!(
+            "SELECT count(*) || ' ' || sum(hashtextextended(quote_nullable(value), 0))
+             FROM (SELECT CASE num_nulls({column}) WHEN 0 THEN concat({column}) END COLLATE \"C\"
+                   FROM ONLY {table}) written (value)
+             WHERE value IS DISTINCT FROM {fill}"
+        )
+    }
 }
 
 /// An object as the statement left it. Undo goes ahead only if it still is so.

@@ -4,6 +4,7 @@
 //! objects as they were, and the rows of each table before and after it. It holds
 //! all that its statements destroy, or it does not exist. See docs/recovery.md.
 
+mod amendment;
 mod budget;
 mod contents;
 mod definitions;

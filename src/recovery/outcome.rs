@@ -33,7 +33,7 @@ pub async fn settle(
     plan: Plan,
     earlier: &Marks,
 ) -> Result<Step, RecoveryError> {
-    let Plan { mut step, inventory: mut before, unbounded } = plan;
+    let Plan { mut step, inventory: mut before, unbounded, amendment } = plan;
     let mut change = Change::default();
     if unbounded || !before.0.is_empty() {
         let keys = before.keys();
@@ -65,6 +65,9 @@ pub async fn settle(
     let refreshed = change.objects.phases(Phase::Refresh..=Phase::Refresh);
     step.notes.extend(refreshed.map(|view| format!("{} is computed afresh", view.relation)));
     step.dropped = change.objects;
+    if let Some(amendment) = amendment {
+        amendment.settle(recovery, session, saver, &mut step).await?;
+    }
     Ok(step)
 }
 

@@ -5,6 +5,7 @@
 
 use serde::Deserialize;
 
+use super::amendment::{self, Amendment};
 use super::definitions::{Change, Inventory, Roots};
 use super::manifest::{Fate, Name, Sequence, Shape, Step, Table};
 use super::pinned::{ask, ask_one, oid_array};
@@ -42,6 +43,7 @@ pub struct Plan {
     pub step: Step,
     pub inventory: Inventory,
     pub unbounded: bool,
+    pub amendment: Option<Amendment>,
 }
 
 pub async fn plan(
@@ -83,11 +85,15 @@ pub async fn plan(
         sequences: Vec::new(),
         notes: scope.notes.clone(),
     };
-    if changed.is_empty() && inventory.0.is_empty() {
-        if scope.drops() {
-            step.notes.push(format!("{operation} changed no lasting table"));
+    let mut amendment = None;
+    if !scope.amended.is_empty() {
+        match Amendment::read(recovery, session, scope, path).await? {
+            Ok(read) => amendment = Some(read),
+            Err(why) => step.notes.push(amendment::gap(operation, &why)),
         }
-        return Ok(Plan { step, inventory, unbounded: scope.unbounded });
+    }
+    if changed.is_empty() && inventory.0.is_empty() {
+        return Ok(Plan { step, inventory, unbounded: scope.unbounded, amendment });
     }
 
     let all = [&changed[..], &relations].concat();
@@ -101,7 +107,7 @@ pub async fn plan(
         check_undo(recovery, session, &step, &dropped, &shrinking).await?;
     }
     step.sequences = sequences(session, &relations, &truncated).await?;
-    Ok(Plan { step, inventory, unbounded: scope.unbounded })
+    Ok(Plan { step, inventory, unbounded: scope.unbounded, amendment })
 }
 
 /// Describes those of the relations that store rows, or names those that cannot be saved.

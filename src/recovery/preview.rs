@@ -31,7 +31,7 @@ pub async fn capture(
     let rows: BTreeMap<_, _> =
         tables.map(|t| (t.shape.oid, t.before.as_ref().map_or(0, |f| f.rows))).collect();
     let counts = rows.into_iter().map(|(oid, rows)| Saved { oid, rows }).collect();
-    Ok(Coverage { counts, ..coverage(&scopes) })
+    Ok(Coverage { counts, ..coverage(&scopes, &manifest.steps) })
 }
 
 pub async fn assess(
@@ -40,19 +40,19 @@ pub async fn assess(
     statements: &[Subject<'_>],
 ) -> Result<Coverage, RecoveryError> {
     let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
-    let coverage = coverage(&scopes);
-    if coverage.saves {
+    let mut steps = Vec::new();
+    if scopes.iter().any(Scope::saves_anything) {
         let path = reach::enter(session).await?;
-        let steps = plans(recovery, session, statements, &scopes, &path).await;
-        pinned::leave(session, steps).await?;
+        let planned = plans(recovery, session, statements, &scopes, &path).await;
+        steps = pinned::leave(session, planned).await?;
     }
-    Ok(coverage)
+    Ok(coverage(&scopes, &steps))
 }
 
-fn coverage(scopes: &[Scope<'_>]) -> Coverage {
+fn coverage(scopes: &[Scope<'_>], steps: &[Step]) -> Coverage {
     Coverage {
         saves: scopes.iter().any(Scope::saves_anything),
-        gaps: scopes.iter().flat_map(|scope| scope.notes.clone()).collect(),
+        gaps: steps.iter().flat_map(|step| step.notes.clone()).collect(),
         counts: Vec::new(),
     }
 }

@@ -7,6 +7,7 @@ use super::definitions::{Key, relation_key};
 use super::pinned::{self, texts};
 use super::scope::Scope;
 use crate::catalog::Session;
+use crate::risk::Target;
 
 /// Like `pinned::enter`, and gives the search path that the agent's names follow.
 pub async fn enter(session: &mut dyn Session) -> Result<String, RecoveryError> {
@@ -24,13 +25,18 @@ pub async fn keys(
 ) -> Result<Vec<Key>, RecoveryError> {
     let mut keys: Vec<_> = scope.dropped.iter().map(|table| relation_key(table.oid)).collect();
     if !scope.named.is_empty() {
-        let names = scope.named.iter().map(|target| {
-            let kind = format!("{:?}", target.kind);
-            json!({"kind": kind, "schema": target.name.schema, "name": target.name.name})
-        });
-        let names = serde_json::Value::from_iter(names).to_string();
+        let names = names(&scope.named);
         let params = [&*names, path, &scope.runs_code.to_string()];
         keys.extend(texts(session, include_str!("roots.sql"), &params).await?);
     }
     Ok(keys)
+}
+
+/// As `roots.sql` and `amended.sql` take them.
+pub fn names(targets: &[&Target]) -> String {
+    let names = targets.iter().map(|target| {
+        let kind = format!("{:?}", target.kind);
+        json!({"kind": kind, "schema": target.name.schema, "name": target.name.name})
+    });
+    serde_json::Value::from_iter(names).to_string()
 }

@@ -1,11 +1,34 @@
 //! What a statement's assessment asks a snapshot to hold. Pure.
 
 use super::RecoveryError;
-use crate::risk::{Assessment, Atomicity, Effect, ObjectKind, Reached, RiskLevel, Target, Via};
+use crate::risk::{
+    Alteration, Assessment, Atomicity, Effect, Facts, ObjectKind, Reached, RiskLevel, Target, Via,
+};
 
 /// What these change is not in the database's tables and definitions.
 const BEYOND_THE_DATABASE: [&str; 4] =
     ["COPY PROGRAM", "SERVER FILE ACCESS", "CATALOG WRITE", "ALTER SYSTEM"];
+
+/// The kinds of object whose CREATE, and some of whose ALTERs, an undo reverses.
+const AMENDABLE: [&str; 14] = [
+    "TABLE",
+    "VIEW",
+    "MATERIALIZED VIEW",
+    "INDEX",
+    "SEQUENCE",
+    "SCHEMA",
+    "TYPE",
+    "DOMAIN",
+    "FUNCTION",
+    "PROCEDURE",
+    "ROUTINE",
+    "TRIGGER",
+    "RULE",
+    "POLICY",
+];
+/// What such a statement may also do.
+const ALONGSIDE: [&str; 7] = ["DO", "CALL", "FUNCTION CALL", "INSERT", "UPDATE", "DELETE", "MERGE"];
+const NOTHING_TO_REVERSE: [&str; 3] = ["LOCK", "REINDEX", "CHECKPOINT"];
 
 #[derive(Default)]
 pub struct Scope<'a> {
@@ -15,6 +38,10 @@ pub struct Scope<'a> {
     pub dropped: Vec<&'a Reached>,
     /// What it drops by name. The facts list no index, type, function or schema.
     pub named: Vec<&'a Target>,
+    /// What it creates or alters without losing data, if it drops nothing.
+    pub amended: Vec<&'a Target>,
+    /// The relations behind those, if it is an ALTER TABLE.
+    pub altered: Vec<&'a Reached>,
     /// Names in its code may be resolved along another search path.
     pub runs_code: bool,
     /// Tables whose rows change.
@@ -52,19 +79,11 @@ impl<'a> Scope<'a> {
             return refuse(format!("pghold cannot save what {operation} destroys"));
         }
         let mut scope = Self { unbounded, runs_code, ..Self::default() };
-        let mut unsaved = statement.targets.is_empty();
-        for target in &statement.targets {
-            match (target.effect, target.kind) {
-                (Effect::Drop, kind) if kind != ObjectKind::Other => scope.named.push(target),
-                (_, kind) => unsaved |= kind != ObjectKind::Relation,
-            }
-        }
+        let is_dropped = |t: &&Target| t.effect == Effect::Drop && t.kind != ObjectKind::Other;
+        scope.named = statement.targets.iter().filter(is_dropped).collect();
         for table in facts.tables.iter().filter(|table| !table.temporary) {
             let obstacle = match (table.effect, table.relkind) {
-                (Effect::Create | Effect::Alter, _) => {
-                    unsaved |= table.via == Via::Named;
-                    continue;
-                }
+                (Effect::Create | Effect::Alter, _) => continue,
                 (Effect::Drop | Effect::DropColumn | Effect::RetypeColumn, _) => {
                     scope.dropped.push(table);
                     continue;
@@ -84,24 +103,36 @@ impl<'a> Scope<'a> {
                 table.display_name()
             ));
         }
-        if !unbounded && !scope.drops() && scope.changed.is_empty() {
-            let accounted_for = !facts.missing.is_empty()
-                || facts.tables.iter().any(|t| t.temporary || t.relkind == 'v');
-            if statement.level == RiskLevel::Critical && !accounted_for {
-                return refuse(format!("pghold cannot save what {operation} destroys"));
+        if unbounded || scope.drops() {
+            return Ok(scope);
+        }
+        let accounted_for = !facts.missing.is_empty()
+            || facts.tables.iter().any(|t| t.temporary || t.relkind == 'v');
+        if scope.changed.is_empty() && statement.level == RiskLevel::Critical && !accounted_for {
+            return refuse(format!("pghold cannot save what {operation} destroys"));
+        }
+        let defined: Vec<_> = statement.targets.iter().filter(|t| is_defined(t)).collect();
+        let mut held = statement.operations.iter().filter(|(_, level)| *level >= RiskLevel::High);
+        if held.all(|(name, _)| NOTHING_TO_REVERSE.contains(name)) {
+            return Ok(scope);
+        }
+        if can_amend(statement, facts, &defined, !scope.changed.is_empty()) {
+            scope.amended = defined;
+            if operation == "ALTER TABLE" {
+                let altered = |table: &&Reached| table.effect == Effect::Alter && !table.temporary;
+                scope.altered = facts.tables.iter().filter(altered).collect();
             }
-            let why = if unsaved {
-                "destroys no rows, and undo does not reverse it"
-            } else {
-                "changed no lasting table"
-            };
-            scope.notes.push(format!("{operation} {why}"));
+        } else if scope.changed.is_empty() && (statement.targets.is_empty() || !defined.is_empty())
+        {
+            scope.notes.push(format!("{operation} destroys no rows, and undo does not reverse it"));
+        } else if !defined.is_empty() {
+            scope.notes.push(format!("undo leaves what this {operation} creates or alters"));
         }
         Ok(scope)
     }
 
     pub fn saves_anything(&self) -> bool {
-        self.unbounded || self.drops() || !self.changed.is_empty()
+        self.unbounded || self.drops() || !self.changed.is_empty() || !self.amended.is_empty()
     }
 
     pub fn drops(&self) -> bool {
@@ -117,4 +148,40 @@ impl<'a> Scope<'a> {
 
 pub fn oids(tables: &[&Reached]) -> Vec<u32> {
     tables.iter().map(|table| table.oid).collect()
+}
+
+/// Whether something lasting is created or altered, or else dropped where no scope follows.
+fn is_defined(target: &Target) -> bool {
+    (target.effect <= Effect::Alter || target.kind == ObjectKind::Other)
+        && target.name.schema.as_deref() != Some("pg_temp")
+}
+
+/// Whether an undo can reverse what is done to `defined` without making a table anew.
+fn can_amend(statement: &Assessment, facts: &Facts, defined: &[&Target], writes: bool) -> bool {
+    let held = statement.operations.iter().filter(|(_, level)| *level >= RiskLevel::High);
+    let operations: Vec<_> = held.filter(|(name, _)| !ALONGSIDE.contains(name)).collect();
+    let [(operation, _)] = operations[..] else { return false };
+    let known = match operation.split_once(' ') {
+        Some(("CREATE" | "ALTER", kind)) => AMENDABLE.contains(&kind),
+        Some(("DROP", kind)) => ["TRIGGER", "RULE", "POLICY"].contains(&kind),
+        _ => ["GRANT", "REVOKE", "COMMENT"].contains(operation),
+    };
+    let has_children =
+        facts.tables.iter().any(|t| t.effect == Effect::Alter && t.via == Via::Child);
+    let fits = |target: &&Target| {
+        target.kind != ObjectKind::Other
+            // Steps in code can build on each other, and rows are recorded with the columns they had.
+            && (!target.in_code || defined.len() == 1)
+            && (!writes || target.effect == Effect::Create)
+            && match target.alteration {
+                Alteration::Plain | Alteration::Rename => true,
+                Alteration::Inheritable => !has_children,
+                Alteration::Other => false,
+            }
+    };
+    known
+        && !defined.is_empty()
+        && defined.iter().all(fits)
+        && statement.atomicity != Atomicity::OutsideTransaction
+        && facts.tables.iter().all(|table| table.relkind != 'f')
 }

@@ -172,6 +172,19 @@ pub struct Target {
     pub rows: Option<u64>,
     /// It is written by a function, a trigger or a rule, any number of times.
     pub in_code: bool,
+    pub alteration: Alteration,
+}
+
+/// What an ALTER does to a target, as far as it matters for taking it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Alteration {
+    /// A new column, a default, or anything that is not an ALTER.
+    Plain,
+    /// A constraint or a switch, which partitions and children may also have of their own.
+    Inheritable,
+    /// A new name or schema.
+    Rename,
+    Other,
 }
 
 impl Target {
@@ -186,6 +199,7 @@ impl Target {
             columns: Vec::new(),
             rows: None,
             in_code: false,
+            alteration: Alteration::Plain,
         }
     }
 }

@@ -2,11 +2,13 @@
 //!
 //! What is new is dropped, and what is gone is made. What differs is dropped and
 //! made, with all that depends on it, unless only its grants, comments or
-//! switches differ: those are put right in place.
+//! switches differ: those are put right in place. So are the traits of an object
+//! that an amendment altered.
 
 use std::collections::BTreeSet;
 
 use super::order::Order;
+use super::traits::Reversals;
 use super::{Inventory, Key, Object, Statement, Stored, relation_key};
 use crate::recovery::manifest::{Definition, Left, Objects, Phase};
 
@@ -29,11 +31,67 @@ impl Change {
     }
 
     pub fn between(before: &Inventory, after: &Inventory) -> Self {
-        let (replaced, adjusted) = sort_out(before, after);
+        let (replaced, adjusted) = sort_out(before, after, |_, _| false);
+        Self::of(before, after, &replaced, &adjusted)
+    }
+
+    /// The way back from a statement that lost no data. It makes no table anew.
+    pub fn amending(before: &Inventory, after: &Inventory, way: Reversals) -> Self {
+        let has_traits = |key: &Key, object: &Object| {
+            ["pg_class/", "pg_proc/", "pg_type/", "pg_namespace/"]
+                .iter()
+                .any(|c| key.starts_with(c))
+                && !object.identity.starts_with("index ")
+                && !way.outgrown.contains(key)
+        };
+        let (replaced, adjusted) =
+            if way.renames { Default::default() } else { sort_out(before, after, has_traits) };
+        let mut change = Self::of(before, after, &replaced, &adjusted);
+        let holds_data = |object: &&Object| {
+            object.identity.starts_with("extension ")
+                || object.relations.iter().any(|r| "rpfS".contains(r.relation.kind))
+        };
+        for object in before.among(&replaced).filter(holds_data) {
+            change.refuse(object, "it would have to be made anew");
+        }
+
+        let (mut noted, mut definitions) = (adjusted, Vec::new());
+        for reversal in way.statements.into_iter().filter(|r| !replaced.contains(&r.key)) {
+            let key = &reversal.key;
+            let Some((old, new)) = before.0.get(key).zip(after.0.get(key)) else { continue };
+            let role = old.owner.clone().filter(|_| !key.starts_with("pg_namespace/"));
+            let relation = old.description.clone();
+            definitions.push(Definition {
+                phase: Phase::Column,
+                relation,
+                role,
+                sql: reversal.sql,
+            });
+            let rights = old.schema_rights.iter().chain(&new.schema_rights);
+            let rights = rights.filter(|right| reversal.creates || right.privilege == "USAGE");
+            change.objects.schema_rights.extend(rights.cloned());
+            if noted.insert(key.clone()) {
+                change.leave(old, new);
+            }
+        }
+        // After the types and functions that they may need, and before the constraints that may need them.
+        let all = &mut change.objects.definitions;
+        let at = all.partition_point(|definition| definition.phase <= Phase::Column);
+        all.splice(at..at, definitions);
+        change.objects.added = way.columns.into_iter().map(|(column, _)| column).collect();
+        change
+    }
+
+    fn of(
+        before: &Inventory,
+        after: &Inventory,
+        replaced: &BTreeSet<Key>,
+        adjusted: &BTreeSet<Key>,
+    ) -> Self {
         let mut change = Self::default();
-        change.remove(before, after, &replaced);
-        change.recreate(before, &replaced);
-        for (old, new) in before.among(&adjusted).zip(after.among(&adjusted)) {
+        change.remove(before, after, replaced);
+        change.recreate(before, replaced);
+        for (old, new) in before.among(adjusted).zip(after.among(adjusted)) {
             change.adjust(old, new);
         }
         let Objects { definitions, schema_rights, linked, .. } = &mut change.objects;
@@ -109,12 +167,18 @@ impl Change {
                     .map(|sql| Definition { sql, ..new.definition(statement, Phase::Column) }),
             );
         }
-        let lost = old.only_own(new).filter(|statement| !statement.is_grant());
+        let lost = old.only_own(new).filter(|statement| statement.reverse.is_some());
         let grants = old.statements.iter().filter(|statement| regrant && statement.is_grant());
         objects.definitions.extend(lost.chain(grants).map(|s| old.definition(s, s.phase)));
         if regrant {
             objects.regranted.extend(old.securables.iter().chain(&new.securables).cloned());
         }
+        self.leave(old, new);
+    }
+
+    /// Notes an object that is put right in place.
+    fn leave(&mut self, old: &Object, new: &Object) {
+        let objects = &mut self.objects;
         let usage = old.schema_rights.iter().filter(|right| right.privilege == "USAGE");
         objects.schema_rights.extend(usage.cloned());
         objects.restored.push(old.description.clone());
@@ -128,16 +192,26 @@ impl Change {
     }
 }
 
-/// The objects to drop or make or both, and those to adjust in place.
-fn sort_out(before: &Inventory, after: &Inventory) -> (BTreeSet<Key>, BTreeSet<Key>) {
+/// The objects to drop or make or both, and those to adjust in place. Where an
+/// object `has_traits`, those put right whatever else differs.
+fn sort_out(
+    before: &Inventory,
+    after: &Inventory,
+    has_traits: impl Fn(&Key, &Object) -> bool,
+) -> (BTreeSet<Key>, BTreeSet<Key>) {
     let (mut replaced, mut adjusted) = (BTreeSet::new(), BTreeSet::new());
     for key in before.0.keys().chain(after.0.keys()) {
         match (before.0.get(key), after.0.get(key)) {
+            (Some(old), Some(new)) if has_traits(key, old) => {
+                if old.only_own(new).chain(new.only_own(old)).any(Statement::is_adjustable) {
+                    adjusted.insert(key.clone());
+                }
+            }
             (Some(old), Some(new))
                 if (&old.identity, &old.stamp) == (&new.identity, &new.stamp) =>
             {
                 let differing: Vec<_> = old.only_own(new).chain(new.only_own(old)).collect();
-                if !differing.iter().all(|s| s.reverse.is_some() || s.is_grant()) {
+                if !differing.iter().all(|s| s.is_adjustable()) {
                     replaced.insert(key.clone());
                 } else if !differing.is_empty() {
                     adjusted.insert(key.clone());
@@ -170,6 +244,10 @@ impl Object {
 }
 
 impl Statement {
+    fn is_adjustable(&self) -> bool {
+        self.reverse.is_some() || self.is_grant()
+    }
+
     fn is_grant(&self) -> bool {
         matches!(self.phase, Phase::SchemaGrant | Phase::Grant)
             || (self.phase == Phase::Handover && self.sql.starts_with("REVOKE"))

@@ -8,6 +8,7 @@
 mod change;
 mod order;
 mod others;
+mod traits;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -15,7 +16,8 @@ use ring::digest::{Context, SHA256};
 use serde::Deserialize;
 
 pub use self::change::Change;
-pub use self::others::leave_out_others;
+pub use self::others::{leave_out_others, own_versions};
+pub use self::traits::Traits;
 use super::RecoveryError;
 use super::manifest::{Definition, Phase, Relation, SchemaRight, Securable};
 use super::pinned::{ask, text_array};
@@ -110,7 +112,7 @@ pub struct Object {
     pub relations: Vec<Stored>,
     /// Why it could not be made again.
     pub obstacle: Option<String>,
-    owner: Option<String>,
+    pub owner: Option<String>,
     /// The transaction that wrote its row in the catalog.
     version: Option<String>,
     stamp: String,
@@ -166,6 +168,11 @@ impl Inventory {
 
     pub fn keys(&self) -> Vec<Key> {
         self.0.keys().cloned().collect()
+    }
+
+    /// The transactions that wrote the objects.
+    pub fn versions(&self) -> impl Iterator<Item = &String> {
+        self.0.values().filter_map(|object| object.version.as_ref())
     }
 
     pub fn relations(&self) -> impl Iterator<Item = &Stored> {

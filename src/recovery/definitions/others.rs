@@ -18,6 +18,27 @@ struct Own {
     versions: HashSet<String>,
 }
 
+/// Those of these transaction IDs that are this transaction's. The session must be pinned.
+pub async fn own_versions(
+    session: &mut dyn Session,
+    versions: impl Iterator<Item = &String>,
+) -> Result<HashSet<String>, RecoveryError> {
+    let versions = text_array(versions.collect::<BTreeSet<_>>());
+    let own: Own = ask_one(session, include_str!("others.sql"), &[&versions]).await?;
+    Ok(own.versions)
+}
+
+impl Inventory {
+    /// Adds what is new in `after` and was not written by the transactions `own`.
+    pub fn adopt(&mut self, after: &Self, own: &HashSet<String>) {
+        for (key, object) in &after.0 {
+            if object.version.as_ref().is_some_and(|version| !own.contains(version)) {
+                self.0.entry(key.clone()).or_insert_with(|| object.clone());
+            }
+        }
+    }
+}
+
 /// Brings `before` up to date with what others did. The session must be pinned.
 pub async fn leave_out_others(
     session: &mut dyn Session,

@@ -1,5 +1,6 @@
 //! Snapshots and undo against real Postgres, with pg_dump as the oracle.
 
+mod amendments;
 mod conflicts;
 mod drops;
 mod objects;

@@ -69,8 +69,8 @@ async fn a_column_that_an_old_transaction_snapshot_cannot_see_is_not_left_out() 
 async fn a_statement_that_destroys_nothing_runs_and_its_undo_says_so() {
     let fixture = Fixture::new("CREATE TABLE t AS SELECT 1 n");
     for (sql, words) in [
-        ("CREATE INDEX ON t (n)", "undo does not reverse it"),
-        ("DROP TABLE IF EXISTS absent", "changed no lasting table"),
+        ("ALTER TABLE t SET (fillfactor = 50)", "undo does not reverse it"),
+        ("DROP TABLE IF EXISTS absent", "no row changed"),
         ("UPDATE t SET n = 2 WHERE n = 0", "no row changed"),
     ] {
         assert_says(fixture.undo(&fixture.run(OWNER, sql).await).await.unwrap_err(), words);

@@ -8,9 +8,10 @@ use super::difference::Difference;
 use super::revert::revert;
 use super::suspend::suspend;
 use super::work::{Work, unless_conflicts};
-use crate::recovery::manifest::{Fate, Objects, Phase, Step, Table};
+use crate::recovery::manifest::{Fate, Objects, Phase, Sequence, Step, Table};
 use crate::recovery::pinned::{text_array, texts, unexpected};
 use crate::recovery::{Conflict, Restored, UndoError};
+use crate::sql::quote_literal;
 
 const TAKEN: &str = "SELECT name FROM unnest($1::text[]) name WHERE to_regclass(name) IS NOT NULL";
 
@@ -35,6 +36,7 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
     work.define(objects, Phase::SchemaGrant..Phase::Extension).await?;
     let lent = suspend(work, &[], &[], &objects.schema_rights).await?;
     work.define(objects, Phase::Extension..=Phase::Column).await?;
+    place_sequences(work, step).await?;
     let filled: Vec<_> = step.tables(Fate::Dropped).map(|t| t.shape.name.quoted()).collect();
     let unchecked = suspend(work, &filled, &[], &[]).await?;
     for table in step.tables(Fate::Dropped) {
@@ -73,6 +75,20 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
         names.iter().map(move |name| Restored { name: name.clone(), action, rows: 0 })
     });
     Ok(restored.chain(reverted).chain(others).collect())
+}
+
+/// At once, since undoing an earlier statement may rename them. A rollback takes them away.
+async fn place_sequences(work: &Work<'_>, step: &Step) -> Result<(), UndoError> {
+    for Sequence { name, last_value, is_called } in &step.sequences {
+        if step.dropped.created.iter().any(|relation| relation.name == *name) {
+            let sql = format!(
+                "SELECT setval({}, {last_value}, {is_called})",
+                quote_literal(&name.quoted())
+            );
+            work.session.client.batch_execute(&sql).await?;
+        }
+    }
+    Ok(())
 }
 
 /// Leaves the schemas, or else the other objects, with the rights of a new one.

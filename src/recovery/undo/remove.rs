@@ -8,8 +8,11 @@ use super::revert::find_and_lock;
 use super::suspend::suspend;
 use super::work::{Work, unless_conflicts};
 use crate::recovery::definitions::{Inventory, Roots};
-use crate::recovery::manifest::{Fate, Left, SchemaRight, Sequence, Step, Table};
-use crate::recovery::{Conflict, UndoError, plan};
+use crate::recovery::manifest::{
+    AddedColumn, Fate, Left, Name, SchemaRight, Sequence, Step, Table,
+};
+use crate::recovery::pinned::texts;
+use crate::recovery::{Conflict, UndoError, lock, plan};
 
 /// Gives the positions of the sequences that it dropped, which must not move back.
 pub async fn remove(work: &mut Work<'_>, step: &Step) -> Result<Vec<Sequence>, UndoError> {
@@ -28,7 +31,45 @@ pub async fn remove(work: &mut Work<'_>, step: &Step) -> Result<Vec<Sequence>, U
     for (identity, sql) in step.dropped.removals() {
         work.execute(&work.role, identity, sql).await?;
     }
+    check_columns(work, &step.dropped.added).await?;
     Ok(positions)
+}
+
+/// Checks that the columns which a statement added will take no later work with them.
+async fn check_columns(work: &mut Work<'_>, added: &[AddedColumn]) -> Result<(), UndoError> {
+    if added.is_empty() {
+        return Ok(());
+    }
+    let tables: Vec<_> = added.iter().map(|added| added.table.clone()).collect();
+    let lock = lock::statement(&tables, "ACCESS EXCLUSIVE");
+    work.execute(&work.role, &tables[0].to_string(), &lock).await?;
+    let names: Vec<_> = tables.iter().map(Name::quoted).collect();
+    let rights: Vec<_> = added.iter().map(|added| usage(&added.owner, &added.table)).collect();
+    let suspended = suspend(work, &[], &names, &rights).await?;
+    let mut conflicts = Vec::new();
+    for added in added {
+        let (AddedColumn { owner, column, .. }, table) = (added, added.table.to_string());
+        let params = [&*added.table.quoted(), column];
+        let newer = texts(work.session, include_str!("dependents.sql"), &params).await?;
+        let mut messages: Vec<_> = newer
+            .iter()
+            .map(|newer| format!("{newer} is newer, and depends on column {column}; drop it first"))
+            .collect();
+        if added.stored
+            && !work.options.force
+            && work.value(owner, &table, &added.digest_query()).await? != added.digest
+        {
+            messages.push(format!("column {column}, which undo drops, has been written to since"));
+        }
+        let conflict = |message| Conflict { table: table.clone(), message };
+        conflicts.extend(messages.into_iter().map(conflict));
+    }
+    unless_conflicts(conflicts)?;
+    suspended.resume(work).await
+}
+
+fn usage(role: &str, table: &Name) -> SchemaRight {
+    SchemaRight { role: role.to_owned(), schema: table.schema.clone(), privilege: "USAGE".into() }
 }
 
 /// Checks that CASCADE will take what the statement left and no more. Gives the relations in that.
@@ -66,12 +107,7 @@ async fn check_objects(work: &mut Work<'_>, left: &[Left]) -> Result<Vec<u32>, U
 
 async fn check_rows(work: &mut Work<'_>, step: &Step, tables: &[&Table]) -> Result<(), UndoError> {
     let names: Vec<_> = tables.iter().map(|table| table.shape.name.quoted()).collect();
-    let usage = |Table { shape, .. }: &&Table| SchemaRight {
-        role: shape.owner.clone(),
-        schema: shape.name.schema.clone(),
-        privilege: "USAGE".into(),
-    };
-    let rights: Vec<_> = tables.iter().map(usage).collect();
+    let rights: Vec<_> = tables.iter().map(|t| usage(&t.shape.owner, &t.shape.name)).collect();
     let suspended = suspend(work, &[], &names, &rights).await?;
     let mut conflicts = Vec::new();
     for &table in tables {

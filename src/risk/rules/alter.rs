@@ -4,7 +4,7 @@ use super::{create, eat_relation, ends_in_cascade, query};
 use crate::risk::RiskLevel::{Critical, High};
 use crate::risk::findings::{Findings, Timing};
 use crate::risk::operation::ObjectType;
-use crate::risk::{Atomicity, Effect, ObjectKind, Operation, Target, builtins};
+use crate::risk::{Alteration, Atomicity, Effect, ObjectKind, Operation, Target, builtins};
 use crate::sql::Tokens;
 
 pub fn alter(mut rest: Tokens, findings: &mut Findings) {
@@ -43,7 +43,14 @@ pub fn alter(mut rest: Tokens, findings: &mut Findings) {
     }
     let on_table = object.belongs_to_table() && rest.eat("on");
     let table = on_table.then(|| eat_relation(&mut rest, Effect::Alter)).flatten();
-    findings.target(table.unwrap_or(target));
+    let renames =
+        ["rename to", "rename value", "set schema"].iter().any(|p| rest.find(p).is_some());
+    let alteration = match object.words {
+        _ if renames => Alteration::Rename,
+        "POLICY" => Alteration::Plain,
+        _ => Alteration::Other,
+    };
+    findings.target(Target { alteration, ..table.unwrap_or(target) });
 }
 
 /// A composite type's attributes hold data in every column of that type.
@@ -86,11 +93,15 @@ fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
         }
         let columns = column.map(str::to_owned).into_iter();
         match targets.iter_mut().find(|t| t.effect == effect && t.cascade == cascade) {
-            Some(known) => known.columns.extend(columns),
+            Some(known) => {
+                known.columns.extend(columns);
+                known.alteration = known.alteration.max(alteration(tokens));
+            }
             None => targets.push(Target {
                 effect,
                 cascade,
                 columns: columns.collect(),
+                alteration: alteration(tokens),
                 ..table.clone()
             }),
         }
@@ -100,6 +111,31 @@ fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
     }
     if object.words == "SEQUENCE" {
         create::owned_by(rest, findings);
+    }
+}
+
+fn alteration(mut action: Tokens) -> Alteration {
+    let any = |tokens: Tokens, phrases: &[&str]| phrases.iter().any(|p| tokens.has(0, p));
+    let constraints = ["constraint", "check", "unique", "primary", "foreign", "exclude", "not"];
+    if any(action, &["rename", "set schema"]) {
+        Alteration::Rename
+    } else if action.eat("add") {
+        let constrains = any(action, &constraints) || action.find("primary key").is_some();
+        if constrains { Alteration::Inheritable } else { Alteration::Plain }
+    } else if action.eat("alter") {
+        action.eat("column");
+        match action.skip(1) {
+            change if any(change, &["set default", "drop default"]) => Alteration::Plain,
+            change if any(change, &["set not null", "drop not null"]) => Alteration::Inheritable,
+            _ => Alteration::Other,
+        }
+    } else if action.has(0, "drop constraint")
+        // ALL takes in the triggers of foreign keys.
+        || any(action, &["enable", "disable", "force", "no force"]) && action.find("all").is_none()
+    {
+        Alteration::Inheritable
+    } else {
+        Alteration::Other
     }
 }
 
