@@ -3,7 +3,7 @@
 use crate::harness::{AGENT, Gateway};
 use crate::postgres::{self, Database};
 
-const APP: &str = "
+pub const APP: &str = "
     CREATE TYPE mood AS ENUM ('sad', 'fine');
     CREATE FUNCTION shout(text) RETURNS text IMMUTABLE LANGUAGE sql RETURN upper($1);
     CREATE SCHEMA auth;
@@ -16,7 +16,7 @@ const APP: &str = "
     INSERT INTO auth.users (email) VALUES ('a@x'), ('b@x');
     INSERT INTO posts (feeling, author, body) VALUES ('fine', 1, 'hello'), ('sad', 2, NULL)";
 
-const RESET: &str = "DO $$ DECLARE item record; BEGIN
+pub const RESET: &str = "DO $$ DECLARE item record; BEGIN
     FOR item IN SELECT oid::regprocedure AS name FROM pg_proc WHERE pronamespace = 'public'::regnamespace LOOP
         EXECUTE format('DROP ROUTINE IF EXISTS %s CASCADE', item.name);
     END LOOP;
@@ -43,7 +43,7 @@ fn round_trip(db: &Database, gateway: &Gateway, sql: &str) {
 }
 
 #[test]
-fn a_reset_that_loops_over_the_catalog_is_undone() {
+fn sequences_that_dynamic_sql_restarted_go_on_where_they_were() {
     let db = postgres::shared().database(APP);
     round_trip(&db, &Gateway::start(&db), RESET);
     assert_eq!(db.sql("INSERT INTO auth.users DEFAULT VALUES RETURNING id"), "3");
