@@ -127,7 +127,9 @@ impl Amendment {
         leave_out_others(session, &mut before, &after).await?;
         let stands = |key: &Key| before.0.contains_key(key) && after.0.contains_key(key);
         let mut reversals = traits.reversals(&now, &own, stands);
-        for (column, _) in reversals.columns.iter_mut().filter(|(c, filled)| c.stored && *filled) {
+        for (_, column, _) in
+            reversals.columns.iter_mut().filter(|(_, c, filled)| c.stored && *filled)
+        {
             column.digest = texts(session, &column.digest_query(), &[]).await?.pop();
         }
         Ok(Change::amending(&before, &after, reversals))

@@ -41,7 +41,7 @@ pub async fn assess(
 ) -> Result<Coverage, RecoveryError> {
     let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
     let mut steps = Vec::new();
-    if scopes.iter().any(Scope::saves_anything) {
+    if scopes.iter().any(|scope| scope.saves_anything() || !scope.notes.is_empty()) {
         let path = reach::enter(session).await?;
         let planned = plans(recovery, session, statements, &scopes, &path).await;
         steps = pinned::leave(session, planned).await?;

@@ -129,8 +129,8 @@ fn supabases_reset_that_loops_over_the_catalog_is_undone() {
 #[test]
 fn a_migration_in_one_message_is_undone_as_a_whole() {
     let migration = r#"
-        CREATE TABLE tags (id serial PRIMARY KEY, post int REFERENCES posts);
-        INSERT INTO tags (post) SELECT post FROM "Tag";
+        CREATE TABLE tags (id serial PRIMARY KEY, author int REFERENCES auth.users);
+        INSERT INTO tags (author) SELECT post FROM "Tag";
         DROP TABLE "Tag";
         ALTER TABLE tags RENAME TO "Tag";
         ALTER TABLE posts ADD title text;
@@ -138,6 +138,35 @@ fn a_migration_in_one_message_is_undone_as_a_whole() {
         ALTER TABLE posts ALTER title SET NOT NULL;
         GRANT SELECT ON "Tag" TO PUBLIC"#;
     undone(json!({}), |gateway| one_at_a_time(gateway, &[migration]));
+}
+
+#[test]
+fn what_broke_other_tools_is_undone_when_only_the_changed_rows_are_saved() {
+    let db = postgres::shared().database(
+        "CREATE TYPE mood AS ENUM ('sad', 'fine');
+         CREATE TABLE parent (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, favourite int, feeling mood,
+                              twice int GENERATED ALWAYS AS (id * 2) STORED);
+         CREATE TABLE child (id int PRIMARY KEY, parent int REFERENCES parent ON DELETE CASCADE);
+         CREATE TABLE grandchild (child int REFERENCES child ON DELETE CASCADE ON UPDATE CASCADE);
+         CREATE TABLE friend (parent int REFERENCES parent ON DELETE SET NULL);
+         INSERT INTO parent (favourite, feeling) VALUES (10, 'sad'), (20, 'fine'), (NULL, NULL);
+         INSERT INTO child VALUES (10, 1), (20, 2);
+         INSERT INTO grandchild VALUES (10), (10), (20), (20); INSERT INTO friend VALUES (1), (NULL), (2);
+         ALTER TABLE parent ADD FOREIGN KEY (favourite) REFERENCES child ON DELETE CASCADE ON UPDATE CASCADE;
+         CREATE TABLE audit (what text);
+         CREATE FUNCTION log() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN INSERT INTO public.audit VALUES (TG_OP); RETURN NULL; END $$;
+         CREATE TRIGGER log AFTER INSERT OR UPDATE OR DELETE ON child FOR EACH ROW EXECUTE FUNCTION log()",
+    );
+    let script = [
+        "DELETE FROM parent WHERE id = 1",
+        "UPDATE child SET id = 21 WHERE id = 20",
+        "DROP TYPE mood CASCADE",
+    ];
+    for role in ["owner", "postgres"] {
+        let gateway = Gateway::setup().start_at(&db.url(role), &db.name);
+        round_trip(&db, &gateway, |gateway| one_at_a_time(gateway, &script));
+    }
 }
 
 #[test]

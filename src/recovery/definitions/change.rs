@@ -78,7 +78,8 @@ impl Change {
         let all = &mut change.objects.definitions;
         let at = all.partition_point(|definition| definition.phase <= Phase::Column);
         all.splice(at..at, definitions);
-        change.objects.added = way.columns.into_iter().map(|(column, _)| column).collect();
+        let added = way.columns.into_iter().filter(|(key, ..)| !replaced.contains(key));
+        change.objects.added = added.map(|(_, column, _)| column).collect();
         change
     }
 

@@ -60,7 +60,7 @@ pub struct Reversals {
     /// What cannot be put back in place.
     pub outgrown: BTreeSet<Key>,
     /// Each with whether the statement gave its rows values of their own, which can be read.
-    pub columns: Vec<(AddedColumn, bool)>,
+    pub columns: Vec<(Key, AddedColumn, bool)>,
 }
 
 impl Traits {
@@ -113,7 +113,8 @@ impl Traits {
                     add(new, new.removal.clone());
                     let filled =
                         new.file != files.get(&new.key).copied() && new.readable == Some(true);
-                    way.columns.extend(new.column.clone().map(|column| (column, filled)));
+                    let column = new.column.clone();
+                    way.columns.extend(column.map(|column| (new.key.clone(), column, filled)));
                 }
             }
         }
