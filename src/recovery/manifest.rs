@@ -68,6 +68,9 @@ pub struct Objects {
     pub restored: Vec<String>,
     #[serde(default)]
     pub removed: Vec<String>,
+    /// The objects that `definitions` alter in place, by their identities in `left`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub amended: Vec<String>,
     /// The columns that `definitions` drop from tables that stay.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub added: Vec<AddedColumn>,

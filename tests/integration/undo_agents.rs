@@ -65,16 +65,17 @@ fn one_at_a_time(gateway: &Gateway, messages: &[&str]) -> Vec<String> {
 }
 
 /// Replays a transaction, with one more approval each time, until it commits.
+/// Gives its last request, whose undo takes the others along.
 fn in_one_transaction(gateway: &Gateway, statements: &[&str]) -> Vec<String> {
     let mut commands: Vec<_> =
         [&["BEGIN"], statements, &["COMMIT"]].concat().into_iter().map(String::from).collect();
-    let mut requests = Vec::new();
+    let mut last = Vec::new();
     loop {
         let output = gateway.psql(AGENT, &commands.iter().map(String::as_str).collect::<Vec<_>>());
-        let Some(held) = output.refusals().into_iter().next() else { return requests };
+        let Some(held) = output.refusals().into_iter().next() else { return last };
         assert_eq!(held.code, "PH001", "{}", held.message);
         gateway.approve(held.approval_id());
-        requests.push(held.approval_id().to_owned());
+        last = vec![held.approval_id().to_owned()];
         // Each command that ran printed one line, and so did the final rollback.
         let at = output.stdout.lines().count() - 1;
         commands[at] = held.with_token(&commands[at]);
@@ -138,6 +139,22 @@ fn a_migration_in_one_message_is_undone_as_a_whole() {
         ALTER TABLE posts ALTER title SET NOT NULL;
         GRANT SELECT ON "Tag" TO PUBLIC"#;
     undone(json!({}), |gateway| one_at_a_time(gateway, &[migration]));
+}
+
+#[test]
+fn a_forced_undo_of_an_added_column_can_itself_be_undone() {
+    let db = postgres::shared().database("CREATE TABLE t AS SELECT 1 n");
+    let (gateway, before) = (Gateway::start(&db), db.dump());
+    let id = one_at_a_time(&gateway, &["ALTER TABLE t ADD a int"]).remove(0);
+    db.sql("UPDATE t SET a = 7");
+    let written = db.dump();
+    assert_ne!(gateway.run(&["undo", &id]).code, Some(0));
+    let forced = gateway.run(&["undo", "--force", &id]);
+    let mut words = forced.ok().split(|c: char| !c.is_alphanumeric() && c != '_');
+    let way_back = words.find(|word| word.starts_with("appr_") && *word != id).unwrap();
+    assert_eq!(db.dump(), before);
+    gateway.run(&["undo", way_back]).ok();
+    assert_eq!(db.dump(), written);
 }
 
 #[test]

@@ -70,6 +70,7 @@ impl Change {
             let rights = old.schema_rights.iter().chain(&new.schema_rights);
             let rights = rights.filter(|right| reversal.creates || right.privilege == "USAGE");
             change.objects.schema_rights.extend(rights.cloned());
+            change.objects.amended.push(new.identity.clone());
             if noted.insert(key.clone()) {
                 change.leave(old, new);
             }
@@ -78,6 +79,7 @@ impl Change {
         let all = &mut change.objects.definitions;
         let at = all.partition_point(|definition| definition.phase <= Phase::Column);
         all.splice(at..at, definitions);
+        change.objects.amended.dedup();
         let added = way.columns.into_iter().filter(|(key, ..)| !replaced.contains(key));
         change.objects.added = added.map(|(_, column, _)| column).collect();
         change

@@ -15,7 +15,7 @@ use crate::recovery::manifest::{
 };
 use crate::recovery::rows::Saver;
 use crate::recovery::storage::Folder;
-use crate::recovery::{Recovery, RecoveryError, UndoError, tables};
+use crate::recovery::{Recovery, RecoveryError, UndoError, lock, tables};
 use crate::store::SnapshotId;
 
 pub struct Safety {
@@ -101,6 +101,15 @@ pub async fn before(work: &mut Work<'_>, step: &Step) -> Result<Option<Before>, 
         oids.extend(find_and_lock(work, &made).await?.iter().map(|table| table.oid));
     }
     let Some(safety) = &work.safety else { return Ok(None) };
+    // The way back from a change in place makes these anew.
+    let amended: Vec<_> = step.dropped.amended.iter().map(String::as_str).collect();
+    let mut altered = Roots::Identities(&amended).relations(work.session).await?;
+    altered.retain(|stored| stored.relation.kind == 'r' && !oids.contains(&stored.oid));
+    if !altered.is_empty() {
+        let names: Vec<_> = altered.iter().map(|stored| stored.relation.name.clone()).collect();
+        work.session.client.batch_execute(&lock::statement(&names, "ACCESS EXCLUSIVE")).await?;
+        oids.extend(altered.iter().map(|stored| stored.oid));
+    }
     // What the undo makes has no key yet, so it is found by comparing everything.
     let mut inventory = Inventory::read(work.session, Roots::Everything).await?;
     tables::mark_borrowed_rights(work.session, &mut inventory).await?;
