@@ -32,7 +32,7 @@ python_is_recent() {
   python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
 }
 
-# need TOOL...: any of cc, curl, jdbc, libclang, node, postgres, python and shellcheck.
+# need TOOL...: any of cc, curl, jdbc, libclang, node, postgres, python, shellcheck and zstd.
 need() {
   local tool apt='' brew='' sudo=''
   for tool in "$@"; do

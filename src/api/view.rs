@@ -10,8 +10,9 @@ use crate::store::{Approval, Entry, Impact, TableImpact};
 pub fn approval(approval: &Approval, reader: &Identity, now: Timestamp) -> Value {
     let request = &approval.request;
     let is_operator = reader.allows(Scope::ApprovalRead) && reader.name != request.agent_id;
+    let is_past_undo = approval.executed_at.is_some() && approval.snapshot_removed;
     let mut impact = impact(&request.impact, is_operator);
-    impact["recoverable"] = request.impact.recoverable.into();
+    impact["recoverable"] = (request.impact.recoverable && !is_past_undo).into();
     // A snapshot is taken with the request and brought up to date at execution.
     let snapshot_id = approval.executed_at.and(request.snapshot_id.as_ref()).or(request.preview());
     let snapshot_at = approval.executed_at.unwrap_or(approval.created_at);
@@ -34,6 +35,7 @@ pub fn approval(approval: &Approval, reader: &Identity, now: Timestamp) -> Value
         "impact": impact,
         "snapshot_id": snapshot_id,
         "snapshot_age_seconds": snapshot_age,
+        "snapshot_removed": snapshot_id.is_some() && approval.snapshot_removed,
         "created_at": time(approval.created_at),
         "expires_at": time(approval.expires_at),
         "decided_by": approval.decided_by,

@@ -37,6 +37,7 @@ impl Approvals {
             approval.execution = Execution::Claimed;
             approval.executed_at = Some(now);
             approval.xid = xid;
+            approval.snapshot_removed = false;
             Some(Event::new("execution.started", "claimed"))
         });
         Ok(matches!(claimed.await?, Transition::Made(_)))

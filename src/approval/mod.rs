@@ -16,6 +16,7 @@ mod decision;
 mod execution;
 mod history;
 mod quarantine;
+mod retention;
 #[cfg(test)]
 mod tests;
 mod transition;

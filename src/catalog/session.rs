@@ -1,10 +1,14 @@
 //! A connection on which pghold runs statements of its own.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use serde::de::DeserializeOwned;
 use tokio_postgres::types::{ToSql, Type};
+
+const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One result row, a value per column.
 pub type Row = Vec<Option<String>>;
@@ -26,6 +30,9 @@ pub fn from_json<T: DeserializeOwned>(rows: &[Row]) -> Result<Vec<T>, SessionErr
 pub trait Session: Send {
     /// `server_version_num`.
     fn server_version(&self) -> u32;
+
+    /// How long a snapshot or an undo waits for a lock.
+    fn lock_timeout(&self) -> Duration;
 
     /// Runs one statement. Every parameter and result column has type `text`.
     async fn query(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Row>, SessionError>;
@@ -83,6 +90,7 @@ impl From<tokio_postgres::Error> for SessionError {
 /// One of pghold's own connections. Whoever uses it as a `Session` opens the transaction.
 pub struct OwnSession {
     pub client: tokio_postgres::Client,
+    pub lock_timeout: Duration,
     server_version: u32,
 }
 
@@ -94,7 +102,8 @@ impl OwnSession {
                 &[],
             )
             .await?;
-        Ok(Self { client, server_version: row.try_get::<_, i32>(0)?.unsigned_abs() })
+        let server_version = row.try_get::<_, i32>(0)?.unsigned_abs();
+        Ok(Self { client, lock_timeout: DEFAULT_LOCK_TIMEOUT, server_version })
     }
 }
 
@@ -115,6 +124,10 @@ impl<'a> tokio_postgres::types::FromSql<'a> for AnyText {
 impl Session for OwnSession {
     fn server_version(&self) -> u32 {
         self.server_version
+    }
+
+    fn lock_timeout(&self) -> Duration {
+        self.lock_timeout
     }
 
     async fn query(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Row>, SessionError> {

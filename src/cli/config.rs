@@ -111,12 +111,14 @@ fn value(node: &Node, flag: &Arg, folder: &Path) -> Result<OsString, String> {
         _ if !flag.get_action().takes_values() => return Ok(node.boolean()?.to_string().into()),
         Some("BOOL") => node.boolean()?.to_string(),
         Some("N") => node.integer(0, u32::MAX.into())?.to_string(),
+        Some("SIZE") if node.text().is_err() => node.integer(1, 1 << 53)?.to_string(),
         _ => node.text()?.to_owned(),
     };
     match kind {
         Some("URL") => drop(Upstream::parse(&text).map_err(|cause| node.error(cause))?),
         Some("POLICY") if policy::built_in(Path::new(&text)).is_some() => {}
-        Some("FILE" | "DIR" | "POLICY") => return Ok(folder.join(text).into()),
+        Some("PLACE") if super::storage::is_url(&text) => {}
+        Some("FILE" | "DIR" | "PLACE" | "POLICY") => return Ok(folder.join(text).into()),
         _ => {
             let alone = Arg::new("value").value_parser(flag.get_value_parser().clone());
             let parsed = Command::new("").arg(alone).try_get_matches_from(["", "--", &text]);

@@ -13,6 +13,7 @@ use crate::{policy, text};
 pub const OPERATOR_TOKEN: &str = "operator-token";
 pub const TOKENS: &str = "tokens.json";
 pub const SNAPSHOTS: &str = "snapshots";
+const SERVER_ID: &str = "server-id";
 const SERVING: &str = "serving.json";
 
 /// What the last `serve` on this folder was given, from which `token create` makes a URL.
@@ -55,11 +56,27 @@ pub fn operator_token(folder: &Path) -> Result<String, String> {
     Ok(token)
 }
 
+/// Reads the name under which this folder's server stores snapshots, making it on first use.
+pub fn server_id(folder: &Path) -> Result<String, String> {
+    let path = folder.join(SERVER_ID);
+    if !path.try_exists().map_err(|e| at(&path, e))? {
+        replace(&path, &format!("{}\n", hex::encode(&random()?[..6])))?;
+    }
+    let id = text::read_file(&path)?.trim().to_owned();
+    if id.is_empty() || !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(at(&path, "expected the hex digits that follow rows- among the snapshots"));
+    }
+    Ok(id)
+}
+
 /// Needs no quoting in a URL or a shell, and has a prefix for secret scanners to find.
 pub fn new_token() -> Result<String, String> {
-    let random = ring::rand::generate::<[u8; 32]>(&ring::rand::SystemRandom::new());
-    let random = random.map_err(|_| "the system has no source of random numbers")?;
-    Ok(format!("pgh_{}", hex::encode(&random.expose()[..24])))
+    Ok(format!("pgh_{}", hex::encode(&random()?[..24])))
+}
+
+fn random() -> Result<[u8; 32], &'static str> {
+    let random = ring::rand::generate(&ring::rand::SystemRandom::new());
+    random.map(|bytes| bytes.expose()).map_err(|_| "the system has no source of random numbers")
 }
 
 /// A new file gets mode 0600. One that exists keeps its owner and mode, so that

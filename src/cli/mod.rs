@@ -6,6 +6,7 @@ mod data_dir;
 mod operator;
 mod reload;
 mod serve;
+mod storage;
 mod token;
 
 use std::io::Write;

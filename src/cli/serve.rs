@@ -19,12 +19,11 @@ use tracing_subscriber::prelude::*;
 
 use super::data_dir::{self, Serving};
 use super::reload::Watched;
-use super::{config, print, shell_word, token};
+use super::{config, print, shell_word, storage, token};
 use crate::approval::Approvals;
 use crate::catalog::Upstream;
 use crate::gate::Gate;
 use crate::policy::{self, Policy, SharedPolicy};
-use crate::recovery::Recovery;
 use crate::{api, wire};
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:6543";
@@ -72,6 +71,8 @@ pub struct Args {
     /// How much to log: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
+    #[command(flatten)]
+    storage: storage::Args,
 }
 
 pub fn run(args: Args) -> Result<ExitCode, String> {
@@ -98,8 +99,7 @@ async fn serve(args: Args) -> Result<(), String> {
     let folder = &args.data_dir;
     // Opening the store locks the folder, so nothing below races with another server.
     let approvals = Approvals::open(folder, policy.clone()).await.map_err(|e| e.to_string())?;
-    let mut recovery =
-        Recovery::open(&folder.join(data_dir::SNAPSHOTS)).map_err(|e| e.to_string())?;
+    let mut recovery = args.storage.open(folder).await?;
     recovery.undo_role = Some(upstream.user().to_owned());
     let operator = data_dir::operator_token(folder)?;
     let tokens_file = args.tokens.clone().unwrap_or_else(|| folder.join(data_dir::TOKENS));
@@ -107,7 +107,8 @@ async fn serve(args: Args) -> Result<(), String> {
     let tokens = Watched::load(tokens_file.clone(), if_absent, move |file, text| {
         Ok(token::parse(file, text)?.with_operator(&operator))
     })?;
-    let gate = Gate::new(upstream, policy, tokens.value.clone(), Arc::new(approvals), recovery);
+    let (approvals, lock_timeout) = (Arc::new(approvals), args.storage.lock_timeout);
+    let gate = Gate::new(upstream, policy, tokens.value.clone(), approvals, recovery, lock_timeout);
     let gate = Arc::new(gate);
     tokens.follow("tokens")?;
 

@@ -33,6 +33,7 @@ mod undo;
 mod wait;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use caller::Caller;
 pub use classify::Verdict;
@@ -56,6 +57,7 @@ pub struct Gate {
     pub tokens: SharedTokens,
     pub approvals: Arc<Approvals>,
     pub recovery: Recovery,
+    pub lock_timeout: Duration,
     shapes: screen::ShapeCache,
     databases: survey::Databases,
     doubts: doubts::Doubts,
@@ -68,6 +70,7 @@ impl Gate {
         tokens: SharedTokens,
         approvals: Arc<Approvals>,
         recovery: Recovery,
+        lock_timeout: Duration,
     ) -> Self {
         Self {
             upstream,
@@ -75,6 +78,7 @@ impl Gate {
             tokens,
             approvals,
             recovery,
+            lock_timeout,
             shapes: screen::ShapeCache::default(),
             databases: survey::Databases::default(),
             doubts: doubts::Doubts::default(),

@@ -33,7 +33,7 @@ pub struct Undone {
 pub enum UndoFailure {
     #[error("no snapshot was taken for this statement, so pghold cannot undo it")]
     NoSnapshot,
-    #[error("the snapshot of {0} has been removed")]
+    #[error("the snapshot of {0} has been removed, as its retention has ended")]
     SnapshotRemoved(String),
     #[error("the statement has not run, or was rolled back, so there is nothing to undo")]
     NotExecuted,
@@ -221,9 +221,11 @@ impl Gate {
                  of the token {agent_id:?}; set one of them to it and try again"
             ))
         })?;
-        upstream.connect(database).await.map_err(|e| {
+        let mut session = upstream.connect(database).await.map_err(|e| {
             UndoFailure::Unreachable(format!("cannot connect to {database:?} on {server}: {e}"))
-        })
+        })?;
+        session.lock_timeout = self.lock_timeout;
+        Ok(session)
     }
 }
 

@@ -1,7 +1,12 @@
 //! How much a snapshot may write, so that asking cannot fill the disk.
+//!
+//! A limit refuses what is new. It never makes room.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::RecoveryError;
+use super::shelf::Shelf;
 
 const MIB: u64 = 1 << 20;
 
@@ -18,50 +23,42 @@ impl Default for SizeLimits {
     }
 }
 
+impl SizeLimits {
+    pub(super) fn check_total(self, bytes: u64) -> Result<(), RecoveryError> {
+        check(bytes, self.max_total_bytes, "all snapshots (max_total_snapshot_bytes)")
+    }
+}
+
 /// The bytes written for one snapshot, against the limits.
 pub struct Budget {
     limits: SizeLimits,
     spent: AtomicU64,
-    /// What all writers of this process have ever written, and its value at `stored`.
-    written: Arc<AtomicU64>,
-    written_at_start: u64,
-    stored: u64,
+    shelf: Arc<Shelf>,
 }
 
 impl Budget {
-    /// `stored` is the size of the store now; `spent` is this snapshot's part of it.
-    pub fn new(limits: SizeLimits, written: Arc<AtomicU64>, stored: u64, spent: u64) -> Self {
-        let written_at_start = written.load(Relaxed);
-        Self { limits, spent: spent.into(), written, written_at_start, stored }
+    /// `spent` is the size of the snapshot so far.
+    pub fn new(limits: SizeLimits, shelf: Arc<Shelf>, spent: u64) -> Self {
+        Self { limits, spent: spent.into(), shelf }
     }
 
-    pub fn spend(&self, bytes: u64) -> Result<(), String> {
-        self.spent.fetch_add(bytes, Relaxed);
-        self.written.fetch_add(bytes, Relaxed);
-        self.check(self.spent.load(Relaxed), 0)
+    /// Counts bytes that were added to a row file.
+    pub fn spend(&self, file: &str, bytes: u64) -> Result<(), RecoveryError> {
+        self.shelf.ledger().grow(file, bytes);
+        self.check(self.spent.fetch_add(bytes, Relaxed) + bytes, 0)
     }
 
     /// Whether a snapshot of this size fits, with `more` bytes still to be written.
-    pub fn check(&self, snapshot: u64, more: u64) -> Result<(), String> {
-        let SizeLimits { max_snapshot_bytes, max_total_bytes } = self.limits;
-        if snapshot > max_snapshot_bytes {
-            return Err(format!(
-                "it would pass the limit of {} for one snapshot",
-                size(max_snapshot_bytes)
-            ));
-        }
-        if self.stored + (self.written.load(Relaxed) - self.written_at_start) + more
-            > max_total_bytes
-        {
-            return Err(format!(
-                "it would pass the limit of {} for all snapshots; remove old ones",
-                size(max_total_bytes)
-            ));
-        }
-        Ok(())
+    pub fn check(&self, snapshot: u64, more: u64) -> Result<(), RecoveryError> {
+        check(snapshot, self.limits.max_snapshot_bytes, "one snapshot (max_snapshot_bytes)")?;
+        self.limits.check_total(self.shelf.ledger().bytes().saturating_add(more))
     }
 }
 
-fn size(bytes: u64) -> String {
-    if bytes >= MIB { format!("{} MiB", bytes / MIB) } else { format!("{bytes} bytes") }
+fn check(bytes: u64, limit: u64, of: &str) -> Result<(), RecoveryError> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    let size = if limit >= MIB { format!("{} MiB", limit / MIB) } else { format!("{limit} bytes") };
+    Err(RecoveryError::Limit(format!("its snapshot would pass the limit of {size} for {of}")))
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::definitions::{Roots, Stored};
-use super::pinned::{self, LOCK_TIMEOUT, RELEASE, SAVEPOINT};
+use super::pinned::{self, RELEASE, SAVEPOINT};
 use super::subject::Subject;
 use super::{RecoveryError, amendment, manifest::Name, reach};
 use crate::catalog::{Session, SessionError};
@@ -73,9 +73,9 @@ async fn acquire(
     let timeout =
         pinned::texts(session, "SELECT pg_catalog.current_setting('lock_timeout')", &[]).await?;
     let restore = format!("SET LOCAL lock_timeout = {}", quote_literal(&timeout.concat()));
-    let locked = session
-        .batch(&[SAVEPOINT, LOCK_TIMEOUT, &statement(tables, mode), &restore, RELEASE])
-        .await;
+    let limit = pinned::lock_timeout(session);
+    let locked =
+        session.batch(&[SAVEPOINT, &limit, &statement(tables, mode), &restore, RELEASE]).await;
     match locked {
         Err(SessionError::Server { code, message }) => {
             let others = if tables.len() > 1 { " and the tables that change with it" } else { "" };

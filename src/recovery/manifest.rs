@@ -1,4 +1,4 @@
-//! What a snapshot holds: the stored format, described in docs/recovery.md.
+//! What a snapshot holds: the stored format, described in docs/snapshots.md.
 //!
 //! A field may be added with a default. Any change that an older pghold would
 //! misread needs a new `FORMAT`.
@@ -12,13 +12,17 @@ use serde::{Deserialize, Serialize};
 use crate::sql::{quote_ident, quote_literal};
 use crate::store::SnapshotId;
 
-const FORMAT: u32 = 1;
+/// Format 1 kept each row file in its snapshot's folder.
+const FORMAT: u32 = 2;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub id: SnapshotId,
     pub state: State,
     pub taken_at: Timestamp,
+    /// The pghold server that wrote it.
+    #[serde(default)]
+    pub server: Option<String>,
     pub steps: Vec<Step>,
 }
 
@@ -242,6 +246,7 @@ pub enum Fate {
 /// Text COPY data, compressed with zstd.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowFile {
+    /// Relative to the snapshot's folder.
     pub file: String,
     pub rows: u64,
     /// The size and digest of the file as stored.
@@ -268,7 +273,7 @@ struct Envelope {
 
 impl Manifest {
     pub fn new(id: &SnapshotId, state: State, steps: Vec<Step>) -> Self {
-        Self { id: id.clone(), state, taken_at: Timestamp::now(), steps }
+        Self { id: id.clone(), state, taken_at: Timestamp::now(), server: None, steps }
     }
 
     pub fn encode(&self) -> serde_json::Result<Vec<u8>> {
@@ -279,9 +284,9 @@ impl Manifest {
     pub fn decode(bytes: &[u8]) -> Result<Self, String> {
         let damaged = |error: serde_json::Error| format!("its manifest is damaged: {error}");
         let envelope: Envelope = serde_json::from_slice(bytes).map_err(damaged)?;
-        if envelope.format != FORMAT {
+        if !(1..=FORMAT).contains(&envelope.format) {
             return Err(format!(
-                "it has format {} and this pghold reads format {FORMAT}; upgrade pghold",
+                "it has format {} and this pghold reads up to format {FORMAT}; upgrade pghold",
                 envelope.format
             ));
         }

@@ -8,6 +8,8 @@ mod amendment;
 mod budget;
 mod contents;
 mod definitions;
+mod ledger;
+mod location;
 mod lock;
 mod manifest;
 mod outcome;
@@ -21,6 +23,7 @@ mod row_file;
 mod rows;
 mod scope;
 mod script;
+mod shelf;
 mod sieve;
 mod storage;
 mod subject;
@@ -28,19 +31,21 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod undo;
+mod upkeep;
 
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
-use object_store::ObjectStore;
 use serde::Serialize;
 
-use self::budget::{Budget, SizeLimits};
+use self::budget::Budget;
+pub use self::budget::SizeLimits;
 pub use self::contents::Contents;
+pub use self::location::{Location, S3Settings};
 pub use self::lock::lock;
 pub use self::progress::Progress;
 pub use self::recording::Recording;
+use self::shelf::Shelf;
 use self::storage::Folder;
 pub use self::subject::{Grain, Subject};
 pub use self::undo::{Copied, Undoing, Wanted};
@@ -48,13 +53,13 @@ use crate::catalog::{Session, SessionError};
 use crate::store::SnapshotId;
 
 pub struct Recovery {
-    store: Arc<dyn ObjectStore>,
+    shelf: Arc<Shelf>,
     pub limits: SizeLimits,
+    /// How long the snapshot of an executed statement is kept.
+    pub retention: Duration,
     /// The role that `undo` will connect as. If it is set, what that role could
     /// not restore is refused before approval.
     pub undo_role: Option<String>,
-    /// All bytes ever written, so that snapshots taken at once share the quota.
-    written: Arc<AtomicU64>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +72,9 @@ pub enum RecoveryError {
     Unforeseen(String),
     #[error("{0}")]
     Storage(String),
+    /// A size limit is in the way. Unlike `Storage`, it is fit to tell an agent.
+    #[error("{0}")]
+    Limit(String),
     #[error(transparent)]
     Session(#[from] SessionError),
 }
@@ -110,9 +118,15 @@ pub struct Saved {
 }
 
 impl Recovery {
-    pub fn open(folder: &Path) -> Result<Self, RecoveryError> {
-        let store = storage::open_local(folder)?;
-        Ok(Self { store, limits: SizeLimits::default(), undo_role: None, written: Arc::default() })
+    /// `server` sets this server's files apart from those of others in the same place.
+    pub fn new(location: Location, server: &str) -> Self {
+        let shelf = Arc::new(Shelf::new(location, server));
+        Self { shelf, limits: SizeLimits::default(), retention: Duration::MAX, undo_role: None }
+    }
+
+    #[cfg(test)]
+    pub fn open(folder: &std::path::Path) -> Result<Self, RecoveryError> {
+        Ok(Self::new(Location::local(folder)?, "test"))
     }
 
     /// Takes and verifies the snapshot that an operator approves against: all
@@ -154,12 +168,12 @@ impl Recovery {
     }
 
     fn folder(&self, id: &SnapshotId) -> Folder {
-        Folder { store: self.store.clone(), id: id.clone() }
+        Folder::new(&self.shelf, id, self.limits)
     }
 
     async fn budget(&self, folder: &Folder, spent: u64) -> Result<Arc<Budget>, RecoveryError> {
-        let stored = folder.store_bytes().await?;
-        Ok(Arc::new(Budget::new(self.limits, self.written.clone(), stored, spent)))
+        folder.lease.shelf.load().await?;
+        Ok(Arc::new(Budget::new(self.limits, self.shelf.clone(), spent)))
     }
 }
 

@@ -8,10 +8,8 @@ use serde::de::DeserializeOwned;
 use super::RecoveryError;
 use crate::catalog::{Session, SessionError};
 
-pub const LOCK_TIMEOUT: &str = "SET LOCAL lock_timeout = '5s'";
-
 /// The same when saving and when restoring, so that rows compare by their text.
-pub const SETTINGS: [&str; 23] = [
+pub const SETTINGS: [&str; 22] = [
     // Unless it is named, pg_temp comes first.
     "SET LOCAL search_path = pg_catalog, pg_temp",
     "SET LOCAL standard_conforming_strings = on",
@@ -38,15 +36,19 @@ pub const SETTINGS: [&str; 23] = [
     "SET LOCAL client_min_messages = error",
     "SET LOCAL statement_timeout = 0",
     "SET LOCAL idle_in_transaction_session_timeout = 0",
-    LOCK_TIMEOUT,
 ];
 
 pub const SAVEPOINT: &str = "SAVEPOINT pghold_recovery";
 pub const RELEASE: &str = "RELEASE pghold_recovery";
 
+pub fn lock_timeout(session: &dyn Session) -> String {
+    format!("SET LOCAL lock_timeout = {}", session.lock_timeout().as_millis())
+}
+
 pub async fn enter(session: &mut dyn Session) -> Result<(), SessionError> {
     let read_only = "SET LOCAL transaction_read_only = on";
-    session.batch(&[&[SAVEPOINT][..], &SETTINGS, &[read_only]].concat()).await
+    let timeout = lock_timeout(session);
+    session.batch(&[&[SAVEPOINT][..], &SETTINGS, &[&timeout, read_only]].concat()).await
 }
 
 /// Rolls back to the savepoint, and passes on the outcome of the work done in it.

@@ -128,6 +128,6 @@ async fn read(
             recording += copies * table.before.as_ref().map_or(0, |file| file.bytes);
         }
     }
-    budget.check(recording, recording).map_err(|e| folder.error(e))?;
+    budget.check(recording, recording)?;
     Ok(steps)
 }

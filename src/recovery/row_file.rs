@@ -2,6 +2,7 @@
 //!
 //! The work runs on a blocking thread behind a short queue, so memory does not
 //! grow with the table. A `RowFile` exists only for data that was read back.
+//! Content that is in the store already is not stored again.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use bytes::{Bytes, BytesMut};
 use object_store::ObjectStoreExt;
 use object_store::buffered::{BufReader, BufWriter};
 use ring::digest::{Context, SHA256};
+use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -78,9 +80,8 @@ impl Writer {
         }
         let Some(worker) = self.worker else { return Ok(None) };
         let _ = worker.queue.send(None).await;
-        let file = join(worker.done).await.map_err(|e| self.folder.error(e))?;
-        verify(&self.folder, &file).await?;
-        Ok(Some(file))
+        let stored = join(worker.done).await;
+        stored.map(Some).map_err(|error| error.downcast().unwrap_or_else(|e| self.folder.error(e)))
     }
 
     /// Returns once nothing of the file is left.
@@ -105,10 +106,8 @@ fn store(
     budget: &Budget,
     mut chunks: mpsc::Receiver<Option<Bytes>>,
 ) -> io::Result<RowFile> {
-    let random = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new())
-        .map_err(|_| io::Error::other("the system has no source of random numbers"))?;
-    let file = format!("{}{SUFFIX}", hex::encode(random.expose()));
-    let mut upload = BufWriter::with_capacity(folder.store.clone(), folder.path(&file), PART)
+    let name = folder.lease.create()?;
+    let mut upload = BufWriter::with_capacity(folder.store.clone(), folder.path(&name), PART)
         .with_max_concurrency(2);
     let mut output = Measured::new(SyncIoBridge::new(&mut upload));
     let mut rows = 0;
@@ -116,22 +115,51 @@ fn store(
         let mut encoder = zstd::Encoder::new(&mut output, ZSTD_LEVEL)?;
         encoder.include_checksum(true)?;
         let mut paid = 0;
+        let mut pay = |written| {
+            let more = written - std::mem::replace(&mut paid, written);
+            budget.spend(&name, more).map_err(io::Error::other)
+        };
         while let Some(chunk) = chunks.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
             rows += count_rows(&chunk);
             encoder.write_all(&chunk)?;
-            let written = encoder.get_ref().bytes;
-            budget
-                .spend(written - std::mem::replace(&mut paid, written))
-                .map_err(io::Error::other)?;
+            pay(encoder.get_ref().bytes)?;
         }
-        budget.spend(encoder.finish()?.bytes - paid).map_err(io::Error::other)
+        pay(encoder.finish()?.bytes)
     };
-    if let Err(error) = compress() {
-        let _ = Handle::current().block_on(upload.abort());
-        return Err(error);
+    let compressed = compress();
+    let sha256 = hex::encode(output.digest.finish());
+    let file = RowFile { file: name, rows, bytes: output.bytes, sha256 };
+    match compressed {
+        Ok(()) => keep(folder, upload, file),
+        Err(error) => {
+            let _ = Handle::current().block_on(upload.abort());
+            Err(error)
+        }
     }
-    output.inner.shutdown()?;
-    Ok(RowFile { file, rows, bytes: output.bytes, sha256: hex::encode(output.digest.finish()) })
+}
+
+/// Completes an upload, unless the store has an intact file with the same content.
+fn keep(folder: &Folder, mut upload: BufWriter, new: RowFile) -> io::Result<RowFile> {
+    let (runtime, lease) = (Handle::current(), &folder.lease);
+    let check = |file: &RowFile| load(folder, file, |_| Ok(()));
+    let twin = lease.twin(&new.sha256).map(|file| RowFile { file, ..new.clone() });
+    if let Some(twin) = &twin
+        && check(twin).is_ok()
+    {
+        let _ = runtime.block_on(upload.abort());
+        lease.forget(&new.file);
+        return Ok(twin.clone());
+    }
+    runtime.block_on(upload.shutdown())?;
+    check(&new).map_err(|e| io::Error::other(format!("{} does not read back: {e}", new.file)))?;
+    lease.shelf.ledger().share(&new.file, &new.sha256);
+    if let Some(twin) = twin {
+        // Earlier snapshots list it, and this is the content that they expect.
+        let (from, to) = (folder.path(&new.file), folder.path(&twin.file));
+        let mended = runtime.block_on(folder.store.copy(&from, &to)).is_ok();
+        tracing::warn!(file = %to, mended, "a row file was missing or damaged");
+    }
+    Ok(new)
 }
 
 /// Gives a file's COPY data. The data counts only once `next` has returned `None`.
@@ -146,7 +174,9 @@ impl Reader {
     pub fn open(folder: &Folder, file: &RowFile) -> Self {
         let (queue, chunks) = mpsc::channel(QUEUE);
         let (source, expected) = (folder.clone(), file.clone());
-        let done = Some(spawn_blocking(move || load(&source, &expected, &queue)));
+        let send =
+            move |chunk| Ok(queue.blocking_send(chunk).map_err(|_| io::ErrorKind::Interrupted)?);
+        let done = Some(spawn_blocking(move || load(&source, &expected, send)));
         Self { folder: folder.clone(), file: file.file.clone(), chunks, done }
     }
 
@@ -160,9 +190,14 @@ impl Reader {
     }
 }
 
-fn load(folder: &Folder, expected: &RowFile, queue: &mpsc::Sender<Bytes>) -> io::Result<()> {
+fn load(
+    folder: &Folder,
+    expected: &RowFile,
+    mut take: impl FnMut(Bytes) -> io::Result<()>,
+) -> io::Result<()> {
     let meta = Handle::current().block_on(folder.store.head(&folder.path(&expected.file)))?;
-    let mut input = Measured::new(SyncIoBridge::new(BufReader::new(folder.store.clone(), &meta)));
+    let source = BufReader::with_capacity(folder.store.clone(), &meta, PART);
+    let mut input = Measured::new(SyncIoBridge::new(source));
     let mut decoder = zstd::Decoder::new(&mut input)?;
     let mut rows = 0;
     loop {
@@ -171,18 +206,12 @@ fn load(folder: &Folder, expected: &RowFile, queue: &mpsc::Sender<Bytes>) -> io:
             break;
         }
         rows += count_rows(&chunk);
-        queue.blocking_send(chunk.into()).map_err(|_| io::ErrorKind::Interrupted)?;
+        take(chunk.into())?;
     }
     drop(decoder);
     if hex::encode(input.digest.finish()) != expected.sha256 || rows != expected.rows {
         return Err(io::Error::other("the checksum does not match"));
     }
-    Ok(())
-}
-
-pub async fn verify(folder: &Folder, file: &RowFile) -> Result<(), RecoveryError> {
-    let mut reader = Reader::open(folder, file);
-    while reader.next().await?.is_some() {}
     Ok(())
 }
 

@@ -1,64 +1,57 @@
-//! Snapshots in an object store: a folder for each, named by its ID.
+//! One snapshot in storage: a folder named by its ID.
 //!
-//! A snapshot is what its manifest lists. Row files get fresh names and the
-//! manifest is written last, so a reader sees the old snapshot or the new one.
+//! A snapshot is what its manifest lists. Row files never change and the
+//! manifest is written after them, so a reader sees the old snapshot or the new one.
 
-use std::collections::HashSet;
-use std::fs::{DirBuilder, File, Permissions};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 
+use super::budget::SizeLimits;
+use super::ledger::Entry;
 use super::manifest::Manifest;
-use super::{RecoveryError, row_file, script};
+use super::shelf::{Lease, MANIFEST, SCRIPT, Shelf, shared_path};
+use super::{RecoveryError, script};
 use crate::store::SnapshotId;
 
-const MANIFEST: &str = "manifest.json";
-const SCRIPT: &str = "restore.sql";
-
-pub fn open_local(folder: &std::path::Path) -> Result<Arc<dyn ObjectStore>, RecoveryError> {
-    let open = || -> std::io::Result<_> {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        std::fs::set_permissions(folder, Permissions::from_mode(0o700))?;
-        File::open(folder.join(".."))?.sync_all()?;
-        Ok(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true).with_automatic_cleanup(true))
-    };
-    match open() {
-        Ok(store) => Ok(Arc::new(store)),
-        Err(error) => Err(RecoveryError::Storage(format!(
-            "cannot keep snapshots in {}: {error}",
-            folder.display()
-        ))),
-    }
-}
-
-/// The folder of one snapshot.
+/// The row files written through it, or its clones, last as long as it does,
+/// or until `tidy`. After that only those that a manifest lists remain.
 #[derive(Clone)]
 pub struct Folder {
     pub store: Arc<dyn ObjectStore>,
     pub id: SnapshotId,
+    pub lease: Arc<Lease>,
+    limits: SizeLimits,
 }
 
 impl Folder {
+    pub fn new(shelf: &Arc<Shelf>, id: &SnapshotId, limits: SizeLimits) -> Self {
+        let lease = Arc::new(Lease::new(shelf, id));
+        Self { store: shelf.location.store.clone(), id: id.clone(), lease, limits }
+    }
+
+    fn shelf(&self) -> &Shelf {
+        &self.lease.shelf
+    }
+
     pub fn path(&self, file: &str) -> Path {
-        Path::from(self.id.as_str()).join(file)
+        if file.starts_with("../") {
+            shared_path(file)
+        } else {
+            Path::from(self.id.as_str()).join(file)
+        }
     }
 
     pub fn error(&self, what: impl std::fmt::Display) -> RecoveryError {
-        RecoveryError::Storage(format!("snapshot {}: {what}", self.id))
+        let text = format!("snapshot {}: {what}", self.id);
+        RecoveryError::Storage(self.shelf().location.redact(&text))
     }
 
     pub async fn get(&self, file: &str) -> Result<Option<Bytes>, RecoveryError> {
-        match async { self.store.get(&self.path(file)).await?.bytes().await }.await {
-            Ok(bytes) => Ok(Some(bytes)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(self.error(error)),
-        }
+        self.shelf().get(&self.path(file)).await.map_err(|e| self.error(e))
     }
 
     pub async fn put(&self, file: &str, content: Vec<u8>) -> Result<(), RecoveryError> {
@@ -83,47 +76,60 @@ impl Folder {
         Ok(manifest)
     }
 
-    /// Makes `manifest` the snapshot, reads it back, and removes the files of the one before.
+    /// Makes `manifest` the snapshot, reads it back, and gives up the files of the one before.
     pub async fn publish(&self, manifest: &Manifest) -> Result<(), RecoveryError> {
-        self.put(SCRIPT, script::render(manifest).into_bytes()).await?;
-        self.put(MANIFEST, manifest.encode().map_err(|e| self.error(e))?).await?;
-        self.sweep(Some(&self.manifest().await?)).await
-    }
-
-    /// Removes the row files that an unfinished recording left.
-    pub async fn tidy(&self) -> Result<(), RecoveryError> {
-        let stored = self.get(MANIFEST).await?;
-        self.sweep(stored.and_then(|bytes| Manifest::decode(&bytes).ok()).as_ref()).await
-    }
-
-    async fn sweep(&self, keep: Option<&Manifest>) -> Result<(), RecoveryError> {
-        let listed: HashSet<_> =
-            keep.into_iter().flat_map(Manifest::files).map(|f| f.file.as_str()).collect();
-        self.delete(|file| file.ends_with(row_file::SUFFIX) && !listed.contains(file)).await
-    }
-
-    pub async fn remove(&self) -> Result<(), RecoveryError> {
-        self.delete(|file| file == MANIFEST).await?;
-        self.delete(|_| true).await
-    }
-
-    async fn delete(&self, chosen: impl Fn(&str) -> bool) -> Result<(), RecoveryError> {
-        let listing = self.store.list(Some(&Path::from(self.id.as_str())));
-        let files: Vec<ObjectMeta> = listing.try_collect().await.map_err(|e| self.error(e))?;
-        for file in files {
-            if file.location.filename().is_some_and(&chosen) {
-                match self.store.delete(&file.location).await {
-                    Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
-                    Err(error) => return Err(self.error(error)),
-                }
-            }
+        let shelf = self.shelf();
+        shelf.load().await?;
+        let signed = Manifest { server: Some(shelf.server.clone()), ..manifest.clone() };
+        let encoded = signed.encode().map_err(|e| self.error(e))?;
+        let script = script::render(manifest).into_bytes();
+        let entry = Entry::of(manifest, (encoded.len() + script.len()) as u64);
+        self.reserve(entry.clone())?;
+        self.put(MANIFEST, encoded.clone()).await?;
+        self.put(SCRIPT, script).await?;
+        if self.get(MANIFEST).await?.is_none_or(|stored| stored != encoded) {
+            return Err(self.error("its manifest is damaged: it does not read back as written"));
         }
+        shelf.ledger().put(&self.id, entry);
+        self.tidy().await
+    }
+
+    /// A write that fails may have happened, so until it is read back both manifests count.
+    fn reserve(&self, mut entry: Entry) -> Result<(), RecoveryError> {
+        let mut ledger = self.shelf().ledger();
+        let earlier = ledger.snapshot(&self.id);
+        entry.files.extend(earlier.iter().flat_map(|earlier| earlier.files.iter().cloned()));
+        let more = entry.bytes.saturating_sub(earlier.map_or(0, |earlier| earlier.bytes));
+        self.limits.check_total(ledger.bytes() + more)?;
+        ledger.put(&self.id, entry);
         Ok(())
     }
 
-    /// The size of all snapshots together.
-    pub async fn store_bytes(&self) -> Result<u64, RecoveryError> {
-        let sum = self.store.list(None).try_fold(0, |sum, file| async move { Ok(sum + file.size) });
-        sum.await.map_err(|e| self.error(e))
+    /// Removes the row files that were written and not published.
+    pub async fn tidy(&self) -> Result<(), RecoveryError> {
+        self.shelf().load().await?;
+        self.lease.release();
+        // They stay garbage, for housekeeping to try again and report.
+        let _ = self.shelf().collect().await;
+        Ok(())
+    }
+
+    pub async fn remove(&self) -> Result<(), RecoveryError> {
+        self.tidy().await?;
+        let location = &self.shelf().location;
+        let listing = self.store.list(Some(&Path::from(self.id.as_str())));
+        let mut files: Vec<ObjectMeta> = listing.try_collect().await.map_err(|e| self.error(e))?;
+        // The manifest goes before the records of undos, without which it could be undone again.
+        files.sort_by_key(|file| match file.location.filename() {
+            Some(SCRIPT) => 0,
+            Some(MANIFEST) => 1,
+            _ => 2,
+        });
+        for file in files {
+            location.delete(&file.location).await.map_err(|e| self.error(e))?;
+        }
+        location.remove_folder(self.id.as_str()).await.map_err(|e| self.error(e))?;
+        self.shelf().ledger().remove(&self.id);
+        self.tidy().await
     }
 }

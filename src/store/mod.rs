@@ -76,6 +76,9 @@ pub trait Store: Send + Sync {
     /// The approvals that have an [`Approval::unneeded_snapshot`].
     async fn unneeded_snapshots(&self) -> Result<Vec<SnapshotId>, StoreError>;
 
+    /// The approvals made before `cutoff` that have run and still have their snapshots.
+    async fn undoable_before(&self, cutoff: Timestamp) -> Result<Vec<ApprovalId>, StoreError>;
+
     /// Marked each time an approval is replaced.
     fn changes(&self) -> watch::Receiver<()>;
 

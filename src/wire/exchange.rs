@@ -117,6 +117,10 @@ impl Session for Link {
         self.machine.settings.server_version()
     }
 
+    fn lock_timeout(&self) -> std::time::Duration {
+        self.lock_timeout
+    }
+
     async fn query(&mut self, sql: &str, params: &[&str]) -> Result<Vec<Row>, SessionError> {
         let text = |value: &&str| {
             Ok(Parameter { type_oid: TEXT_OID, binary: false, value: Some(self.spell(value)?) })

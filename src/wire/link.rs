@@ -58,6 +58,7 @@ pub struct Link {
     pub server: Side,
     pub machine: Machine,
     pub screen: Screen,
+    pub lock_timeout: std::time::Duration,
     /// When the last input came.
     pub now: Timestamp,
     /// Output for the client is kept back, and from this offset may yet be retracted.

@@ -185,6 +185,7 @@ impl Admitted {
             client: Side::new(client.stream, client.input[..].into()),
             server: Side::new(self.server.stream, self.server.input[..].into()),
             machine: self.machine,
+            lock_timeout: self.caller.gate.lock_timeout,
             screen: Screen::new(self.caller, escort.watch()),
             withheld: None,
             now: Timestamp::now(),

@@ -66,6 +66,7 @@ async fn a_remote_client_without_tls_never_sends_a_password_and_is_never_trusted
         Arc::new(ArcSwap::from_pointee(tokens)),
         Arc::new(Approvals::open(folder.path(), policy).await.unwrap()),
         Recovery::open(&folder.path().join("snapshots")).unwrap(),
+        std::time::Duration::from_secs(5),
     ));
     let [door, lenient] = [false, true].map(|allow_cleartext_passwords| {
         Arc::new(Door {

@@ -23,12 +23,14 @@ pub fn token(name: &str) -> String {
     format!("secret-of-{name}")
 }
 
-/// The binary, with none of the caller's `PGHOLD_*` variables.
+/// The binary, with none of the caller's `PGHOLD_*` and `AWS_*` variables, and no proxy.
 pub fn pghold() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pghold"));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("PGHOLD_")) {
+    let is_setting = |name: &str| name.starts_with("PGHOLD_") || name.starts_with("AWS_");
+    for (name, _) in std::env::vars().filter(|(name, _)| is_setting(name)) {
         command.env_remove(name);
     }
+    command.env("NO_PROXY", "*");
     command
 }
 

@@ -11,7 +11,7 @@ use crate::postgres::{self, Cluster};
 const NOWHERE: &str = "postgres://user:hunter2@/db?host=/nonexistent";
 
 /// What `serve` says on refusing to start in a folder with these files.
-fn refused(files: &[(&str, &str)], flags: &[&str]) -> String {
+pub fn refused(files: &[(&str, &str)], flags: &[&str]) -> String {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in files {
         std::fs::write(folder.path().join(name), text).unwrap();

@@ -3,11 +3,13 @@
 mod amendments;
 mod conflicts;
 mod drops;
+mod failing_store;
 mod objects;
 mod refusals;
 mod rights;
 mod rows;
 mod sessions;
+mod sharing;
 mod storage;
 
 use std::path::PathBuf;

@@ -15,7 +15,7 @@ use tokio_postgres::SimpleQueryMessage;
 use super::safety::Safety;
 use crate::catalog::OwnSession;
 use crate::recovery::manifest::{Definition, Objects, Phase, RowFile};
-use crate::recovery::pinned::{SETTINGS, ask_one, texts};
+use crate::recovery::pinned::{SETTINGS, ask_one, lock_timeout, texts};
 use crate::recovery::row_file::Reader;
 use crate::recovery::storage::Folder;
 use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions};
@@ -48,7 +48,7 @@ impl<'a> Work<'a> {
             role: String,
             database: String,
         }
-        session.client.batch_execute(&settings()).await?;
+        session.client.batch_execute(&settings(session)).await?;
         let Who { role, database } =
             ask_one(session, "SELECT current_user AS role, current_database() AS database", &[])
                 .await?;
@@ -104,7 +104,7 @@ impl<'a> Work<'a> {
         let messages = self
             .session
             .client
-            .simple_query(&format!("{call};\nCLOSE ALL; {}", settings()))
+            .simple_query(&format!("{call};\nCLOSE ALL; {}", settings(self.session)))
             .await?;
         Ok(messages.iter().find_map(|message| match message {
             SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
@@ -138,8 +138,12 @@ impl<'a> Work<'a> {
     }
 }
 
-fn settings() -> String {
-    format!("SET LOCAL client_encoding = 'UTF8'; {}", SETTINGS.join("; "))
+fn settings(session: &OwnSession) -> String {
+    format!(
+        "SET LOCAL client_encoding = 'UTF8'; {}; {}",
+        SETTINGS.join("; "),
+        lock_timeout(session)
+    )
 }
 
 /// An error that says the data or the schema no longer fits is a conflict.

@@ -177,6 +177,12 @@ impl Store for Sqlite {
         run(&self.reader, move |db| approvals::ids(db, sql, [])).await
     }
 
+    async fn undoable_before(&self, cutoff: Timestamp) -> Result<Vec<ApprovalId>, StoreError> {
+        let sql = "SELECT id FROM approvals WHERE created_at < ?
+                   AND status = 'approved' AND due_at IS NULL AND closed_at IS NULL";
+        run(&self.reader, move |db| approvals::ids(db, sql, [nanos(cutoff)])).await
+    }
+
     fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }

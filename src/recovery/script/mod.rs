@@ -1,9 +1,14 @@
 //! `restore.sql`: a snapshot as a psql script, for the day when pghold is not there.
 //!
 //! pghold never reads it. It makes dropped objects again, and loads the rows of
-//! changed tables beside them, since merging them takes judgement.
+//! changed tables beside them. Merging those takes judgement, so it must be asked for.
 
-use super::manifest::{Definition, Fate, Manifest, Name, Phase, RowFile, Shape, Step};
+mod merge;
+
+use self::merge::Sides;
+use super::manifest::{
+    Definition, Fate, Manifest, Name, Phase, RowFile, Shape, State, Step, Table,
+};
 use super::pinned::SETTINGS;
 use crate::sql::{quote_ident, quote_literal};
 
@@ -13,6 +18,7 @@ pub fn render(manifest: &Manifest) -> String {
             "-- Snapshot {}. Run in this folder: psql DATABASE_URL -f restore.sql",
             manifest.id
         ),
+        "-- With -v merge=1 it also puts changed rows back into their tables.".into(),
         r"\set ON_ERROR_STOP on".into(),
         r"\encoding UTF8".into(),
         "BEGIN;".into(),
@@ -24,26 +30,38 @@ pub fn render(manifest: &Manifest) -> String {
         let removals = step.dropped.removals().flat_map(|(_, sql)| sql.split(['\n', '\r']));
         lines.extend(removals.map(|line| format!("-- First: {line}")));
         lines.extend(step.dropped.phases(..=Phase::Column).map(define));
-        for table in step.tables.iter().filter(|table| table.fate != Fate::Made) {
-            let mut shape = table.shape.clone();
+        let mut changed = Vec::new();
+        for Table { shape, fate, before, after, partial, .. } in &step.tables {
             lines.push(set_role(Some(&shape.owner)));
-            if table.fate != Fate::Dropped {
-                shape.name = Name { name: copy_name(&shape.name.name, index + 1), ..shape.name };
-                let columns = shape
-                    .columns
-                    .iter()
-                    .map(|c| format!("{} {}", quote_ident(&c.name), c.type_name));
-                let columns: Vec<_> = columns.collect();
-                lines.push(format!(
-                    "CREATE TABLE {} ({});",
-                    shape.name.quoted(),
-                    columns.join(", ")
-                ));
+            let mut beside = |side, rows: &Option<RowFile>| {
+                let name = copy_name(&shape.name, side, index + 1);
+                let copy = Shape { name, ..shape.clone() };
+                lines.extend(partial.then(|| "-- Only the rows that changed:".into()));
+                lines.push(create(&copy));
+                lines.extend(rows.as_ref().map(|file| load(step, &copy, file)));
+                copy.name.quoted()
+            };
+            match fate {
+                Fate::Changed if manifest.state == State::Recorded => {
+                    let (before, after) = (beside("before", before), beside("after", after));
+                    changed.push(Sides { table: shape, before, after });
+                }
+                Fate::Changed | Fate::Kept => drop(beside("before", before)),
+                Fate::Dropped => lines.extend(before.as_ref().map(|file| load(step, shape, file))),
+                Fate::Made => {}
             }
-            lines.extend(table.before.as_ref().map(|file| load(step, &shape, file)));
         }
         lines.extend(step.dropped.phases(Phase::Check..).map(define));
         lines.push(set_role(None));
+        if !changed.is_empty() {
+            // The tables' triggers fire, and expect the usual search_path.
+            lines.extend([r"\if :{?merge}", "SET LOCAL search_path TO DEFAULT;"].map(String::from));
+            lines.extend([
+                merge::statement(&changed),
+                format!("{};", SETTINGS[0]),
+                r"\endif".into(),
+            ]);
+        }
         for sequence in
             step.sequences.iter().filter(|s| step.dropped.created.iter().any(|r| r.name == s.name))
         {
@@ -59,10 +77,15 @@ pub fn render(manifest: &Manifest) -> String {
 }
 
 /// Postgres cuts a name at 63 bytes, and the suffix must survive.
-fn copy_name(table: &str, statement: usize) -> String {
+fn copy_name(table: &Name, side: &str, statement: usize) -> Name {
     let stem: String =
-        table.char_indices().take_while(|(at, _)| *at < 48).map(|(_, c)| c).collect();
-    format!("{stem}_before_{statement}")
+        table.name.char_indices().take_while(|(at, _)| *at < 48).map(|(_, c)| c).collect();
+    Name { schema: table.schema.clone(), name: format!("{stem}_{side}_{statement}") }
+}
+
+fn create(table: &Shape) -> String {
+    let columns = table.columns.iter().map(|c| format!("{} {}", quote_ident(&c.name), c.type_name));
+    format!("CREATE TABLE {} ({});", table.name.quoted(), columns.collect::<Vec<_>>().join(", "))
 }
 
 fn define(definition: &Definition) -> String {

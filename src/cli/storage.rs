@@ -1,0 +1,133 @@
+//! The settings of `serve` that say where snapshots go, and how large and old they may get.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::data_dir;
+use crate::recovery::{Location, Recovery, S3Settings, SizeLimits};
+
+#[derive(clap::Args)]
+#[group(id = "snapshot-settings")]
+#[command(next_help_heading = "Snapshots")]
+pub struct Args {
+    /// A folder, or s3://bucket/prefix [default: snapshots in the data folder]
+    #[arg(long, value_name = "PLACE")]
+    snapshots: Option<PathBuf>,
+    /// The most that one snapshot may hold, after compression
+    #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = size)]
+    max_snapshot_bytes: u64,
+    /// The most that all snapshots together may take
+    #[arg(long, value_name = "SIZE", default_value = "20GiB", value_parser = size)]
+    max_total_snapshot_bytes: u64,
+    /// How long a statement can be undone
+    #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
+    snapshot_retention: Duration,
+    /// How long a snapshot or an undo waits for a table's lock
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = lock_timeout)]
+    pub lock_timeout: Duration,
+    /// A server other than Amazon's: https://host:port
+    #[arg(long, value_name = "ENDPOINT")]
+    s3_endpoint: Option<String>,
+    /// The bucket's region [default: us-east-1]
+    #[arg(long, value_name = "REGION")]
+    s3_region: Option<String>,
+    /// The ID of the access key
+    #[arg(long, value_name = "KEY")]
+    s3_access_key_id: Option<String>,
+    /// Its secret; give it by variable or file
+    #[arg(long, value_name = "KEY")]
+    s3_secret_access_key: Option<String>,
+    /// Without keys, use the role of the instance, task or pod
+    #[arg(long)]
+    s3_use_role: bool,
+    /// Let snapshots cross a network without TLS
+    #[arg(long)]
+    s3_allow_http: bool,
+}
+
+impl Args {
+    /// Opens the store, and proves that it works.
+    pub async fn open(&self, data: &Path) -> Result<Recovery, String> {
+        let place = self.snapshots.clone().unwrap_or_else(|| data.join(data_dir::SNAPSHOTS));
+        let location = match place.to_str().filter(|place| is_url(place)) {
+            Some(url) => Location::s3(url, &self.s3())?,
+            None => Location::local(&place).map_err(|e| e.to_string())?,
+        };
+        let mut recovery = Recovery::new(location, &data_dir::server_id(data)?);
+        recovery.retention = self.snapshot_retention;
+        recovery.limits = SizeLimits {
+            max_snapshot_bytes: self.max_snapshot_bytes,
+            max_total_bytes: self.max_total_snapshot_bytes,
+        };
+        recovery.probe().await.map_err(|cause| format!("cannot keep snapshots in {cause}"))?;
+        Ok(recovery)
+    }
+
+    fn s3(&self) -> S3Settings {
+        S3Settings {
+            endpoint: self.s3_endpoint.clone(),
+            region: self.s3_region.clone(),
+            access_key_id: self.s3_access_key_id.clone(),
+            secret_access_key: self.s3_secret_access_key.clone(),
+            use_role: self.s3_use_role,
+            allow_http: self.s3_allow_http,
+        }
+    }
+}
+
+/// A mistyped URL must not become a folder's name.
+pub fn is_url(place: &str) -> bool {
+    place.contains("://") || place.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("s3:"))
+}
+
+fn size(text: &str) -> Result<u64, &'static str> {
+    let decimal = [("kb", 1000), ("mb", 1_000_000), ("gb", 1_000_000_000), ("tb", 10_u64.pow(12))];
+    let binary = [("kib", 1 << 10), ("mib", 1 << 20), ("gib", 1 << 30), ("tib", 1 << 40)];
+    quantity(text, &[&[("", 1), ("b", 1)][..], &decimal, &binary].concat())
+        .ok_or("expected a whole number above zero, of bytes or with a unit: 500MB, 2GiB")
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let units = [
+        ("ms", 1),
+        ("s", 1000),
+        ("m", 60_000),
+        ("min", 60_000),
+        ("h", 3_600_000),
+        ("d", 86_400_000),
+    ];
+    let milliseconds = quantity(text, &units);
+    milliseconds
+        .map(Duration::from_millis)
+        .ok_or("expected a whole number above zero and a unit: 500ms, 5s, 10m, 12h, 7d")
+}
+
+fn lock_timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = duration(text)?;
+    i32::try_from(timeout.as_millis()).map(|_| timeout).map_err(|_| "Postgres waits 24d at most")
+}
+
+fn quantity(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
+    number.parse::<u64>().ok()?.checked_mul(*factor).filter(|value| *value > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_durations_are_whole_positive_and_in_range() {
+        assert_eq!(["1234", "5 MB", "2gib"].map(size), [Ok(1234), Ok(5_000_000), Ok(1 << 31)]);
+        assert_eq!(duration("7d"), Ok(Duration::from_secs(604_800)));
+        assert_eq!(lock_timeout("250ms"), Ok(Duration::from_millis(250)));
+        for text in ["", "0", "-1", "1.5GB", "GB", "2 G", "99999999999TiB", "é"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+        for text in ["7", "0s", "1w", "25d"] {
+            assert!(lock_timeout(text).is_err(), "{text}");
+        }
+    }
+}

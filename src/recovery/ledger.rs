@@ -1,0 +1,119 @@
+//! What is in storage and what needs it, kept in memory so that nothing lists the store twice.
+//!
+//! A row file lives while a manifest lists it or a writer holds it. Its name is
+//! never used again, so once it is garbage it can be deleted at any later time.
+
+use std::collections::{HashMap, HashSet};
+
+use jiff::Timestamp;
+
+use super::manifest::State;
+use crate::store::SnapshotId;
+
+#[derive(Default)]
+pub struct Ledger {
+    files: HashMap<String, File>,
+    by_digest: HashMap<String, String>,
+    snapshots: HashMap<SnapshotId, Entry>,
+    /// Row files that nothing needs, with their sizes. They count until they are deleted.
+    garbage: HashMap<String, u64>,
+    bytes: u64,
+}
+
+#[derive(Default)]
+struct File {
+    bytes: u64,
+    sha256: Option<String>,
+    users: usize,
+}
+
+/// One snapshot's folder.
+#[derive(Clone)]
+pub struct Entry {
+    /// `None` if the manifest cannot be read.
+    pub state: Option<State>,
+    pub written_at: Timestamp,
+    /// Without the shared row files.
+    pub bytes: u64,
+    pub files: HashSet<String>,
+}
+
+impl Ledger {
+    /// The size of all that is stored or being written.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Enters a row file, held once by the caller.
+    pub fn add(&mut self, name: &str, bytes: u64) {
+        self.files.insert(name.to_owned(), File { bytes, sha256: None, users: 1 });
+        self.bytes += bytes;
+    }
+
+    pub fn grow(&mut self, name: &str, bytes: u64) {
+        if let Some(file) = self.files.get_mut(name) {
+            file.bytes += bytes;
+            self.bytes += bytes;
+        }
+    }
+
+    /// Offers a complete file to later writers of the same content.
+    pub fn share(&mut self, name: &str, sha256: &str) {
+        if let Some(file) = self.files.get_mut(name) {
+            file.sha256 = Some(sha256.to_owned());
+            self.by_digest.insert(sha256.to_owned(), name.to_owned());
+        }
+    }
+
+    /// Holds the file with this content, if there is one.
+    pub fn hold(&mut self, sha256: &str) -> Option<String> {
+        let name = self.by_digest.get(sha256)?;
+        self.files.get_mut(name)?.users += 1;
+        Some(name.clone())
+    }
+
+    pub fn release(&mut self, name: &str) {
+        let Some(file) = self.files.get_mut(name) else { return };
+        file.users -= 1;
+        if file.users == 0
+            && let Some(File { bytes, sha256, .. }) = self.files.remove(name)
+        {
+            if let Some(sha256) =
+                sha256.filter(|sha256| self.by_digest.get(sha256).is_some_and(|n| n == name))
+            {
+                self.by_digest.remove(&sha256);
+            }
+            self.garbage.insert(name.to_owned(), bytes);
+        }
+    }
+
+    pub fn snapshot(&self, id: &SnapshotId) -> Option<&Entry> {
+        self.snapshots.get(id)
+    }
+
+    pub fn snapshots(&self) -> impl Iterator<Item = (&SnapshotId, &Entry)> {
+        self.snapshots.iter()
+    }
+
+    pub fn put(&mut self, id: &SnapshotId, mut entry: Entry) {
+        entry.files.retain(|name| self.files.get_mut(name).map(|file| file.users += 1).is_some());
+        self.bytes += entry.bytes;
+        self.remove(id);
+        self.snapshots.insert(id.clone(), entry);
+    }
+
+    pub fn remove(&mut self, id: &SnapshotId) {
+        if let Some(entry) = self.snapshots.remove(id) {
+            self.bytes -= entry.bytes;
+            entry.files.iter().for_each(|name| self.release(name));
+        }
+    }
+
+    pub fn garbage(&self) -> Vec<String> {
+        self.garbage.keys().cloned().collect()
+    }
+
+    pub fn deleted(&mut self, name: &str) {
+        self.bytes -= self.garbage.remove(name).unwrap_or(0);
+    }
+}

@@ -1,0 +1,104 @@
+//! A local folder that only pghold's user can enter.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use object_store::local::LocalFileSystem;
+
+use super::Location;
+use crate::recovery::RecoveryError;
+use crate::recovery::shelf::POOL_PREFIX;
+use crate::store::SnapshotId;
+
+/// A newer draft of a manifest may be another server's, and about to be renamed.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
+
+impl Location {
+    pub fn local(folder: &Path) -> Result<Self, RecoveryError> {
+        let name = folder.display().to_string();
+        let store = open(folder)
+            .map_err(|e| RecoveryError::Storage(format!("cannot keep snapshots in {name}: {e}")))?;
+        Ok(Self { store: Arc::new(store), name, root: Some(folder.into()), secrets: Vec::new() })
+    }
+
+    /// Removes a folder whose files are deleted, with any drafts in it.
+    pub(in crate::recovery) async fn remove_folder(&self, name: &str) -> object_store::Result<()> {
+        let name = name.to_owned();
+        self.on_disk(move |root| unless_missing(fs::remove_dir_all(root.join(name)))).await
+    }
+
+    /// object_store writes to `NAME#1` and renames it, and lists no such file that a crash leaves.
+    pub(in crate::recovery) async fn remove_drafts(&self, pool: &str) -> object_store::Result<()> {
+        let pool = pool.to_owned();
+        self.on_disk(move |root| {
+            for folder in fs::read_dir(root)? {
+                let folder = folder?;
+                let name = folder.file_name().to_string_lossy().into_owned();
+                if name == pool {
+                    remove_drafts(&folder.path())?;
+                } else if SnapshotId::try_from(name).is_ok() {
+                    unless_missing(clear_if_abandoned(&folder.path()))?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn on_disk(
+        &self,
+        work: impl FnOnce(&Path) -> io::Result<()> + Send + 'static,
+    ) -> object_store::Result<()> {
+        let Some(root) = self.root.clone() else { return Ok(()) };
+        let done = tokio::task::spawn_blocking(move || work(&root)).await?;
+        done.map_err(|e| object_store::Error::Generic { store: "folder", source: e.into() })
+    }
+}
+
+fn open(folder: &Path) -> io::Result<LocalFileSystem> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    if folder.metadata()?.permissions().mode() & 0o7777 != 0o700 {
+        // Closing a folder such as /tmp to everyone else would do harm.
+        for entry in fs::read_dir(folder)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            let known = name.starts_with(POOL_PREFIX) || name == "lost+found";
+            if !known && SnapshotId::try_from(name).is_err() {
+                let why =
+                    "it holds other files, and its mode is not 0700; name a folder of its own";
+                return Err(io::Error::other(why));
+            }
+        }
+        fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+    }
+    File::open(folder.join(".."))?.sync_all()?;
+    Ok(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true))
+}
+
+fn clear_if_abandoned(folder: &Path) -> io::Result<()> {
+    if folder.metadata()?.modified()?.elapsed().is_ok_and(|age| age > ABANDONED_AFTER) {
+        remove_drafts(folder)?;
+        // Fails, as it should, unless the drafts were all that it held.
+        let _ = fs::remove_dir(folder);
+    }
+    Ok(())
+}
+
+fn remove_drafts(folder: &Path) -> io::Result<()> {
+    for file in fs::read_dir(folder)? {
+        let file = file?;
+        let name = file.file_name().to_string_lossy().into_owned();
+        if name.rsplit_once('#').is_some_and(|(_, number)| number.parse::<u32>().is_ok()) {
+            fs::remove_file(file.path())?;
+        }
+    }
+    Ok(())
+}
+
+fn unless_missing(result: io::Result<()>) -> io::Result<()> {
+    result
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
