@@ -9,6 +9,7 @@ from statistics import median
 class Rounds:
     count: int
     seconds: int
+    scale: float
 
 
 def rotation(names: list[str], times: int) -> Iterator[str]:

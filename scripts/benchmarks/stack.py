@@ -116,11 +116,11 @@ def pgbouncer(folder: Path, upstream: Server) -> AbstractContextManager[Server]:
     return serving(folder, port, ["pgbouncer", "pgbouncer.ini"], SERVER_USER)
 
 
-def pghold(folder: Path, upstream: Server) -> AbstractContextManager[Server]:
+def pghold(folder: Path, upstream: Server, api: int = 0) -> AbstractContextManager[Server]:
     """With every default: the default policy, and each statement audited."""
     port = free_port()
     command = [os.environ["PGHOLD_BENCH_BINARY"], "serve", "--upstream", upstream.url]
-    command += ["--listen", f"127.0.0.1:{port}", "--api", "127.0.0.1:0"]
+    command += ["--listen", f"127.0.0.1:{port}", "--api", f"127.0.0.1:{api}"]
     return serving(folder, port, [*command, "--data-dir", str(folder / f"pghold-{port}")], None)
 
 
