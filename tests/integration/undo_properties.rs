@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::json;
 
-use crate::harness::{AGENT, Gateway, Output};
+use crate::harness::{AGENT, Gateway, OPERATOR, Output};
 use crate::postgres::{self, Database};
 use crate::random_sql::{Generator, seeds};
 
@@ -26,7 +26,10 @@ fn run(gateway: &Gateway, sql: &str) -> Option<String> {
         }
         // A volatile filter may change more rows than were shown, which makes a new request.
         assert!(held.detail["approval_id"].is_string() && held.code != "PH005", "{sql}: {held:?}");
-        gateway.approve(held.approval_id());
+        // One that Postgres refused before is approved already.
+        let decided =
+            gateway.post(OPERATOR, &format!("/approve/{}", held.approval_id()), json!({}));
+        assert!([200, 409].contains(&decided.status), "{decided:?}");
         let output = gateway.psql(AGENT, &[&held.with_token(sql)]);
         match output.refusals().into_iter().next() {
             Some(next) => held = next,
