@@ -21,7 +21,8 @@ fn gateway(db: &Database, seed: u64) -> Gateway {
 fn run(gateway: &Gateway, sql: &str) -> Option<String> {
     let mut held = gateway.psql(AGENT, &[sql]).refusal();
     for _ in 0..10 {
-        if !held.code.starts_with("PH") {
+        // An approval is void if a statement reaches a table under a name that an earlier one gave it.
+        if !held.code.starts_with("PH") || held.code == "PH007" && sql.contains("RENAME TO") {
             return None;
         }
         // A volatile filter may change more rows than were shown, which makes a new request.
