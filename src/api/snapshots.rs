@@ -134,6 +134,8 @@ async fn describe(gate: &Gate, approval: &Approval, id: &SnapshotId) -> Value {
     let problem = contents.as_ref().err().map(ToString::to_string);
     let contents = contents.as_ref().ok();
     let taken_at = contents.map_or(approval.created_at, |contents| contents.taken_at);
+    let retained_until =
+        approval.executed_at.and_then(|at| at.checked_add(gate.recovery.retention).ok());
     json!({
         "id": id,
         "approval_id": approval.id,
@@ -147,7 +149,7 @@ async fn describe(gate: &Gate, approval: &Approval, id: &SnapshotId) -> Value {
         "tables": contents.map_or(&[][..], |contents| &contents.tables),
         "taken_at": view::time(taken_at),
         "age_seconds": Timestamp::now().duration_since(taken_at).as_secs().max(0),
-        "expires_at": approval.due_at().map(view::time),
+        "expires_at": approval.due_at().or(retained_until).map(view::time),
     })
 }
 

@@ -240,8 +240,8 @@ fn the_audit_shows_a_statement_at_once_filtered_and_paged() {
 fn only_a_committed_statement_with_a_snapshot_is_undone_and_only_once() {
     let database = shop();
     let gateway = Gateway::start(&database);
-    let comment = executed(&gateway, AGENT, "COMMENT ON TABLE users IS 'people'");
-    fails(undo(&gateway, &comment, Value::Null), 409, "no_snapshot");
+    let unsaved = executed(&gateway, AGENT, "ALTER TABLE users SET (fillfactor = 90)");
+    fails(undo(&gateway, &unsaved, Value::Null), 409, "no_snapshot");
 
     let before = database.dump();
     let (id, with_token) = approved(&gateway, AGENT, DROP);

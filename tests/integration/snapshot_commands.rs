@@ -90,6 +90,7 @@ fn snapshots_are_listed_verified_and_tried_within_a_workspace() {
     assert_eq!((&newer["approval_id"], &newer["state"]), (&json!(preview), &json!("preview")));
     assert_eq!(older["tables"], json!([{"name": "public.users", "rows": 1, "partial": true}]));
     assert!(newer["bytes"].as_u64() > Some(0) && newer["expires_at"].is_string(), "{newer}");
+    assert!(older["expires_at"].as_str() > newer["expires_at"].as_str(), "{listed}");
     let theirs = gateway.run(&["snapshots", "--agent", OTHER_AGENT]);
     mentions(theirs.ok(), &["recorded", "other-agent UPDATE public.users"]);
     assert_eq!(theirs.ok().lines().count(), 2);

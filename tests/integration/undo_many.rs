@@ -15,6 +15,9 @@ const SHOP: &str = "
     INSERT INTO orders VALUES (1, 1);
     INSERT INTO notes VALUES ('a'), ('a'), ('b')";
 
+/// It is held, gets no snapshot, and leaves the dump as it was.
+const UNSAVED: &str = "ALTER TABLE users RESET (fillfactor)";
+
 /// Has each statement approved, and runs them all in one transaction.
 fn transaction(gateway: &Gateway, statements: &[&str]) -> Vec<Refusal> {
     let held: Vec<_> = statements.iter().map(|sql| gateway.psql(AGENT, &[sql]).refusal()).collect();
@@ -44,13 +47,12 @@ fn each<'a>(list: &'a Value, field: &str) -> Vec<&'a str> {
 fn a_transaction_is_undone_as_a_whole_or_not_at_all() {
     let db = postgres::shared().database(SHOP);
     let gateway = Gateway::start(&db);
-    let comment = "COMMENT ON TABLE users IS NULL";
     let before = db.dump();
     // Between the first two the deferred key does not hold.
     let statements = [
         "INSERT INTO orders VALUES (2, 9)",
         "INSERT INTO users VALUES (9, 'nine')",
-        comment,
+        UNSAVED,
         "DROP TABLE notes",
     ];
     let held = transaction(&gateway, &statements);
@@ -63,7 +65,7 @@ fn a_transaction_is_undone_as_a_whole_or_not_at_all() {
 
     let plan = undo(&gateway, held[2].approval_id(), json!({"dry_run": true})).ok();
     assert_eq!(each(&plan["statements"], "sql"), [statements[3], statements[1], statements[0]]);
-    assert_eq!(each(&plan["not_covered"], "sql"), [comment]);
+    assert_eq!(each(&plan["not_covered"], "sql"), [UNSAVED]);
     mentions(
         gateway.run(&["undo", held[0].approval_id()]).ok(),
         &[
@@ -71,7 +73,7 @@ fn a_transaction_is_undone_as_a_whole_or_not_at_all() {
             "3 statements",
             "public.notes recreated 3",
             "Not undone",
-            comment,
+            UNSAVED,
         ],
     );
     assert_eq!(db.dump(), before);
@@ -91,6 +93,7 @@ fn a_forced_undo_can_itself_be_undone() {
         ),
         ("DELETE FROM notes WHERE body = 'a'", "SELECT 1"),
         ("ALTER TABLE users DROP COLUMN name", "INSERT INTO users DEFAULT VALUES"),
+        ("ALTER TABLE orders ADD COLUMN paid bool", "UPDATE orders SET paid = true"),
         ("DROP TABLE users CASCADE", "SELECT 1"),
     ] {
         let original = db.dump();
@@ -141,7 +144,7 @@ fn a_rewind_takes_back_one_agents_changes_newest_first() {
     let statements = [
         "UPDATE users SET name = 'first' WHERE id = 2",
         "UPDATE users SET name = 'second' WHERE id = 2",
-        "COMMENT ON TABLE users IS NULL",
+        UNSAVED,
         "ALTER TABLE users DROP COLUMN name",
         "DROP TABLE users CASCADE",
     ];
@@ -167,7 +170,11 @@ fn a_rewind_takes_back_one_agents_changes_newest_first() {
 
     mentions(
         gateway.run(&["rewind", AGENT, "--since", &since]).ok(),
-        &["Undid 4 statements", "it has no snapshot COMMENT", "policy allowed without a snapshot"],
+        &[
+            "Undid 4 statements",
+            "it has no snapshot ALTER TABLE",
+            "policy allowed without a snapshot",
+        ],
     );
     assert_eq!(db.dump(), before);
     mentions(gateway.run(&["rewind", AGENT, "--since", &since]).ok(), &["nothing to undo"]);

@@ -42,10 +42,10 @@ fn poll(connection: &Connection, path: &str, bar: &ProgressBar) -> Result<Answer
             _ => return Ok(Err(operation["result"].clone())),
         }
         let progress = &operation["progress"];
+        bar.set_message(word(&progress["phase"]));
         bar.update(|state| {
             state.set_len(progress["rows_total"].as_u64().unwrap_or(0));
             state.set_pos(progress["rows_done"].as_u64().unwrap_or(0));
         });
-        bar.set_message(word(&progress["phase"]));
     }
 }

@@ -22,9 +22,8 @@ pub use self::copy::{Copied, Wanted};
 pub use self::report::Undoing;
 use self::revert::Loosened;
 use self::safety::Safety;
-use self::sequences::Positions;
 use self::work::Work;
-use super::manifest::{Manifest, State, Step};
+use super::manifest::{Manifest, Sequence, State, Step};
 use super::progress::{Activity, Progress};
 use super::storage::Folder;
 use super::{Recovery, RecoveryError, Restored, UndoError, UndoOptions, UndoReport, contents};
@@ -40,7 +39,7 @@ pub struct Prepared {
     /// The transaction's ID; `None` in a dry run.
     pub xid: Option<u64>,
     claims: Vec<(Folder, Claim)>,
-    positions: Positions,
+    positions: Vec<Sequence>,
 }
 
 impl Recovery {
@@ -73,7 +72,7 @@ impl Recovery {
             report: UndoReport::default(),
             xid: None,
             claims: Vec::new(),
-            positions: Positions::default(),
+            positions: Vec::new(),
         };
         let worked = async {
             let mut work = Work::begin(session, first, options, progress).await?;
@@ -176,8 +175,7 @@ impl Prepared {
             restored = recreate::recreate(work, step).await?;
             safety::after(work, step, before, &dropped).await?;
         }
-        self.positions.add(&step.sequences, &step.dropped.created);
-        self.positions.add(&dropped, &[]);
+        self.positions.extend(step.sequences.iter().cloned().chain(dropped));
         Ok(restored)
     }
 
@@ -187,7 +185,7 @@ impl Prepared {
             return self.roll_back(session).await;
         }
         // Last, because a rollback does not undo setval.
-        if let Err(error) = self.positions.advance(session).await {
+        if let Err(error) = sequences::advance(session, &self.positions).await {
             let _ = self.roll_back(session).await;
             return Err(error.into());
         }
