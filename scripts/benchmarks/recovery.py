@@ -19,14 +19,15 @@ from .rounds import Rounds, heading, ratio, rotation, row, spread
 from .stack import Server, Stack, free_port, output, pghold
 
 # At scale 1 the table takes 1 GB, without its index.
-EVENT_ROWS = 3_900_000
+EVENT_ROWS = 3_600_000
 EVENTS = """
     CREATE TABLE events AS
     SELECT n::bigint AS id, n % 9973 AS account, (n % 100000 / 100.0)::numeric(10, 2) AS amount,
            timestamptz '2025-01-01' + n * interval '1 second' AS at, md5(n::text) AS token,
            rpad('order ' || n * 7::bigint || ' of account ' || n % 9973, 170, ' was sent') AS note
     FROM generate_series(1, {rows}) n;
-    ALTER TABLE events ADD PRIMARY KEY (id)"""
+    CREATE ROLE app;
+    ALTER TABLE events ADD PRIMARY KEY (id), OWNER TO app"""
 ITEMS = """
     CREATE TABLE {name} AS SELECT n AS id, n % 97 AS kind FROM generate_series(1, {rows}) n;
     ALTER TABLE {name} ADD PRIMARY KEY (id)"""
@@ -165,7 +166,7 @@ def whole_table(stack: Stack, rounds: Rounds) -> None:
         else:
             with_pg_dump(stack, times)
         settle(stack, rows)
-    direct(stack, "DROP TABLE events")
+    direct(stack, "DROP TABLE events", "DROP ROLE app")
 
     heading(f"Seconds, for a table of {size / 1e6:,.0f} MB", "pghold", "Postgres's tool", "Ratio")
     for label, ours, theirs, (over, under) in [

@@ -27,8 +27,6 @@ use crate::catalog::CopySink;
 pub const SUFFIX: &str = ".copy.zst";
 const CHUNK: usize = 256 * 1024;
 const QUEUE: usize = 4;
-/// The smallest part of an upload that S3 takes.
-const PART: usize = 5 * 1024 * 1024;
 /// Writers wait on a lock meanwhile, so speed counts for more than size.
 const ZSTD_LEVEL: i32 = 1;
 
@@ -107,8 +105,9 @@ fn store(
     mut chunks: mpsc::Receiver<Option<Bytes>>,
 ) -> io::Result<RowFile> {
     let name = folder.lease.create()?;
-    let mut upload = BufWriter::with_capacity(folder.store.clone(), folder.path(&name), PART)
-        .with_max_concurrency(2);
+    let mut upload =
+        BufWriter::with_capacity(folder.store.clone(), folder.path(&name), folder.part_bytes())
+            .with_max_concurrency(2);
     let mut output = Measured::new(SyncIoBridge::new(&mut upload));
     let mut rows = 0;
     let mut compress = || {
@@ -196,7 +195,7 @@ fn load(
     mut take: impl FnMut(Bytes) -> io::Result<()>,
 ) -> io::Result<()> {
     let meta = Handle::current().block_on(folder.store.head(&folder.path(&expected.file)))?;
-    let source = BufReader::with_capacity(folder.store.clone(), &meta, PART);
+    let source = BufReader::with_capacity(folder.store.clone(), &meta, folder.part_bytes());
     let mut input = Measured::new(SyncIoBridge::new(source));
     let mut decoder = zstd::Decoder::new(&mut input)?;
     let mut rows = 0;

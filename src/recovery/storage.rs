@@ -37,6 +37,10 @@ impl Folder {
         &self.lease.shelf
     }
 
+    pub fn part_bytes(&self) -> usize {
+        self.shelf().location.part_bytes()
+    }
+
     pub fn path(&self, file: &str) -> Path {
         if file.starts_with("../") {
             shared_path(file)

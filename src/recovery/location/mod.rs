@@ -20,6 +20,11 @@ pub struct Location {
 }
 
 impl Location {
+    /// How much of a row file goes into one write or read. S3 takes no part under 5 MiB.
+    pub(super) fn part_bytes(&self) -> usize {
+        if self.root.is_some() { 512 * 1024 } else { 5 * 1024 * 1024 }
+    }
+
     /// Makes a message fit for a log. After its `Message`, an error from S3 can
     /// repeat the request's headers, and with them a session token.
     pub(super) fn redact(&self, text: &str) -> String {

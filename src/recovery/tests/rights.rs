@@ -43,9 +43,14 @@ async fn an_owners_function_never_sees_the_rights_of_the_undoing_superuser() {
          CREATE DOMAIN checked AS int CHECK (steady(VALUE));
          CREATE TABLE t (n checked CHECK (steady(n)), g bool GENERATED ALWAYS AS (steady(1)) STORED);
          CREATE INDEX ON t (n) WHERE steady(2);
-         INSERT INTO t VALUES (1)",
+         INSERT INTO t VALUES (1);
+         CREATE TYPE wrapped AS (n checked); CREATE DOMAIN list AS int[] CHECK (steady(3));
+         CREATE TABLE a AS SELECT 1::checked; CREATE TABLE b AS SELECT '{1}'::checked[];
+         CREATE TABLE c AS SELECT '(1)'::wrapped; CREATE TABLE d AS SELECT '{1}'::list;
+         CREATE TABLE e (n int, g bool GENERATED ALWAYS AS (steady(n)) STORED);
+         CREATE TABLE f (n int CHECK (steady(n))); INSERT INTO e VALUES (1); INSERT INTO f VALUES (1)",
     );
-    for sql in ["DROP TABLE t", "UPDATE t SET n = 2"] {
+    for sql in ["DROP TABLE t", "UPDATE t SET n = 2", "DROP TABLE a, b, c, d, e, f"] {
         let id = fixture.run(OWNER, sql).await;
         let mut session = fixture.session(SUPERUSER).await;
         session.batch(&["SET application_name = undo"]).await.unwrap();

@@ -103,15 +103,19 @@ async fn reset_grants(
     Ok(work.session.client.batch_execute(&resets.join(";")).await?)
 }
 
-async fn fill(work: &Work<'_>, step: &Step, table: &Table) -> Result<(), UndoError> {
+async fn fill(work: &mut Work<'_>, step: &Step, table: &Table) -> Result<(), UndoError> {
     if let Some(rebuilt) = Rebuilt::of(step, table.shape.oid)
         && rebuilt.fill(work).await?
     {
         return Ok(());
     }
     let (Some(file), shape) = (&table.before, &table.shape) else { return Ok(()) };
-    // COPY from a client cannot run inside a function, so only an owner can use it directly.
-    if shape.owner == work.role {
+    // COPY from a client cannot run inside a function, so it has this connection's rights.
+    let columns = text_array(shape.columns.iter().map(|column| &column.name));
+    let params = [&*shape.name.quoted(), &columns];
+    if shape.owner == work.role
+        || !texts(work.session, include_str!("inert.sql"), &params).await?.is_empty()
+    {
         return work.copy_in(&shape.name.to_string(), &shape.target(), &step.encoding, file).await;
     }
     let difference = Difference::stage(work, 0, table, &shape.owner, &step.encoding).await?;
