@@ -158,13 +158,17 @@ fn every_way_that_a_read_can_come_to_call_a_function_is_held() {
         &db,
         "SELECT query_to_xml('SELECT wipe()', true, true, '')
          SELECT run('SELECT pg_stat_reset()')
-         SELECT table_to_xml('v', true, true, '')
          SELECT table_to_xml('winds', true, true, '')
          SELECT domain_in('1', 'checked'::regtype, -1) IS NULL
          SELECT array_in('{1}', 'checked'::regtype, -1) IS NULL
          SELECT run('DELETE FROM ' || 't')
          SELECT run('SELECT lo_' || 'create(0)')",
     );
+    if db.sql_as_superuser("SELECT setting ~ 'libxml' FROM pg_config WHERE name = 'CONFIGURE'")
+        == "t"
+    {
+        assert_held(&db, "SELECT table_to_xml('v', true, true, '')");
+    }
     // Later servers refuse the RESET themselves.
     if db.sql("SELECT current_setting('server_version_num')::int < 160000") == "t" {
         assert_held(&db, "SELECT unlocks()");
