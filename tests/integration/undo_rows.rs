@@ -210,7 +210,9 @@ fn later_writes_are_merged_into_a_table_whose_column_comes_back() {
     let later = "UPDATE t SET note = 'n' WHERE id = 1; DELETE FROM t WHERE id = 2; INSERT INTO t (cents) VALUES (4)";
     undone("ALTER TABLE t DROP COLUMN plan", later).ok();
     assert_eq!(db.sql("TABLE t ORDER BY id"), "1|a|100|n\n3|c|300|\n4|free|4|");
-    undone("ALTER TABLE t ALTER cents TYPE bigint", "INSERT INTO t (cents) VALUES (5)").ok();
+    let report =
+        undone("ALTER TABLE t ALTER cents TYPE bigint", "INSERT INTO t (cents) VALUES (5)");
+    assert!(report.ok().contains("recreated  4") && report.ok().contains("merged"), "{report:?}");
     assert_eq!(db.sql("SELECT id, pg_typeof(cents) FROM t WHERE cents = 5"), "5|integer");
 
     // In whole units, a later 7 does not mean the 7 that it would be read as.
@@ -221,6 +223,13 @@ fn later_writes_are_merged_into_a_table_whose_column_comes_back() {
         "{refused:?}"
     );
     assert_eq!(db.sql("SELECT cents FROM t WHERE id = 1"), "7");
+
+    let rekeyed = "UPDATE t SET id = 9 WHERE id = 4; UPDATE t SET id = 4 WHERE id = 3";
+    let refused = undone("ALTER TABLE t DROP COLUMN plan", rekeyed);
+    assert!(
+        refused.code != Some(0) && format!("{refused:?}").contains("primary key"),
+        "{refused:?}"
+    );
 }
 
 #[test]

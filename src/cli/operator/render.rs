@@ -206,7 +206,9 @@ pub fn error(error: &Value) -> String {
             "\n`pghold pending` lists the requests that wait; `pghold audit --json` has the rest."
         }
         "already_decided" | "not_denied" => "\n`pghold show` says what became of it.",
-        "conflicts" => "\nResolve them, or add --force to let the snapshot's rows win.",
+        "conflicts" => {
+            "\nResolve them. Where a row has been written since, --force lets the snapshot win; see what that does with --dry-run."
+        }
         "cannot_restore" => "\n--table chooses a table, and --as the name of its copy.",
         _ => "",
     }

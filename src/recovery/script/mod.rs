@@ -28,6 +28,11 @@ pub fn render(manifest: &Manifest) -> String {
         lines.push(format!("\n-- Statement {}: {}", index + 1, step.operation));
         // Nothing here checks for later changes, so dropping is left to the reader.
         let removals = step.dropped.removals().flat_map(|(_, sql)| sql.split(['\n', '\r']));
+        if step.dropped.removals().next().is_some() {
+            lines.push(
+                "-- Dropping a table loses all that was written to it since. Copy it first.".into(),
+            );
+        }
         lines.extend(removals.map(|line| format!("-- First: {line}")));
         lines.extend(step.dropped.phases(..=Phase::Column).map(define));
         let mut changed = Vec::new();

@@ -73,16 +73,21 @@ impl<'a> Rebuilt<'a> {
         work.execute(&shape.owner, &self.label, &sql).await
     }
 
-    /// Fills the new table, unless nothing was set aside for it. Gives whether it did.
-    pub async fn fill(&self, work: &Work<'_>) -> Result<bool, UndoError> {
+    /// Fills the new table, unless nothing was set aside for it. Gives its rows if it did.
+    pub async fn fill(&self, work: &mut Work<'_>) -> Result<Option<u64>, UndoError> {
         let (staged, label, was, is) =
             (&self.staged, &self.label, &self.old.shape, &self.new.shape);
         if work.options.force {
-            return Ok(false);
+            work.notes.push(format!("any writes to {label} since the statement are discarded"));
+            return Ok(None);
         }
-        let any = format!("SELECT '' FROM {staged} LIMIT 1");
-        let merges = work.value(&work.role, label, &any).await?.is_some();
-        if merges {
+        let growth = format!("SELECT sum(has::int - had::int)::text FROM {staged}");
+        let growth = work.value(&work.role, label, &growth).await?.and_then(|n| n.parse().ok());
+        if growth.is_some() {
+            work.notes.push(format!(
+                "later writes to {label} are merged by primary key, so a row that reuses a key gets that key's old values"
+            ));
+            self.check_keys(work).await?;
             self.stage(work, "saved", was, self.old.before.as_ref()).await?;
             self.check_types(work).await?;
             let matched = self.same_key("saved", was, "later");
@@ -104,7 +109,34 @@ impl<'a> Rebuilt<'a> {
             self.insert(work, &newer, &format!("{staged} WHERE NOT had")).await?;
         }
         let drop = format!("DROP TABLE IF EXISTS {staged}, {staged}_left, {staged}_saved");
-        work.execute(&work.role, label, &drop).await.map(|()| merges)
+        work.execute(&work.role, label, &drop).await?;
+        let saved = self.old.before.as_ref().map_or(0, |file| file.rows);
+        Ok(growth.map(|growth| saved.saturating_add_signed(growth)))
+    }
+
+    /// A row whose key has changed looks like one row deleted and another written, with its values.
+    async fn check_keys(&self, work: &Work<'_>) -> Result<(), UndoError> {
+        let (staged, is) = (&self.staged, &self.new.shape);
+        let values = |side: &str| {
+            let value = |i, column: &Column| match is.key.contains(&column.name) {
+                true => "''".to_owned(),
+                false => format!("{side}.v{i}"),
+            };
+            format!("ROW({})::text", list(is, &value))
+        };
+        let sql = format!(
+            "SELECT '' FROM {staged} later JOIN {staged}_left was ON {} = {} JOIN {staged} moved ON {}
+             WHERE later.has AND EXISTS (SELECT FROM {staged} WHERE NOT has)
+               AND EXISTS (SELECT FROM {staged} WHERE NOT had) LIMIT 1",
+            values("later"),
+            values("was"),
+            self.same_key("moved", is, "was")
+        );
+        let message = "a row seems to have changed its primary key since, so its old values cannot be matched to it";
+        let found = work.value(&work.role, &self.label, &sql).await?;
+        unless_conflicts(Vec::from_iter(
+            found.map(|_| Conflict { table: self.label.clone(), message: message.into() }),
+        ))
     }
 
     /// A later value of a retyped column goes back only if both types spell all of its values alike.

@@ -140,6 +140,7 @@ impl Prepared {
                     let restored = self.take_back(work, step, &mut loosened).await?;
                     changes.extend(restored.iter().map(|one| Undoing::of(one, step)));
                     self.report.tables.extend(restored);
+                    self.report.notes.append(&mut work.notes);
                     idle = false;
                 }
             }

@@ -3,6 +3,8 @@
 //! The rows of standing tables go back at the same point, since the constraints
 //! and indexes that follow may hold only for those.
 
+use std::collections::HashMap;
+
 use super::carry::Rebuilt;
 use super::difference::Difference;
 use super::revert::revert;
@@ -39,8 +41,15 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
     place_sequences(work, step).await?;
     let filled: Vec<_> = step.tables(Fate::Dropped).map(|t| t.shape.name.quoted()).collect();
     let unchecked = suspend(work, &filled, &[], &[]).await?;
+    let mut merged = HashMap::new();
     for table in step.tables(Fate::Dropped) {
-        fill(work, step, table).await?;
+        if let Some(rebuilt) = Rebuilt::of(step, table.shape.oid)
+            && let Some(rows) = rebuilt.fill(work).await?
+        {
+            merged.insert(table.shape.oid, rows);
+        } else {
+            fill(work, step, table).await?;
+        }
     }
     unchecked.resume(work).await?;
     let reverted = revert(work, step).await?;
@@ -67,7 +76,8 @@ pub async fn recreate(work: &mut Work<'_>, step: &Step) -> Result<Vec<Restored>,
     });
     let restored = shown.map(|relation| {
         let table = step.tables(Fate::Dropped).find(|table| table.shape.name == relation.name);
-        let rows = table.and_then(|table| table.before.as_ref()).map_or(0, |file| file.rows);
+        let saved = table.and_then(|table| table.before.as_ref()).map_or(0, |file| file.rows);
+        let rows = table.and_then(|table| merged.get(&table.shape.oid)).map_or(saved, |rows| *rows);
         Restored { name: relation.name.to_string(), action: "recreated", rows }
     });
     let others = [(&objects.restored, "restored"), (&objects.removed, "removed")];
@@ -104,11 +114,6 @@ async fn reset_grants(
 }
 
 async fn fill(work: &mut Work<'_>, step: &Step, table: &Table) -> Result<(), UndoError> {
-    if let Some(rebuilt) = Rebuilt::of(step, table.shape.oid)
-        && rebuilt.fill(work).await?
-    {
-        return Ok(());
-    }
     let (Some(file), shape) = (&table.before, &table.shape) else { return Ok(()) };
     // COPY from a client cannot run inside a function, so it has this connection's rights.
     let columns = text_array(shape.columns.iter().map(|column| &column.name));

@@ -33,6 +33,8 @@ pub struct Work<'a> {
     pub folder: &'a Folder,
     /// Takes what a forced undo overwrites.
     pub safety: Option<Safety>,
+    /// For the report of the statement that is being undone.
+    pub notes: Vec<String>,
     progress: &'a Progress,
 }
 
@@ -52,7 +54,16 @@ impl<'a> Work<'a> {
         let Who { role, database } =
             ask_one(session, "SELECT current_user AS role, current_database() AS database", &[])
                 .await?;
-        Ok(Self { session, options, role, database, folder, safety: None, progress })
+        Ok(Self {
+            session,
+            options,
+            role,
+            database,
+            folder,
+            safety: None,
+            notes: Vec::new(),
+            progress,
+        })
     }
 
     /// Runs a statement about `table` as `role`.
