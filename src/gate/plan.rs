@@ -1,9 +1,6 @@
 //! A message with its assessments and decisions: all that is known before it runs.
 
-use ring::digest;
-
 use super::Caller;
-use super::impact::impact;
 use super::step::{Doubt, Step, Treatment, changes_catalog, fetches, lasting};
 use super::transaction::Knowledge;
 use crate::catalog::Bound;
@@ -12,10 +9,8 @@ use crate::risk::{
     self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Via,
 };
 use crate::sql::{Control, Script, Statement};
-use crate::store::{Context, Request};
+use crate::store::Context;
 
-/// Characters of one bound value that an operator is shown.
-const SHOWN_VALUE: usize = 10_000;
 /// Objects that a summary names.
 const NAMED_OBJECTS: usize = 3;
 
@@ -162,65 +157,6 @@ impl<'a> Plan<'a> {
         summary
     }
 
-    /// Equal for two messages that an approval or a denial covers alike: the
-    /// same tokens and values, naming the same tables on the same server.
-    pub fn fingerprint(&self, caller: &Caller) -> String {
-        self.digest(caller, &self.script.canonical(), &self.parameters)
-    }
-
-    /// Equal for two messages that a grant for a statement covers alike. Values
-    /// are free where they can only be data. In a DO block, a function's body or
-    /// the argument of `setval` they say what happens, and so they count.
-    fn shape(&self, caller: &Caller) -> String {
-        const ON_ROWS: [&str; 4] = ["INSERT", "UPDATE", "DELETE", "MERGE"];
-        let only_data = |step: &Step<'_>| {
-            let Assessment { operation, level, operations, .. } = &step.assessment;
-            let mut all = operations.iter().copied().chain([(*operation, *level)]);
-            !step.is_unbounded()
-                && all.all(|(name, level)| level < RiskLevel::High || ON_ROWS.contains(&name))
-                && !matches!(step.written.operation, "DO" | "CALL")
-        };
-        let digest = match self.steps.iter().all(only_data) {
-            true => self.digest(caller, &self.script.shape(), &[]),
-            false => self.fingerprint(caller),
-        };
-        digest + &self.code_digest()
-    }
-
-    fn digest(&self, caller: &Caller, tokens: &[u8], values: &[(u32, Option<Vec<u8>>)]) -> String {
-        let mut digest = digest::Context::new(&digest::SHA256);
-        let mut add = |kind: u8, bytes: &[u8]| {
-            digest.update(&[kind]);
-            digest.update(&(bytes.len() as u64).to_be_bytes());
-            digest.update(bytes);
-        };
-        add(b'h', caller.server.as_bytes());
-        add(b's', tokens);
-        for step in &self.steps {
-            step.source.iter().for_each(|text| add(b'p', text.as_bytes()));
-            for table in step.own_tables() {
-                add(b'n', table.schema.as_bytes());
-            }
-        }
-        for (type_oid, value) in values {
-            add(b't', &type_oid.to_be_bytes());
-            value.iter().for_each(|value| add(b'v', value));
-        }
-        hex::encode(digest.finish())
-    }
-
-    pub fn code_digest(&self) -> String {
-        let facts = self.steps.iter().filter_map(|step| step.assessment.facts.as_ref());
-        let routines: Vec<String> = facts
-            .flat_map(|facts| &facts.routines)
-            .map(|(name, body)| format!("{name}\0{body}\0"))
-            .collect();
-        if routines.is_empty() {
-            return String::new();
-        }
-        hex::encode(digest::digest(&digest::SHA256, routines.concat().as_bytes()))
-    }
-
     /// Of the steps that do not simply run, the gravest first.
     pub fn reasons(&self) -> Vec<String> {
         let mut reasons: Vec<String> = Vec::new();
@@ -233,38 +169,6 @@ impl<'a> Plan<'a> {
             }
         }
         reasons
-    }
-
-    /// The request, as yet without a snapshot.
-    pub fn request(&self, caller: &Caller) -> Request {
-        Request {
-            workspace: caller.agent.workspace.clone(),
-            agent_id: caller.agent.id.clone(),
-            server: caller.server.clone(),
-            database: caller.database.clone(),
-            sql: self.sql(),
-            parameters: self
-                .parameters
-                .iter()
-                .map(|(_, value)| value.as_deref().map(shown))
-                .collect(),
-            fingerprint: self.fingerprint(caller),
-            operation: self.operation().to_owned(),
-            risk_level: self.level(),
-            reasons: self.reasons(),
-            impact: impact(self),
-            snapshot_id: None,
-            snapshot_later: false,
-            shape: self.shape(caller),
-            context: self.context.clone(),
-        }
-    }
-
-    /// What the operator reads: every statement, after whatever it runs by name.
-    fn sql(&self) -> String {
-        let texts =
-            self.steps.iter().flat_map(|step| step.source.iter().chain([&step.statement.text]));
-        texts.map(String::as_str).collect::<Vec<_>>().join(";\n")
     }
 }
 
@@ -294,12 +198,4 @@ fn named(assessment: &Assessment) -> impl Iterator<Item = String> {
             }
         },
     )
-}
-
-fn shown(value: &[u8]) -> String {
-    let text = String::from_utf8_lossy(value);
-    match text.char_indices().nth(SHOWN_VALUE) {
-        Some((end, _)) => format!("{}... ({} bytes in all)", &text[..end], value.len()),
-        None => text.into_owned(),
-    }
 }

@@ -5,55 +5,8 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{ApprovalId, Extent, GrantId, SnapshotId, StoreError, random_code};
-use crate::catalog::{Dependent, Lock, Sample};
-use crate::risk::{Effect, RiskLevel, Via};
-
-/// Who sent a statement. The ID comes from a credential.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Agent {
-    pub id: String,
-    pub workspace: String,
-}
-
-/// What an agent asked for. Only an operator's edit changes it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
-    pub workspace: String,
-    pub agent_id: String,
-    /// `host:port` of the Postgres server.
-    pub server: String,
-    pub database: String,
-    pub sql: String,
-    /// The bound values, for people.
-    pub parameters: Vec<Option<String>>,
-    /// Hex digest of the statement's tokens and bound values.
-    pub fingerprint: String,
-    pub operation: String,
-    pub risk_level: RiskLevel,
-    pub reasons: Vec<String>,
-    pub impact: Impact,
-    pub snapshot_id: Option<SnapshotId>,
-    /// Its level calls for no snapshot beforehand. One is made under that ID when it runs.
-    #[serde(default)]
-    pub snapshot_later: bool,
-    /// Hex digest of all that a grant for this statement fixes; empty if none can be made.
-    #[serde(default)]
-    pub shape: String,
-    /// `None` if the statement cannot be edited.
-    #[serde(default)]
-    pub context: Option<Context>,
-}
-
-/// What it takes to judge an edit as the agent's connection would.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Context {
-    pub role: String,
-    /// The search path, resolved.
-    pub schemas: Vec<String>,
-    /// The parameters' type OIDs; `None` for a simple query, which may hold several statements.
-    pub types: Option<Vec<u32>>,
-}
+use super::{ApprovalId, Extent, GrantId, Request, SnapshotId, StoreError, random_code};
+use crate::risk::RiskLevel;
 
 /// What the agent sent, where an operator has edited it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,72 +26,6 @@ pub struct Endorsement {
     pub at: Timestamp,
     pub note: Option<String>,
     pub grant: Option<Extent>,
-}
-
-impl Request {
-    pub fn agent(&self) -> Agent {
-        Agent { id: self.agent_id.clone(), workspace: self.workspace.clone() }
-    }
-
-    /// The snapshot that was taken before approval.
-    pub fn preview(&self) -> Option<&SnapshotId> {
-        self.snapshot_id.as_ref().filter(|_| !self.snapshot_later)
-    }
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Impact {
-    pub tables: Vec<TableImpact>,
-    pub recoverable: bool,
-    /// It may change more than `tables`, and nothing is enforced.
-    #[serde(default)]
-    pub unbounded: bool,
-    /// A digest of the functions and rules that it can run; empty for none.
-    #[serde(default)]
-    pub code_digest: String,
-    /// The first of the objects that are dropped along with those named.
-    #[serde(default)]
-    pub dependents: Vec<Dependent>,
-    #[serde(default)]
-    pub dependent_count: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TableImpact {
-    pub name: String,
-    pub oid: u32,
-    pub effect: Effect,
-    pub rows: Option<u64>,
-    pub exact: bool,
-    /// No filter narrows the change.
-    #[serde(default)]
-    pub every_row: bool,
-    /// A child's rows are in its parent's count too, and a view's in its base's.
-    #[serde(default)]
-    pub counted_elsewhere: bool,
-    #[serde(default)]
-    pub via: Option<Via>,
-    /// Empty for whole rows.
-    #[serde(default)]
-    pub columns: Vec<String>,
-    #[serde(default)]
-    pub table_rows: Option<u64>,
-    #[serde(default)]
-    pub lock: Option<Lock>,
-    /// `None` if pghold cannot tell.
-    #[serde(default)]
-    pub rewrite: Option<bool>,
-    /// For operators only.
-    #[serde(default)]
-    pub sample: Option<Sample>,
-}
-
-impl TableImpact {
-    /// The part of the table that changes. An insert changes none of it.
-    pub fn percent(&self) -> Option<f64> {
-        let (rows, of) = self.rows.zip(self.table_rows).filter(|_| self.effect > Effect::Insert)?;
-        (of > 0).then(|| (rows as f64 * 100. / of as f64).min(100.))
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

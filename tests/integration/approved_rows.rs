@@ -1,0 +1,1 @@
+//! What runs is what the operator was shown.

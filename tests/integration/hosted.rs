@@ -1,0 +1,1 @@
+//! Poolers, and what hosted Postgres does differently.

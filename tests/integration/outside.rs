@@ -1,0 +1,1 @@
+//! Extensions and services that act outside the database.

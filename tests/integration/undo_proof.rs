@@ -1,0 +1,1 @@
+//! A request that says "can be undone" can be.
