@@ -38,8 +38,8 @@ python_is_recent() {
   python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
 }
 
-# need TOOL...: any of cc, chromium, curl, jdbc, libclang, node, postgres, python,
-# zstd and shellcheck.
+# need TOOL...: any of cc, chromium, curl, jdbc, libclang, node, pgbouncer, postgres,
+# python, zstd and shellcheck.
 need() {
   local tool apt='' brew='' sudo=''
   for tool in "$@"; do
@@ -50,6 +50,8 @@ need() {
       jdbc) have_jdbc || { apt="$apt default-jdk-headless libpostgresql-jdbc-java"; brew="$brew openjdk maven"; } ;;
       libclang) have_libclang || apt="$apt libclang-dev" ;;
       node) { have node && have npm; } || { apt="$apt nodejs npm"; brew="$brew node"; } ;;
+      # Debian puts it in /usr/sbin, which is not on a plain user's PATH.
+      pgbouncer) have pgbouncer || [ -x /usr/sbin/pgbouncer ] || { apt="$apt pgbouncer"; brew="$brew pgbouncer"; } ;;
       python) python_is_recent || { apt="$apt python3 python3-venv"; brew="$brew python"; } ;;
       postgres) postgres_bin >/dev/null || { apt="$apt postgresql"; brew="$brew postgresql@17"; } ;;
       *) have "$tool" || { apt="$apt $tool"; brew="$brew $tool"; } ;;
@@ -136,24 +138,44 @@ need_drivers() {
   fi
 }
 
-# Prints the folder of the newest Postgres release's programs, which it installs from
-# conda-forge on first use. Prints nothing if there is no conda client to do that with.
-newest_postgres_bin() {
-  local version=18 cache=${XDG_CACHE_HOME:-$HOME/.cache} client prefix
+# conda_postgres_bin MAJOR: prints the folder of that release's programs, which it installs
+# from conda-forge, with pgvector, on first use. Prints nothing if there is no conda client.
+# tests/support/postgres.rs looks in the same place.
+conda_postgres_bin() {
+  local version=$1 cache=${XDG_CACHE_HOME:-$HOME/.cache} client prefix
   # Under root the server runs as nobody, who can enter neither root's home nor, often, the checkout.
   if [ "$(id -u)" = 0 ]; then cache=/var/cache; fi
   prefix=$cache/pghold-tests/postgresql-$version
-  if [ ! -f "$prefix/installed" ]; then
+  if [ ! -f "$prefix/installed" ] || ! has_pgvector "$prefix/bin"; then
     for client in micromamba mamba conda ''; do
       [ -n "$client" ] || return 0
       if have "$client"; then break; fi
     done
-    say "Installing PostgreSQL $version from conda-forge with $client, into $prefix"
+    say "Installing PostgreSQL $version and pgvector from conda-forge with $client, into $prefix"
     rm -rf "$prefix"
     (umask 022 && mkdir -p "${prefix%/*}" &&
-      "$client" create -q -y -p "$prefix" --override-channels -c conda-forge "postgresql=$version" >&2 &&
+      "$client" create -q -y -p "$prefix" --override-channels -c conda-forge "postgresql=$version" pgvector >&2 &&
       chmod -R a+rX "$prefix" && touch "$prefix/installed") ||
-      die "$client could not install it. To test on one Postgres alone, set PGHOLD_TEST_PG_BIN."
+      die "$client could not install it. Set PGHOLD_TEST_PG_BIN to a Postgres that has pgvector."
   fi
   printf '%s\n' "$prefix/bin"
+}
+
+has_pgvector() {
+  [ -f "$("$1/pg_config" --sharedir 2>/dev/null)/extension/vector.control" ]
+}
+
+# need_pgvector BIN: gives that Postgres pgvector, or installs the same release with it.
+# Fails if neither conda-forge nor the system's packages can be used for that.
+need_pgvector() {
+  local major
+  if has_pgvector "$1"; then return 0; fi
+  major=$("$1/postgres" --version | sed 's/[^0-9]*\([0-9]*\).*/\1/')
+  if [ -n "$(conda_postgres_bin "$major")" ]; then return 0; fi
+  if [ "$(uname)" = Darwin ]; then
+    need pgvector
+  elif apt-cache show "postgresql-$major-pgvector" >/dev/null 2>&1; then
+    need "postgresql-$major-pgvector"
+  fi
+  has_pgvector "$1"
 }
