@@ -148,7 +148,7 @@ async fn check_rights(
     session: &mut dyn Session,
     change: &Change,
 ) -> Result<Result<(), String>, RecoveryError> {
-    match tables::check_rights(session, &[], &[change], recovery.undo_role.as_deref()).await {
+    match recovery.check_rights(session, &[], &[change]).await {
         Err(RecoveryError::Unsupported(why)) => Ok(Err(why)),
         other => other.map(Ok),
     }

@@ -63,6 +63,8 @@ pub struct Recovery {
     /// The role that `undo` will connect as. If it is set, what that role could
     /// not restore is refused before approval.
     pub undo_role: Option<String>,
+    /// Why no undo could connect. Everything is then refused.
+    undo_obstacle: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -124,7 +126,27 @@ impl Recovery {
     /// `server` sets this server's files apart from those of others in the same place.
     pub fn new(location: Location, server: &str) -> Self {
         let shelf = Arc::new(Shelf::new(location, server));
-        Self { shelf, limits: SizeLimits::default(), retention: Duration::MAX, undo_role: None }
+        let (limits, retention) = (SizeLimits::default(), Duration::MAX);
+        Self { shelf, limits, retention, undo_role: None, undo_obstacle: None }
+    }
+
+    /// The same store, for statements whose undo connects as `role`, or cannot for the reason given.
+    #[allow(dead_code)]
+    pub fn undone_by(&self, role: Result<String, String>) -> Self {
+        let (undo_role, undo_obstacle) = (role.clone().ok(), role.err());
+        Self { shelf: self.shelf.clone(), undo_role, undo_obstacle, ..*self }
+    }
+
+    /// Checks that an undo could change the rows of these tables and make these changes.
+    async fn check_rights(
+        &self,
+        session: &mut dyn Session,
+        changed: &[u32],
+        changes: &[&definitions::Change],
+    ) -> Result<(), RecoveryError> {
+        let obstacle = self.undo_obstacle.as_ref().map(|why| format!("any rows: {why}"));
+        RecoveryError::unless_empty(obstacle.as_slice())?;
+        tables::check_rights(session, changed, changes, self.undo_role.as_deref()).await
     }
 
     #[cfg(test)]

@@ -24,4 +24,7 @@ FROM undoer WHERE NOT has_database_privilege(oid, current_database(), 'TEMPORARY
 UNION
 SELECT format('a schema: undo connects as %I, which may not create schemas', rolname)
 FROM undoer WHERE $5::bool AND NOT has_database_privilege(oid, current_database(), 'CREATE')
+UNION
+SELECT format('any rows: undo connects as %I, which is no role of this server', $3)
+WHERE $3 <> '' AND NOT EXISTS (SELECT FROM undoer)
 ORDER BY 1

@@ -145,7 +145,7 @@ pub async fn check_undo(
 ) -> Result<(), RecoveryError> {
     let stored: Vec<_> = step.tables(Fate::Changed).map(|table| table.shape.oid).collect();
     let (_, lifted) = tables::foreign_keys(session, &stored, shrinking).await?;
-    tables::check_rights(session, &stored, &[change, &lifted], recovery.undo_role.as_deref()).await
+    recovery.check_rights(session, &stored, &[change, &lifted]).await
 }
 
 /// The positions of the sequences among `dropped`, and of those that belong to `truncated`.
