@@ -10,6 +10,6 @@ mod upstream;
 pub use activity::{Activity, ConnectionState};
 pub use code::{code_map, code_version, reach_through_code};
 pub use logins::{Login, Origin, logins};
-pub use reach::{Dependent, Lock, Places, Preview, Sample, lock, places, preview, tables};
+pub use reach::*;
 pub use session::*;
 pub use upstream::*;
