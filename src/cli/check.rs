@@ -12,7 +12,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::policy::{Decision, Policy};
-use crate::risk::{self, Operation, RiskLevel};
+use crate::risk::{
+    self, Assessment, Facts, ObjectKind, Operation, Reached, RiskLevel, Target, Via,
+};
 use crate::sql::psql::{self, Step};
 use crate::sql::{Control, LexError, Script, Statement, Syntax};
 use crate::text;
@@ -143,7 +145,10 @@ impl<'a> Judge<'a> {
         // With no agent and no database, only the rules that are for everyone apply.
         let outcome = match self.policy.decide("", "", &assessment) {
             Decision::Allow { .. } => Outcome::Allow,
-            Decision::Approve { .. } => Outcome::Approve,
+            Decision::Approve { .. } => {
+                assessment.reasons.extend(self.rule_that_may_allow(&assessment));
+                Outcome::Approve
+            }
             Decision::Block { reason } => {
                 assessment.reasons.push(reason);
                 Outcome::Block
@@ -159,6 +164,36 @@ impl<'a> Judge<'a> {
             _ => {}
         }
         Verdict::new(assessment.level, assessment.operation, outcome, assessment.reasons)
+    }
+
+    /// Says so if the policy would allow a write that reaches no further than its text shows.
+    fn rule_that_may_allow(&self, assessment: &Assessment) -> Option<String> {
+        let relations = assessment.targets.iter().filter(|t| t.kind == ObjectKind::Relation);
+        let facts = Facts { tables: relations.map(least_reach).collect(), ..Facts::default() };
+        let at_best = Assessment { facts: Some(facts), ..assessment.clone() };
+        let Decision::Allow { max_rows, .. } = self.policy.decide("", "", &at_best) else {
+            return None;
+        };
+        let limit = max_rows.map(|rows| format!(" (max_rows {rows})")).unwrap_or_default();
+        Some(format!("a rule may allow it{limit} once its reach is known, which takes a database"))
+    }
+}
+
+/// A target as a plain table, in `public` unless the text says otherwise.
+fn least_reach(target: &Target) -> Reached {
+    Reached {
+        oid: 0,
+        schema: target.name.schema.clone().unwrap_or_else(|| "public".into()),
+        name: target.name.name.clone(),
+        relkind: 'r',
+        temporary: false,
+        effect: target.effect,
+        via: Via::Named,
+        every_row: target.every_row,
+        columns: target.columns.clone(),
+        rows: Some(target.rows.unwrap_or(1)),
+        exact: false,
+        table_rows: None,
     }
 }
 

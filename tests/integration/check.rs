@@ -150,3 +150,68 @@ fn jsonl_answers_every_line_and_never_calls_a_bad_one_safe() {
     assert!(answers[1..5].iter().all(|answer| answer["error"].is_string()), "{output}");
     assert_eq!(answers[5]["operation"], "DROP TABLE");
 }
+
+#[test]
+fn a_held_write_that_a_rule_could_allow_says_so() {
+    let many = format!("INSERT INTO t VALUES {}(0)", "(1), ".repeat(100));
+    for (policy, sql, may_be_allowed) in [
+        ("small-writes", "INSERT INTO t VALUES (1)", true),
+        ("small-writes", "INSERT INTO t SELECT * FROM u", true),
+        ("small-writes", "UPDATE t SET n = 1 WHERE id = 1", true),
+        ("small-writes", &many, false),
+        ("small-writes", "UPDATE t SET n = 1", false),
+        ("small-writes", "DELETE FROM t WHERE id = 1", false),
+        ("default", "INSERT INTO t VALUES (1)", false),
+    ] {
+        let (code, output, _) = check(&["--policy", policy], sql);
+        let says = output.contains("a rule may allow it (max_rows 100) once its reach is known");
+        assert_eq!((code, says), (1, may_be_allowed), "{policy}: {sql}: {output}");
+    }
+}
+
+#[test]
+fn a_mistake_in_a_typed_file_is_named_with_its_line_and_its_fix() {
+    let comma = "invalid JSON: a trailing comma on line 2, before this";
+    let comment = "invalid JSON: JSON has no comments; remove this one";
+    let folder = tempfile::tempdir().unwrap();
+    for (name, text, line, expected) in [
+        ("p.json", "{\n\"observe\": true,\n}", 3, comma),
+        ("p.json", "{\r\n\"rules\": [{\"action\": \"block\"},\r\n\r\n]}", 4, comma),
+        ("p.json", "{\n\"rules\": [{\"reason\": \"é, ]\", }]}", 2, comma),
+        ("p.json", "{\n// why\n\"observe\": true}", 2, comment),
+        ("p.json", "{\n\"observe\": true /* why */}", 2, comment),
+        ("p.json", "{\"observe\": true}\n# why", 2, comment),
+        ("p", "// why\n{}", 1, comment),
+        (
+            "p.json",
+            "{\"observe\": true\n\"rules\": []}",
+            2,
+            "a comma is missing after the value on line 1",
+        ),
+        ("p.json", "{'observe': true}", 1, "no single quotes"),
+        ("p.json", "{“observe”: true}", 1, "a curly quote"),
+        ("p.json", "{\n\u{a0}\"observe\": true}", 2, "an invisible character"),
+        ("p.json", "{observe: true}", 1, "a key needs double quotes"),
+        ("p.json", "{\"observe\": True}", 1, "in lower case"),
+        ("p.json", "{\"rules\": [\n{}", 2, "ends too soon"),
+        ("p.json", r#"{"a": "C:\data"}"#, 1, "a lone backslash"),
+        ("p.toml", "\nobserve = true,", 2, "a trailing comma"),
+        ("p.toml", "// why\nobserve = true", 1, "starts with #"),
+        ("p.json", "```json\n{}\n```", 1, "a Markdown code fence"),
+        ("p.toml", "```toml\nobserve = true\n```", 1, "a Markdown code fence"),
+        ("p.toml", "observe: true", 1, "key = value"),
+        ("p.toml", "hold_mode = “wait”", 1, "a curly quote"),
+        ("p.toml", r#"a = "C:\data""#, 1, "a lone backslash"),
+    ] {
+        let path = folder.path().join(name);
+        std::fs::write(&path, text).unwrap();
+        let (code, _, error) = check(&["--policy", path.to_str().unwrap()], "");
+        let at_line = error.contains(&format!("{name}:{line}:"));
+        assert!(code == 2 && at_line && error.contains(expected), "{text}: {error}");
+    }
+    let secret = "{\"tokens\": [\n{\"token\": \"hunter2\",}]}";
+    for flag in ["--tokens", "--config"] {
+        let error = crate::startup::refused(&[("f.json", secret)], &[flag, "f.json"]);
+        assert!(error.contains("f.json:2:") && error.contains(comma), "{error}");
+    }
+}

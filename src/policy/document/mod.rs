@@ -3,6 +3,8 @@
 //!
 //! An error never repeats a value or an unknown key of a file that holds secrets.
 
+mod mistakes;
+
 use std::path::Path;
 use std::rc::Rc;
 
@@ -51,7 +53,7 @@ pub fn is_toml(file: &str, text: &str) -> bool {
     match Path::new(file).extension().map(|e| e.to_ascii_lowercase()) {
         Some(extension) if extension == "toml" => true,
         Some(extension) if extension == "json" => false,
-        _ => !text.trim_start().starts_with('{'),
+        _ => !text.trim_start().starts_with('{') && !mistakes::starts_comment(text.trim_start()),
     }
 }
 
@@ -68,7 +70,11 @@ impl Node {
         if is_toml(file, &source.text) {
             let table = DeTable::parse(&source.text).map_err(|error| {
                 let at = root.child(String::new(), error.span().map_or(0, |span| span.start));
-                at.error(format!("invalid TOML: {}", error.message()))
+                let cause = error.message();
+                match mistakes::in_toml(&source.text, at.offset) {
+                    Some(mistake) => at.error(format!("invalid TOML: {mistake} ({cause})")),
+                    None => at.error(format!("invalid TOML: {cause}")),
+                }
             })?;
             Ok(root.with_toml(&DeValue::Table(table.into_inner())))
         } else {
@@ -152,7 +158,9 @@ impl Node {
     fn invalid_json(&self, error: &serde_json::Error) -> String {
         let lines = self.source.text.split_inclusive('\n').take(error.line().saturating_sub(1));
         let offset = lines.map(str::len).sum::<usize>() + error.column().saturating_sub(1);
-        self.child(String::new(), offset).error(format!("invalid JSON: {}", json_cause(error)))
+        let cause = json_cause(error);
+        let cause = mistakes::in_json(&self.source.text, offset, &cause).unwrap_or(cause);
+        self.child(String::new(), offset).error(format!("invalid JSON: {cause}"))
     }
 
     /// `file:line:column: key: cause`
