@@ -77,6 +77,19 @@ pub fn assess_call(name: &str) -> Assessment {
     findings.finish()
 }
 
+/// Assesses what follows from an insert into this table, if an extension's worker acts on its rows.
+pub fn assess_queued(schema: &str, table: &str) -> Option<Assessment> {
+    builtins::extension_object(schema, table).filter(|c| *c == builtins::Function::SendsRequest)?;
+    let mut findings = Findings::new(None);
+    findings.note(
+        "FUNCTION CALL",
+        RiskLevel::High,
+        format!("each new row {}", rules::SENDS_REQUEST),
+    );
+    findings.atomicity(Atomicity::Irreversible);
+    Some(findings.finish())
+}
+
 /// 0 for `$1`.
 fn parameter_index(parameter: &str) -> Option<usize> {
     parameter.trim_start_matches('$').parse::<usize>().ok()?.checked_sub(1)

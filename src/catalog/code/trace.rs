@@ -37,6 +37,7 @@ pub async fn reach_through_code(
         own_path: None,
         seen: HashSet::new(),
         seen_rules: HashSet::new(),
+        seen_queues: HashSet::new(),
         functions: Vec::new(),
     };
     trace.follow_names(session, &written.mentions, None).await?;
@@ -74,6 +75,7 @@ struct Trace<'a> {
     own_path: Option<Path>,
     seen: HashSet<Key>,
     seen_rules: HashSet<u32>,
+    seen_queues: HashSet<u32>,
     /// Those yet to be read, each with its caller's path if that is not the connection's.
     functions: Vec<(u32, Option<Path>)>,
 }
@@ -160,6 +162,9 @@ impl Trace<'_> {
             if step.writes_rows() {
                 self.visit((Aspect::Relation, step.oid), None);
             }
+            if step.effect == Effect::Insert {
+                self.follow_queue(step.oid);
+            }
             match step.effect {
                 Effect::Insert => self.visit((Aspect::Defaults, step.oid), None),
                 Effect::Update if sets_default => self.visit((Aspect::Defaults, step.oid), None),
@@ -189,6 +194,16 @@ impl Trace<'_> {
             }
         }
         self.read_functions(session).await
+    }
+
+    /// Adds what an extension's worker does with the new rows of this table.
+    fn follow_queue(&mut self, oid: u32) {
+        if let Some(table) = self.code.node((Aspect::Relation, oid))
+            && let Some(queued) = risk::assess_queued(&table.schema, &table.name)
+            && self.seen_queues.insert(oid)
+        {
+            self.assessment.add_code(queued, &table.to_string());
+        }
     }
 
     async fn read_functions(&mut self, session: &mut dyn Session) -> Result<(), SessionError> {

@@ -17,9 +17,14 @@ WITH rows (place, writer) AS (
   UNION ALL SELECT ctid, xmin FROM pg_policy
   UNION ALL SELECT ctid, xmin FROM pg_inherits
   UNION ALL SELECT ctid, xmin FROM pg_statistic_ext
+  -- Which functions belong to which extension.
+  UNION ALL SELECT ctid, xmin FROM pg_depend
+  WHERE refclassid = 'pg_extension'::regclass AND classid = 'pg_proc'::regclass
   -- Columns of a user's type, without reading all of pg_attribute.
   UNION ALL SELECT ctid, xmin FROM pg_depend
   WHERE refclassid = 'pg_type'::regclass AND refobjid >= 16384 AND objsubid > 0
 )
 SELECT count(*) || ' ' || coalesce(sum(hashtextextended(place::text || writer::text, 0)), 0)
+  -- A copy of the server can come to answer at its address, with rows in the same places.
+  || ' ' || extract(epoch FROM pg_postmaster_start_time())
 FROM rows

@@ -24,12 +24,15 @@ pub enum Function {
     ServerFileAccess,
     RunsSql,
     LeavesDatabase,
+    /// Changes nothing unseen in the database, but another system acts on it.
+    SendsRequest,
 }
 
 #[derive(Default)]
 struct Builtins {
     functions: HashMap<&'static str, Function>,
     extensions: HashMap<&'static str, Function>,
+    known_extensions: HashSet<&'static str>,
     operators: HashSet<&'static str>,
     catalogs: HashSet<&'static str>,
 }
@@ -44,8 +47,12 @@ static BUILTINS: LazyLock<Builtins> = LazyLock::new(|| {
             _ => all.functions.extend(class(section).map(|class| (name, class))),
         }
     }
-    let extensions = sections(include_str!("extensions.txt"));
-    all.extensions.extend(extensions.filter_map(|(section, name)| Some((name, class(section)?))));
+    for (section, name) in sections(include_str!("extensions.txt")) {
+        match section {
+            "known extensions" => _ = all.known_extensions.insert(name),
+            _ => all.extensions.extend(class(section).map(|class| (name, class))),
+        }
+    }
     all
 });
 
@@ -65,6 +72,7 @@ fn class(section: &str) -> Option<Function> {
         "server file access" => Function::ServerFileAccess,
         "runs sql" => Function::RunsSql,
         "leaves the database" => Function::LeavesDatabase,
+        "sends a request" => Function::SendsRequest,
         _ => return None,
     })
 }
@@ -95,6 +103,17 @@ pub fn function(schema: Option<&str>, name: &str) -> Option<Function> {
 /// For a compiled function of this name, in whichever schema.
 pub fn extension_function(name: &str) -> Option<Function> {
     BUILTINS.extensions.get(name).copied()
+}
+
+/// For a call of a function in any language, or an insert into a table, that an extension puts
+/// in a schema of its own.
+pub fn extension_object(schema: &str, name: &str) -> Option<Function> {
+    BUILTINS.extensions.get(format!("{schema}.{name}").as_str()).copied()
+}
+
+/// Whether those of its C functions that `extension_function` lacks stay within the transaction.
+pub fn is_known_extension(name: &str) -> bool {
+    BUILTINS.known_extensions.contains(name)
 }
 
 /// The built-in functions that are not harmless.

@@ -9,11 +9,16 @@ use crate::risk::{Assessment, Atomicity, RiskLevel, builtins, rules};
 #[derive(Debug, Deserialize)]
 pub struct Routine {
     pub oid: u32,
+    schema: String,
     pub name: String,
+    /// The extension that it belongs to, if it is written in C.
+    extension: Option<String>,
     language: String,
     /// Its language cannot reach outside the database.
     trusted: bool,
     volatile: bool,
+    /// A type, an index or an extension's cast runs it.
+    supports_type: bool,
     /// Its SET clauses, each as `name=value`.
     pub settings: Vec<String>,
     pub source: String,
@@ -28,14 +33,27 @@ impl Routine {
         for (name, _) in self.settings.iter().filter_map(|setting| setting.split_once('=')) {
             rules::guarded_setting(&name.to_ascii_lowercase(), &mut findings);
         }
+        let is_compiled = matches!(self.language.as_str(), "c" | "internal");
+        let class = builtins::extension_object(&self.schema, &self.name)
+            .or_else(|| builtins::extension_function(&self.name).filter(|_| is_compiled));
+        if let Some(class) = class {
+            rules::builtin(class, &self.name, Default::default(), &mut findings);
+        }
         match self.language.as_str() {
             "sql" if self.parsed_body_writes.is_none() => rules::sql(&self.source, &mut findings),
             "sql" | "plpgsql" => rules::plpgsql(&self.source, &mut findings),
-            "c" | "internal" => {
-                if let Some(class) = builtins::extension_function(&self.name) {
-                    rules::builtin(class, &self.name, Default::default(), &mut findings);
-                }
+            "c" if class.is_none() && self.may_leave_transaction() => {
+                let origin = match &self.extension {
+                    Some(name) => format!("from {name}, an extension that pghold does not know"),
+                    None => "from no extension".to_owned(),
+                };
+                let reason = format!(
+                    "it is volatile C code {origin}, so it may act where no rollback reaches"
+                );
+                findings.unknown("FUNCTION CALL", reason);
+                findings.atomicity(Atomicity::Irreversible);
             }
+            "c" | "internal" => {}
             language => {
                 findings.unknown("FUNCTION CALL", format!("pghold cannot read {language}"));
                 if !self.trusted {
@@ -44,6 +62,13 @@ impl Routine {
             }
         }
         findings.finish()
+    }
+
+    /// C code can start a worker or open a socket, and the read-only guard sees neither.
+    fn may_leave_transaction(&self) -> bool {
+        self.volatile
+            && !self.supports_type
+            && !self.extension.as_deref().is_some_and(builtins::is_known_extension)
     }
 
     /// `body` is its assessment.

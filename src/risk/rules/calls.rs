@@ -6,6 +6,8 @@ use crate::risk::findings::{Findings, Timing};
 use crate::risk::{Atomicity, RiskLevel, Usage, parameter_index};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
+pub const SENDS_REQUEST: &str = "sends a request to another system, and that cannot be undone";
+
 /// Whether an unqualified word before a parenthesis is part of the grammar, as COALESCE is.
 pub fn is_syntax(kind: Kind, word: &str) -> bool {
     matches!(kind, Kind::Word(Some(Keyword::Reserved | Keyword::ColumnName)))
@@ -138,6 +140,7 @@ pub fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Fi
             Irreversible,
             "acts outside this transaction, where no rollback reaches",
         ),
+        Function::SendsRequest => ("FUNCTION CALL", High, Irreversible, SENDS_REQUEST),
     };
     let stored = findings.timing != Timing::Now;
     if stored && level < High {

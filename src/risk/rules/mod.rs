@@ -16,7 +16,7 @@ mod tree;
 mod writes;
 
 pub(super) use self::body::{plpgsql, rule, sql};
-pub(super) use self::calls::builtin;
+pub(super) use self::calls::{SENDS_REQUEST, builtin};
 pub(super) use self::session::guarded_setting;
 use super::findings::Findings;
 use super::{Effect, Target};
