@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use object_store::path::Path;
-use object_store::{ObjectStoreExt, Result};
+use object_store::{ObjectStoreExt, PutMode, Result};
 use tokio::sync::OnceCell;
 
 use super::RecoveryError;
@@ -25,6 +25,17 @@ pub const MANIFEST: &str = "manifest.json";
 pub const SCRIPT: &str = "restore.sql";
 pub const POOL_PREFIX: &str = "rows-";
 const READS_AT_ONCE: usize = 32;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProbeError {
+    #[error(transparent)]
+    Store(#[from] object_store::Error),
+    #[error(
+        "undo needs a store with conditional writes (If-None-Match in S3, hard links in a \
+         folder), so upgrade this one or give --snapshots another: {0}"
+    )]
+    Conditional(String),
+}
 
 pub struct Shelf {
     pub location: Location,
@@ -63,8 +74,8 @@ impl Shelf {
         RecoveryError::Storage(self.location.redact(&format!("{}: {error}", self.location)))
     }
 
-    /// Proves that a file can be written, read, listed and deleted.
-    pub async fn probe(&self) -> Result<()> {
+    /// Proves that a file can be written, read, listed and deleted, and written only if it is new.
+    pub async fn probe(&self) -> Result<(), ProbeError> {
         let (store, folder) = (&self.location.store, Path::from(&*self.pool).join("probe"));
         let path = folder.clone().join("probe");
         store.put(&path, "pghold".into()).await?;
@@ -73,7 +84,23 @@ impl Shelf {
             store.list(Some(&folder)).try_next().await
         };
         read.await.and(store.delete(&path).await)?;
-        self.location.remove_folder(folder.as_ref()).await
+        let conditional = self.probe_conditional_put(&path).await;
+        let removed = async {
+            self.location.delete(&path).await?;
+            self.location.remove_folder(folder.as_ref()).await
+        };
+        conditional.map_err(ProbeError::Conditional).and(removed.await.map_err(Into::into))
+    }
+
+    /// Some stores refuse the condition. Others ignore it, and two undos could then both commit.
+    async fn probe_conditional_put(&self, free: &Path) -> Result<(), String> {
+        let create = || self.location.store.put_opts(free, "pghold".into(), PutMode::Create.into());
+        create().await.map_err(|error| format!("it refused one: {error}"))?;
+        match create().await {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
+            Err(error) => Err(format!("it refused one: {error}")),
+            Ok(_) => Err("it ignored the condition, and overwrote a file".into()),
+        }
     }
 
     pub async fn get(&self, path: &Path) -> Result<Option<Bytes>> {

@@ -2,9 +2,11 @@
 //!
 //! Every start has the endpoint and static keys, so that nothing is looked up elsewhere.
 
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 
-use crate::harness::{AGENT, Gateway, Output, eventually};
+use crate::harness::{AGENT, Gateway, Output, eventually, pghold};
 use crate::postgres::free_port;
 use crate::snapshot_limits::approved;
 use crate::startup::refused;
@@ -98,7 +100,7 @@ fn snapshots_live_in_a_bucket_across_restarts_and_its_failure_stops_statements()
 #[test]
 fn a_wrong_s3_setting_stops_start_up_and_shows_no_secret() {
     // A server that hangs up on everyone.
-    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     std::thread::spawn(move || listener.incoming().for_each(drop));
     let (url, with_keys) = (format!("http://{address}"), format!("http://a:hunter2@{address}"));
@@ -113,5 +115,59 @@ fn a_wrong_s3_setting_stops_start_up_and_shows_no_secret() {
     ] {
         let error = refused(&[], &flags(place, endpoint));
         assert!(error.contains(expected), "{error}");
+    }
+}
+
+/// A server in front of moto that refuses `If-None-Match`, or else ignores it. Gives its URL.
+fn without_conditional_writes(moto: &Moto, refuses: bool) -> String {
+    const REFUSAL: &[u8] =
+        b"HTTP/1.1 501 Not Implemented\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let upstream = moto.url.trim_start_matches("http://").to_owned();
+    let relay = move |mut client: TcpStream| -> std::io::Result<()> {
+        let mut server = TcpStream::connect(&upstream)?;
+        let (mut answers, mut back) = (server.try_clone()?, client.try_clone()?);
+        std::thread::spawn(move || {
+            std::io::copy(&mut answers, &mut back).and_then(|_| back.shutdown(Shutdown::Write))
+        });
+        let mut buffer = [0; 1 << 16];
+        while let read @ 1.. = client.read(&mut buffer)? {
+            let request = String::from_utf8_lossy(&buffer[..read]);
+            if refuses && request.contains("if-none-match") {
+                client.write_all(REFUSAL)?;
+            } else {
+                server.write_all(request.replace("if-none-match", "x-ignored").as_bytes())?;
+            }
+        }
+        server.shutdown(Shutdown::Both)
+    };
+    std::thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let relay = relay.clone();
+            std::thread::spawn(move || relay(client));
+        }
+    });
+    url
+}
+
+#[test]
+fn a_store_without_conditional_writes_fails_start_up_and_doctor() {
+    let (moto, db, folder) = (Moto::start(), shop(), tempfile::tempdir().unwrap());
+    for (refuses, cause) in [(true, "it refused one"), (false, "it ignored the condition")] {
+        let endpoint = without_conditional_writes(&moto, refuses);
+        let flags = flags("s3://backups/x", &endpoint);
+        let mut doctor = pghold();
+        doctor.args(["doctor", "--json", "--upstream", &db.url("owner")]).args(&flags);
+        doctor.envs(["PGHOLD_LISTEN", "PGHOLD_API"].map(|variable| (variable, "127.0.0.1:0")));
+        let report = Output::of(doctor.env("PGHOLD_DATA_DIR", folder.path().join("data")));
+        assert_eq!(report.code, Some(1));
+        for said in [refused(&[], &flags), report.stdout] {
+            assert!(
+                said.contains("conditional writes (If-None-Match") && said.contains(cause),
+                "{said}"
+            );
+        }
+        assert_eq!(moto.keys(), [""; 0]);
     }
 }
