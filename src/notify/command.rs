@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use super::desk::{Changes, Desk};
 use super::feed;
-use super::message::Message;
+use super::message::{Links, Message};
 use super::settings::Table;
 use crate::approval::{Operator, Verdict, view};
 use crate::policy::document::Node;
@@ -197,7 +197,8 @@ async fn still_open(desk: &Desk, id: &ApprovalId, stamp: u64) -> Result<Option<A
 
 fn input(desk: &Desk, approval: &Approval) -> String {
     let approval = desk.approvals.redacted(approval);
-    let message = Message::requests(desk, std::slice::from_ref(&approval), SUMMARY_LENGTH);
+    let message =
+        Message::requests(desk, std::slice::from_ref(&approval), SUMMARY_LENGTH, Links::Linked);
     let mut input = json!(view::approval(&approval, false, Timestamp::now()));
     input["summary"] = json!({"text": message.text(), "whole": message.whole == [true]});
     input["link"] = json!(desk.link(&approval.id));

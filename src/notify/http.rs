@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use jiff::fmt::rfc2822::DateTimeParser;
+use percent_encoding::percent_decode_str;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Client, RequestBuilder, StatusCode, Url};
 use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
+use super::message::fit;
 use crate::catalog;
 use crate::text::printable;
 
@@ -22,6 +24,8 @@ const ATTEMPTS: u32 = 9;
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 const MAX_ANSWER: usize = 2 << 20;
+/// Characters of an answer that are logged.
+const MAX_EXPLANATION: usize = 300;
 
 pub struct Endpoint {
     client: Client,
@@ -34,6 +38,8 @@ pub struct Failure {
     cause: String,
     /// The same request may succeed later.
     transient: bool,
+    /// The service objects to what was sent.
+    pub bad_request: bool,
     retry_after: Option<Duration>,
 }
 
@@ -75,7 +81,8 @@ impl Endpoint {
 
     /// One attempt. An answer that is not JSON is given as a string.
     pub async fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
-        let unanswered = |e| Failure { cause: cause(e), transient: true, retry_after: None };
+        let unanswered =
+            |e| Failure { cause: cause(e), transient: true, bad_request: false, retry_after: None };
         let mut response = request.send().await.map_err(unanswered)?;
         let mut body = Vec::new();
         while let Ok(Some(chunk)) = response.chunk().await
@@ -98,18 +105,34 @@ impl Endpoint {
                 Some(why) => format!("the answer was {status}: {why}"),
                 None => format!("the answer was {status}"),
             },
+            bad_request: status == StatusCode::BAD_REQUEST,
             transient: busy || status.is_server_error(),
             retry_after: header.and_then(|text| retry_after(text, Timestamp::now())).max(in_body),
         })
     }
 
-    /// The service's own few words, unless they may be an echo of the URL.
+    /// The service's own words, without those that may be an echo of the URL.
     fn explanation(&self, answer: &Value) -> Option<String> {
-        let words = answer["description"].as_str().or(answer.as_str())?.trim();
-        let mut parts = self.url.as_str().split(|c: char| !c.is_ascii_alphanumeric());
-        let echoes =
-            words.contains('/') || parts.any(|part| part.len() > 5 && words.contains(part));
-        ((1..200).contains(&words.len()) && !echoes).then(|| printable(words))
+        // Telegram's place for them, Slack's, and those usual in other services.
+        let places = ["/description", "", "/error/message", "/message", "/error", "/detail"];
+        let text = places.iter().find_map(|place| answer.pointer(place)?.as_str())?.trim();
+        let url = self.url.as_str().to_lowercase();
+        let decoded = percent_decode_str(&url).decode_utf8_lossy();
+        let runs = url.split(|c: char| !c.is_ascii_alphanumeric()).filter(|run| run.len() > 5);
+        let segments = decoded.split(['/', ':', '?', '&', '=', '@']);
+        let secrets: Vec<&str> = runs.chain(segments.clone().filter(|s| s.len() > 5)).collect();
+        let masked = |word| {
+            let lower = str::to_lowercase(word);
+            let bare = lower.trim_matches(|c: char| !c.is_alphanumeric());
+            let echoes = lower.contains(['/', '%'])
+                || secrets.iter().any(|secret| lower.contains(secret))
+                // The scheme is no secret.
+                || segments.clone().skip(1).any(|segment| !bare.is_empty() && segment == bare);
+            if echoes { "***" } else { word }
+        };
+        let words: Vec<&str> = text.split_whitespace().take(MAX_EXPLANATION).map(masked).collect();
+        let is_page = text.starts_with('<');
+        (!words.is_empty() && !is_page).then(|| fit(&printable(&words.join(" ")), MAX_EXPLANATION))
     }
 }
 
@@ -135,15 +158,17 @@ impl Courier {
         &mut self,
         endpoint: &Endpoint,
         request: impl Fn() -> RequestBuilder,
-    ) -> Option<Value> {
-        for attempt in 1..=ATTEMPTS {
+    ) -> Result<Value, Failure> {
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
             self.ready().await;
             let outcome = endpoint.send(request()).await;
             let asked = outcome.as_ref().err().and_then(|failure| failure.retry_after);
             let pause = self.gap.max(asked.unwrap_or_default().min(MAX_RETRY_AFTER));
             self.not_before = Instant::now() + pause;
             match outcome {
-                Ok(answer) => return Some(answer),
+                Ok(answer) => return Ok(answer),
                 Err(failure) if failure.transient && attempt < ATTEMPTS => {
                     let pause = pause.max(FIRST_BACKOFF * (1 << (attempt - 1)));
                     tracing::warn!("{failure}; trying again in {pause:?}");
@@ -151,11 +176,10 @@ impl Courier {
                 }
                 Err(failure) => {
                     tracing::warn!("{failure}; giving up");
-                    break;
+                    return Err(failure);
                 }
             }
         }
-        None
     }
 }
 

@@ -4,6 +4,7 @@
 //! `Code` or `Block` span. The other spans hold pghold's own words alone.
 
 use super::desk::Desk;
+use super::http::Failure;
 use crate::risk::Effect;
 use crate::store::{Approval, Status, TableImpact};
 use crate::text::printable;
@@ -40,6 +41,24 @@ impl Span {
     }
 }
 
+/// How a message gives each request's page on the dashboard.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Links {
+    Linked,
+    /// For a service that refuses a whole message over a link that it does not like.
+    AsText,
+}
+
+impl Links {
+    /// The way to try next, after a message that was sent this way has failed.
+    pub fn after(self, failure: &Failure, has_links: bool) -> Option<Self> {
+        (self == Self::Linked && has_links && failure.bad_request).then(|| {
+            tracing::warn!("sending the message again, with dashboard_url as text");
+            Self::AsText
+        })
+    }
+}
+
 #[derive(Default)]
 pub struct Message {
     pub spans: Vec<Span>,
@@ -49,13 +68,13 @@ pub struct Message {
 
 impl Message {
     /// Up to `MAX_REQUESTS` redacted requests of one agent. The longest are cut to fit `limit`.
-    pub fn requests(desk: &Desk, approvals: &[Approval], limit: usize) -> Self {
+    pub fn requests(desk: &Desk, approvals: &[Approval], limit: usize, links: Links) -> Self {
         let texts: Vec<Texts> = approvals.iter().map(Texts::of).collect();
         let mut room = limit;
         loop {
             let mut message = Self::heading(approvals);
             for (approval, texts) in approvals.iter().zip(&texts) {
-                message.request(approval, texts, desk.link(&approval.id), room);
+                message.request(approval, texts, desk.link(&approval.id), links, room);
             }
             if length(&message.text()) <= limit || room < MIN_ROOM {
                 return message;
@@ -88,6 +107,10 @@ impl Message {
         (text, starts)
     }
 
+    pub fn has_links(&self) -> bool {
+        self.spans.iter().any(|span| matches!(span, Span::Link { .. }))
+    }
+
     pub fn text(&self) -> String {
         self.layout().0
     }
@@ -110,11 +133,18 @@ impl Message {
         Self { spans, whole: Vec::new() }
     }
 
-    fn request(&mut self, approval: &Approval, texts: &Texts, link: Option<String>, room: usize) {
+    fn request(
+        &mut self,
+        approval: &Approval,
+        texts: &Texts,
+        link: Option<String>,
+        links: Links,
+        room: usize,
+    ) {
         let request = &approval.request;
         let after_block = matches!(self.spans.last(), Some(Span::Block(_)));
         self.plain(if after_block { "\n" } else { "\n\n" });
-        self.spans.push(match link {
+        self.spans.push(match link.clone().filter(|_| links == Links::Linked) {
             Some(url) => Span::Link { text: approval.code.clone(), url },
             None => Span::Bold(approval.code.clone()),
         });
@@ -125,6 +155,11 @@ impl Message {
         }
         if approval.status == Status::Pending && !request.impact.recoverable {
             self.plain(" · cannot be undone");
+        }
+        // Where room is short, the statement matters more than an address.
+        if let Some(url) = link.filter(|url| links == Links::AsText && length(url) <= room) {
+            self.plain("\n");
+            self.spans.push(Span::Code(url));
         }
 
         let whole = length(&texts.sql) + length(&texts.parameters) <= room;

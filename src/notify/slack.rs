@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::desk::{Changes, Desk};
 use super::feed::{self, Notice};
 use super::http::{Courier, Endpoint};
-use super::message::{CHAT_LENGTH, Message, Span};
+use super::message::{CHAT_LENGTH, Links, Message, Span};
 use super::settings::Table;
 use crate::store::Status;
 
@@ -36,11 +36,14 @@ impl Slack {
             let mut courier = Courier::new(GAP);
             while let Some(notice) = notices.next().await {
                 courier.ready().await;
-                if let Some(message) = message(desk, &notice).await {
+                let mut next = Some(Links::Linked);
+                while let Some(links) = next
+                    && let Some(message) = message(desk, &notice, links).await
+                {
                     let body = body(&message).to_string();
-                    courier
-                        .deliver(&self.endpoint, || self.endpoint.post(None, body.clone()))
-                        .await;
+                    let post = || self.endpoint.post(None, body.clone());
+                    let failure = courier.deliver(&self.endpoint, post).await.err();
+                    next = failure.and_then(|failure| links.after(&failure, message.has_links()));
                 }
             }
         };
@@ -48,7 +51,7 @@ impl Slack {
     }
 }
 
-async fn message(desk: &Desk, notice: &Notice) -> Option<Message> {
+async fn message(desk: &Desk, notice: &Notice, links: Links) -> Option<Message> {
     if let Some(alert) = &notice.alert {
         return Some(Message::alert(&notice.agent_id, alert));
     }
@@ -64,7 +67,7 @@ async fn message(desk: &Desk, notice: &Notice) -> Option<Message> {
             current.iter().any(|now| now.id == then.id && now.status != Status::Pending);
         then.status != Status::Pending || !has_ended
     });
-    (!approvals.is_empty()).then(|| Message::requests(desk, &approvals, CHAT_LENGTH))
+    (!approvals.is_empty()).then(|| Message::requests(desk, &approvals, CHAT_LENGTH, links))
 }
 
 fn body(message: &Message) -> Value {

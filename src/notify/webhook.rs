@@ -40,7 +40,7 @@ impl Webhook {
             let mut courier = Courier::new(Duration::ZERO);
             while let Some(notice) = notices.next().await {
                 let body = payload(desk, &notice).to_string();
-                courier.deliver(&self.endpoint, || self.signed(&body)).await;
+                let _ = courier.deliver(&self.endpoint, || self.signed(&body)).await;
             }
         };
         tokio::join!(feed, send);

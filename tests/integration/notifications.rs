@@ -354,3 +354,40 @@ fn a_wrong_table_is_placed_without_its_secret_and_stops_only_the_server() {
     }
     run("type = 'slack'; url = { env = 'UNSET_SECRET' }", &["token", "create", "a"]).ok();
 }
+
+#[test]
+fn a_link_that_a_service_refuses_goes_as_text_and_the_log_says_why() {
+    let db = shop();
+    let [local, picky, slack, hook] = [(); 4].map(|()| Mock::start());
+    let refuse = |mock: &Mock, body: Value| mock.fail((StatusCode::BAD_REQUEST, axum::Json(body)));
+    let why = "Bad Request: entity URL 'https://pghold.example/ui' is invalid: Wrong HTTP URL";
+    refuse(&picky, json!({"ok": false, "description": why}));
+    slack.fail((StatusCode::BAD_REQUEST, "invalid_blocks"));
+    refuse(&hook, json!({"error": {"message": "no hook at /h/Pa55phrase, key PA55PHRASE or k3y"}}));
+    let dashboard = "dashboard_url = 'https://pghold.example'\n";
+    let tables = [
+        telegram(&local, 0) + "dashboard_url = 'http://localhost:8080'\n",
+        telegram(&picky, 0) + dashboard,
+        table("slack", 0, &format!("url = '{}/slack'\n{dashboard}", slack.url)),
+        webhook(&format!("{}/h/Pa55phrase?k=k3y", hook.url), 0),
+    ];
+    let (gateway, _folder) = start(Gateway::setup(), &db, &tables.concat());
+    let id = hold(&gateway, &insert("one"));
+
+    let message = local.call("/sendMessage", &format!("http://localhost:8080/ui#/approvals/{id}"));
+    assert!(!message.text.contains("text_link") && button(&message, "Approve").is_some());
+    for (mock, path, link) in
+        [(&picky, "/sendMessage", "text_link"), (&slack, "/slack", "\"link\"")]
+    {
+        let calls = eventually("a second try", || Some(mock.calls(path)).filter(|c| c.len() == 2));
+        assert!(calls[0].text.contains(link) && !calls[1].text.contains(link));
+        assert!(calls[1].text.contains(&format!("https://pghold.example/ui#/approvals/{id}")));
+    }
+    press(&picky, USERS[0], &picky.calls("/sendMessage")[1], "Approve");
+    assert_eq!(approval(&gateway, &id)["status"], "approved");
+
+    gateway.await_log("Bad Request: entity URL *** is invalid: Wrong HTTP URL");
+    gateway.await_log("400 Bad Request: invalid_blocks");
+    gateway.await_log("no hook at *** key *** or ***");
+    assert!(!gateway.log().contains("hush"));
+}

@@ -42,7 +42,7 @@ impl Telegram {
         });
         while self.decides() {
             let request = || self.call("getUpdates", &poll).timeout(POLL + Duration::from_secs(10));
-            let Some(answer) = courier.deliver(&self.endpoint, request).await else {
+            let Ok(answer) = courier.deliver(&self.endpoint, request).await else {
                 tokio::time::sleep(REST).await;
                 continue;
             };

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::desk::{Changes, Desk};
 use super::feed;
 use super::http::{Courier, Endpoint};
-use super::message::{self, CHAT_LENGTH, Message, Span};
+use super::message::{self, CHAT_LENGTH, Links, Message, Span};
 use super::settings::Table;
 use crate::policy::document::Node;
 use crate::store::{Approval, Status, StoreError};
@@ -98,20 +98,30 @@ impl Telegram {
 
     async fn write(&self, desk: &Desk, board: &Board) {
         let mut courier = Courier::new(if self.chat < 0 { GROUP_GAP } else { GAP });
+        let links = links(desk.audience.dashboard.as_deref());
         loop {
             // Waiting first lets the changes of that time go in one edit.
             courier.ready().await;
             let post = board.next_outdated().await;
-            let (mut body, is_open) = match self.render(desk, &post).await {
-                Ok(Some(rendered)) => rendered,
-                Ok(None) => {
-                    board.remove(post.key);
-                    continue;
-                }
-                Err(error) => {
-                    tracing::warn!("cannot read the requests of a message: {error}");
-                    continue;
-                }
+            match self.show(desk, &mut courier, &post, links).await {
+                Ok(Some((message_id, shown))) => board.written(post.key, message_id, shown),
+                Ok(None) => board.remove(post.key),
+                Err(error) => tracing::warn!("cannot read the requests of a message: {error}"),
+            }
+        }
+    }
+
+    /// Sends or edits a post's message. Gives its ID and content, if it can still be answered.
+    async fn show(
+        &self,
+        desk: &Desk,
+        courier: &mut Courier,
+        post: &Post,
+        mut links: Links,
+    ) -> Result<Option<(i64, String)>, StoreError> {
+        loop {
+            let Some((mut body, is_open)) = self.render(desk, post, links).await? else {
+                return Ok(None);
             };
             let mut message_id = post.message_id;
             let shown = body.to_string();
@@ -121,18 +131,29 @@ impl Telegram {
                 if let Some(id) = message_id {
                     (method, body["message_id"]) = ("editMessageText", id.into());
                 }
-                let answer = courier.deliver(&self.endpoint, || self.call(method, &body)).await;
-                message_id = message_id.or(answer.and_then(|a| a["result"]["message_id"].as_i64()));
+                let mut entities = body["entities"].as_array().into_iter().flatten();
+                let has_links = entities.any(|entity| entity["type"] == "text_link");
+                match courier.deliver(&self.endpoint, || self.call(method, &body)).await {
+                    Ok(sent) => message_id = message_id.or(sent["result"]["message_id"].as_i64()),
+                    Err(failure) => {
+                        if let Some(next) = links.after(&failure, has_links) {
+                            links = next;
+                            continue;
+                        }
+                    }
+                }
             }
-            match message_id.filter(|_| is_open) {
-                Some(id) => board.written(post.key, id, shown),
-                None => board.remove(post.key),
-            }
+            return Ok(message_id.filter(|_| is_open).map(|id| (id, shown)));
         }
     }
 
     /// The message, and whether it can still be answered. None if there is no need of one.
-    async fn render(&self, desk: &Desk, post: &Post) -> Result<Option<(Value, bool)>, StoreError> {
+    async fn render(
+        &self,
+        desk: &Desk,
+        post: &Post,
+        links: Links,
+    ) -> Result<Option<(Value, bool)>, StoreError> {
         let approvals = desk.load(post.content.ids()).await?;
         let is_open = approvals.iter().any(|approval| approval.status == Status::Pending);
         let body = match &post.content {
@@ -141,7 +162,7 @@ impl Telegram {
             Content::Requests(_) => {
                 let redacted: Vec<_> =
                     approvals.iter().map(|a| desk.approvals.redacted(a)).collect();
-                let message = Message::requests(desk, &redacted, CHAT_LENGTH);
+                let message = Message::requests(desk, &redacted, CHAT_LENGTH, links);
                 let mut body = self.body(&message);
                 if self.decides() {
                     let rows = buttons::keyboard(desk, post.key, &approvals, &message.whole);
@@ -186,6 +207,16 @@ impl Telegram {
 
     fn call(&self, method: &str, body: &Value) -> RequestBuilder {
         self.endpoint.post(Some(method), body.to_string())
+    }
+}
+
+/// Telegram refuses a link to a host with no dot, such as `localhost`, unless it is an IPv6
+/// address: `check_link_impl` in tdlib's `LinkManager.cpp`.
+fn links(dashboard: Option<&str>) -> Links {
+    let url = dashboard.and_then(|root| Url::parse(root).ok());
+    match url.as_ref().and_then(Url::host_str) {
+        Some(host) if !host.contains(['.', ':']) => Links::AsText,
+        _ => Links::Linked,
     }
 }
 
