@@ -154,7 +154,8 @@ fn read<T: DeserializeOwned>(arguments: &str) -> Result<T, ApiError> {
     super::rpc::object(arguments).map_err(|why| ApiError::bad_request(format!("arguments: {why}")))
 }
 
-/// With one type for each argument, since some models' APIs take no list of types.
+/// With one type for each argument and for an array's items, since some models' APIs take neither
+/// a list of types nor a schema without one. Any value for Postgres can be given as a string.
 fn schema_of<T: PartialSchema>() -> Value {
     let mut schema = json!(T::schema());
     if schema["properties"].is_null() {
@@ -165,6 +166,9 @@ fn schema_of<T: PartialSchema>() -> Value {
     {
         if let Some(first) = property["type"].get(0).cloned() {
             property["type"] = first;
+        }
+        if property["type"] == "array" && property["items"]["type"].is_null() {
+            property["items"] = json!({"type": "string"});
         }
         property.as_object_mut().and_then(|fields| fields.shift_remove("format"));
     }

@@ -25,7 +25,7 @@ use crate::wire::Caps;
 pub struct Execute {
     /// The SQL. Without params it may hold several statements.
     pub query: String,
-    /// Values for $1, $2 and so on. Send a large or exact number as a string.
+    /// Values for $1, $2 and so on. A string is read as Postgres reads a literal, for any type: "42", "true", "{1,2}".
     #[schema(value_type = Option<Vec<Value>>)]
     pub params: Option<Vec<Box<RawValue>>>,
     /// From approval_required, once it is approved.
