@@ -5,6 +5,7 @@ use std::io;
 use async_trait::async_trait;
 use bytes::Bytes;
 
+use super::disconnect;
 use super::frame::{self, Frame, Reader};
 use super::link::{Appetite, HIGH_WATER, Link};
 use crate::catalog::{Bound, CopySink, Parameter, Row, Session, SessionError};
@@ -86,6 +87,30 @@ impl Link {
         Ok(())
     }
 
+    fn needs_check_interval(&self) -> bool {
+        let settings = &self.machine.settings;
+        !settings.check_interval_is_current
+            && settings.server_version() >= disconnect::SINCE_VERSION
+    }
+
+    /// `answer` ends with the row of `disconnect::SHOW`.
+    fn note_check_interval(&mut self, answer: &[Row]) {
+        let shown = answer.last().and_then(|row| row.first()?.as_deref());
+        let settings = &mut self.machine.settings;
+        settings.check_interval = shown.and_then(disconnect::interval);
+        settings.check_interval_is_current = true;
+    }
+
+    /// Before a statement of the client's, which may then change it.
+    pub async fn learn_check_interval(&mut self) -> Result<(), Stop> {
+        if self.needs_check_interval() && self.machine.transaction() != Transaction::Failed {
+            let answer = self.ask(disconnect::SHOW).await?;
+            self.note_check_interval(&answer);
+        }
+        self.machine.settings.check_interval_is_current = false;
+        Ok(())
+    }
+
     /// One query that is safe outside a transaction block.
     pub async fn ask(&mut self, sql: &str) -> Result<Vec<Row>, Stop> {
         self.machine.own_statement(sql.as_bytes(), &[]);
@@ -136,7 +161,15 @@ impl Session for Link {
     async fn batch(&mut self, statements: &[&str]) -> Result<(), SessionError> {
         let texts = statements.iter().map(|sql| self.spell(sql)).collect::<Result<Vec<_>, _>>()?;
         texts.iter().for_each(|text| self.machine.own_statement(text, &[]));
-        self.synced_replies().await??;
+        // Asked here, it costs no round trip of its own. SHOW takes no snapshot.
+        let asks = self.needs_check_interval() && !texts.is_empty();
+        if asks {
+            self.machine.own_statement(disconnect::SHOW.as_bytes(), &[]);
+        }
+        let replies = self.synced_replies().await??;
+        if asks {
+            self.note_check_interval(&rows(&replies, Encoding::UTF8));
+        }
         Ok(())
     }
 

@@ -81,19 +81,25 @@ pub fn header(buffer: &[u8]) -> Result<Option<(u8, usize)>, Violation> {
     }
 }
 
+/// The bytes that the frame which starts `buffer` still lacks.
+pub fn missing(buffer: &[u8]) -> usize {
+    header(buffer).ok().flatten().map_or(0, |(_, length)| length.saturating_sub(buffer.len()))
+}
+
 /// The client's next frame, once it is whole.
 pub fn from_client<'a>(buffer: &'a [u8], sizes: &Sizes) -> Result<Option<Frame<'a>>, Violation> {
     let Some((tag, length)) = header(buffer)? else { return Ok(None) };
-    let (limit, setting) = match tag {
-        b'Q' | b'P' => (sizes.statement_bytes, "--max-statement-bytes"),
-        b'B' | b'F' | b'd' => (sizes.data_bytes, "--max-data-bytes"),
-        b'D' | b'E' | b'C' | b'S' | b'H' | b'X' | b'c' | b'f' => (MAX_SMALL, "as in Postgres"),
+    let (limit, kind, setting) = match tag {
+        b'Q' | b'P' => (sizes.statement_bytes, "statement", "--max-statement-bytes"),
+        b'B' | b'F' | b'd' => (sizes.data_bytes, "message of values", "--max-data-bytes"),
+        b'D' | b'E' | b'C' | b'S' | b'H' | b'X' | b'c' | b'f' => {
+            (MAX_SMALL, "protocol message", "as in Postgres")
+        }
         _ => return Err(Violation::protocol(format!("invalid frontend message type {tag}"))),
     };
     if length > limit {
-        let kind = char::from(tag);
         return Err(Violation::limit(format!(
-            "a '{kind}' message of {length} bytes is over pghold's limit of {limit} ({setting})"
+            "a {kind} of {length} bytes is over pghold's limit of {limit} ({setting})"
         )));
     }
     Ok(buffer.get(..length).map(|bytes| Frame { bytes }))

@@ -171,6 +171,7 @@ impl Connection for Held<'_> {
 
     async fn run(&mut self, permit: Permit) -> Result<Reply, Stop> {
         let guarded = self.guarded;
+        self.link.learn_check_interval().await?;
         self.send(&permit)?;
         self.link.come_to_rest().await?;
         let Some(error) = self.link.take_error() else {

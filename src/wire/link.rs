@@ -14,6 +14,7 @@ use bytes::{Buf, BytesMut};
 use jiff::Timestamp;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
+use super::disconnect::{ClientLost, Disconnect};
 use super::frame::Violation;
 use super::machine::{Judge, Machine, Prepared};
 use crate::catalog::Io;
@@ -23,6 +24,10 @@ use crate::sql::Syntax;
 const READ_SIZE: usize = 256 * 1024;
 /// With this much waiting to be written, its source is not read.
 pub const HIGH_WATER: usize = 64 * 1024;
+/// While no frame is wanted, the client is still read this far, to notice a disconnect.
+const READ_AHEAD: usize = 1024 * 1024;
+/// `PQ_SEND_BUFFER_SIZE`: the output that Postgres gathers before it sends any.
+const POSTGRES_SEND_BUFFER: usize = 8 * 1024;
 /// A buffer this large is freed when the connection comes to rest.
 const IDLE_BUFFER: usize = 4 * 1024;
 
@@ -37,6 +42,8 @@ pub struct Side {
     pub input: BytesMut,
     /// It has nothing more to send.
     pub ended: bool,
+    /// Set with `ended`.
+    disconnect: Option<Disconnect>,
     unflushed: bool,
     /// It has been told that pghold has nothing more to send.
     shut: bool,
@@ -47,7 +54,7 @@ pub struct Side {
 pub enum Appetite {
     /// The machine is waiting for a frame.
     Frames,
-    /// Nothing is wanted yet.
+    /// Nothing is wanted yet, and only a little is read.
     None,
     /// Nothing is wanted, but the end of the stream must be noticed.
     End,
@@ -69,7 +76,7 @@ pub struct Link {
 
 impl Side {
     pub fn new(stream: Box<dyn Io>, input: BytesMut) -> Self {
-        Self { stream, input, ended: false, unflushed: false, shut: false }
+        Self { stream, input, ended: false, disconnect: None, unflushed: false, shut: false }
     }
 
     fn poll_send(&mut self, cx: &mut Context<'_>, output: &mut BytesMut) -> Poll<io::Result<()>> {
@@ -92,7 +99,9 @@ impl Side {
         let mut buffer = ReadBuf::new(scratch);
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))
             .map_or(0, |()| buffer.filled().len());
-        self.ended = read == 0;
+        if read == 0 {
+            (self.ended, self.disconnect) = (true, Some(Disconnect::now()));
+        }
         Poll::Ready(&scratch[..read])
     }
 }
@@ -118,6 +127,15 @@ impl Link {
         }
     }
 
+    /// Whether Postgres, connected directly, would by now have ended the running statement.
+    fn has_lost_client(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(disconnect) = &mut self.client.disconnect else { return false };
+        // Once the disconnect is passed on, Postgres checks for itself.
+        let is_running = !self.machine.is_at_rest() && !self.server.shut;
+        let interval = self.machine.settings.check_interval.filter(|_| is_running);
+        interval.is_some_and(|interval| disconnect.is_older_than(interval, cx))
+    }
+
     fn poll_turn(
         &mut self,
         cx: &mut Context<'_>,
@@ -126,6 +144,9 @@ impl Link {
     ) -> Poll<io::Result<()>> {
         if self.must_stop(appetite) {
             return Poll::Ready(Err(io::Error::other("pghold is stopping")));
+        }
+        if self.has_lost_client(cx) {
+            return Poll::Ready(Err(io::Error::other(ClientLost)));
         }
         let machine = &mut self.machine;
         if let Poll::Ready(Err(_)) = self.server.poll_send(cx, &mut machine.to_server) {
@@ -136,7 +157,12 @@ impl Link {
         if self.withheld.is_none()
             && let Poll::Ready(sent) = self.client.poll_send(cx, &mut machine.to_client)
         {
-            sent?;
+            match sent {
+                Ok(()) => machine.flush_due = false,
+                // Postgres would not have tried to send this yet, and so would still commit.
+                Err(_) if !machine.flush_due && machine.to_client.len() < POSTGRES_SEND_BUFFER => {}
+                Err(error) => return Poll::Ready(Err(error)),
+            }
         }
         if self.server.ended {
             return Poll::Ready(Err(io::Error::new(
@@ -154,7 +180,7 @@ impl Link {
             Appetite::Frames => {
                 machine.to_server.len().max(machine.to_client.len() / 16) < HIGH_WATER
             }
-            Appetite::None => false,
+            Appetite::None => self.client.input.len() < READ_AHEAD,
             Appetite::End => self.client.input.len() < machine.sizes.data_bytes,
         };
         if hungry

@@ -7,6 +7,8 @@
 
 mod backend;
 mod cancel;
+mod close;
+mod disconnect;
 mod exchange;
 mod frame;
 mod held;

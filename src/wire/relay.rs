@@ -6,9 +6,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
-use tokio::io::AsyncWriteExt;
 
 use super::cancel::Registration;
+use super::close;
+use super::disconnect::ClientLost;
 use super::frame::{self, Frame, Reader, Violation};
 use super::held::{Frames, Held};
 use super::limits::Seat;
@@ -21,12 +22,7 @@ use crate::policy::Tokens;
 use crate::risk::FIRST_USER_OID;
 use crate::sql::{quote_ident, quote_literal};
 
-/// How long a client that has stopped reading is given for the last bytes.
-const FAREWELL: Duration = Duration::from_secs(30);
-/// How long the rest of a refused message is thrown away. A client reads only after it has
-/// sent it all, and a close before then would give it a reset in place of the error.
-const LINGER: Duration = Duration::from_secs(5);
-/// How long a backend is given to heed a cancel, when pghold stops.
+/// How long a backend is given to heed a cancel.
 const CANCELLING: Duration = Duration::from_secs(2);
 const REVOKED: &str = "terminating connection because its pghold token was revoked or changed";
 
@@ -57,13 +53,20 @@ impl Relay {
         let _open = caller.gate.approvals.audit().metrics(&caller.agent.workspace).connection();
         let _busy = caller.gate.drain.enter().await;
         let Err(error) = self.relay().await;
-        tracing::debug!(agent = self.link.screen.caller().agent.id, %error, "connection ended");
+        let violation = error.get_ref().and_then(|inner| inner.downcast_ref::<Violation>());
+        let agent = &self.link.screen.caller().agent.id;
+        match violation {
+            Some(Violation { code, .. }) => {
+                tracing::warn!(agent, code, %error, "ending a connection")
+            }
+            None => tracing::debug!(agent, %error, "connection ended"),
+        }
         let encoding = self.link.encoding();
         let stopping = self.link.stage() > Stage::Serving && !self.link.server.ended;
-        if stopping && !self.link.machine.is_at_rest() {
+        let client_lost = error.get_ref().is_some_and(|inner| inner.is::<ClientLost>());
+        if (stopping || client_lost) && !self.link.machine.is_at_rest() {
             Box::pin(self.cancel_backend()).await;
         }
-        let violation = error.get_ref().and_then(|inner| inner.downcast_ref::<Violation>());
         let report = match violation {
             Some(violation) => Some(Report::fatal(violation.code, &violation.message)),
             None if stopping => Some(Report::shutdown()),
@@ -72,18 +75,11 @@ impl Relay {
         if let Some(report) = report.filter(|_| self.link.machine.is_between_frames()) {
             report.write(&mut self.link.machine.to_client, encoding);
         }
-        let (mut client, unsent) = self.link.into_client();
+        let unread = violation.map(|_| frame::missing(&self.link.client.input));
+        let (client, unsent) = self.link.into_client();
         self.escort.close().await;
         drop(self.seat);
-        let farewell = async {
-            client.write_all(&unsent).await?;
-            client.shutdown().await
-        };
-        let _ = tokio::time::timeout(FAREWELL, farewell).await;
-        if violation.is_some() {
-            let mut nowhere = tokio::io::sink();
-            let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut client, &mut nowhere)).await;
-        }
+        Box::pin(close::client(client, &unsent, unread)).await;
     }
 
     /// Postgres notices a closed socket only after the statement, which keeps its locks
@@ -135,6 +131,7 @@ impl Relay {
 
     async fn consult(&mut self, consult: Consult) -> io::Result<()> {
         self.cancel.reset();
+        self.link.machine.settings.check_interval_is_current = false;
         let next = self.link.client.input.first().copied();
         let simple =
             matches!(consult, Consult::Query { .. } | Consult::Call { .. } | Consult::Sync);

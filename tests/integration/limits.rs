@@ -322,3 +322,67 @@ fn a_block_with_too_many_statements_is_code_that_cannot_be_read() {
     };
     assert_eq!([1000, 100_001].map(is_read), [true, false]);
 }
+
+#[test]
+fn psql_is_told_why_a_statement_is_too_long_and_so_is_the_log() {
+    let (_db, gateway) = limited(&[]);
+    let mut psql = Command::new(postgres::program("psql"));
+    psql.args(["-Xw", &gateway.url(AGENT)]).env("LC_ALL", "C");
+    let sql = format!("SELECT '{}';", "x".repeat(33 << 20));
+    let output = Output::with_input(&mut psql, sql.as_bytes());
+    let why = "bytes is over pghold's limit of 33554432 (--max-statement-bytes)";
+    assert!(
+        output.stderr.contains("FATAL:  a statement of") && output.stderr.contains(why),
+        "{output:?}"
+    );
+    assert!(gateway.log().lines().any(|line| line.contains(why) && line.contains(AGENT)));
+}
+
+#[test]
+fn errors_and_notices_of_any_size_take_little_memory() {
+    let (db, gateway) = limited(&[]);
+    db.sql(
+        "CREATE FUNCTION shout(size int, code text) RETURNS int LANGUAGE plpgsql AS $$
+         BEGIN
+           IF size < 0 THEN DELETE FROM t; END IF;
+           RAISE NOTICE '%', repeat('é', size / 2);
+           RAISE 'no' USING ERRCODE = code, DETAIL = repeat('d', size), HINT = 'the end';
+         END $$",
+    );
+    let (mut raw, mut direct) = (Raw::agent(&gateway), Raw::direct(&db));
+    let mut reports = |frames: &[u8]| {
+        [&mut raw, &mut direct].map(|client| {
+            client.send(&[frames]);
+            let mut replies = client.replies(b'Z');
+            replies.retain(|reply| matches!(reply.tag, b'E' | b'N' | b'Z'));
+            replies
+        })
+    };
+    let peak_kib = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.pid())).ok()?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+        line.split_whitespace().next()?.parse::<u64>().ok()
+    };
+    reports(&query("SELECT shout(10, '22000')"));
+    let before = peak_kib();
+    for frames in [
+        query("SELECT repeat('x', 50000000)::int"),
+        [&run("SELECT repeat('x', 70000)::int"), SYNC].concat(),
+        query("SELECT shout(30000000, '22000')"),
+    ] {
+        let [relayed, plain] = reports(&frames);
+        assert_eq!(brief(&relayed), brief(&plain));
+        assert!(relayed.iter().zip(&plain).all(|(a, b)| a.body == b.body), "{}", brief(&plain));
+    }
+    // pghold rewrites the reports of a later statement, whose positions count from the message's start.
+    let [cut, plain] = reports(&query("SELECT 1; SELECT shout(30000000, '22000')"));
+    assert_eq!(brief(&cut), brief(&plain));
+    assert!(cut[0].field(b'M').ends_with("éé... (cut short by pghold)"));
+    assert_eq!(cut[1].field(b'H'), "the end");
+    // Only Linux has this file.
+    if cfg!(target_os = "linux") {
+        let grown = peak_kib().unwrap() - before.unwrap();
+        assert!(grown < 20_000, "{grown} KiB");
+    }
+    assert_eq!(raw.query("SELECT 1"), "T D(1) C(SELECT 1) Z(I)");
+}

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::Gateway;
+use crate::harness::{Gateway, OPERATOR, eventually};
 use crate::raw::*;
 use crate::story::shop;
 
@@ -227,4 +227,62 @@ fn a_fast_path_call_is_judged_like_the_same_call_in_sql() {
     assert_eq!(db.sql("SELECT count(*) FROM pg_largeobject_metadata"), "1");
     raw.send(&[&call(1, &[])]);
     assert_eq!(raw.until(b'Z'), "E(42883) Z(I)");
+}
+
+#[test]
+fn a_disconnect_ends_a_running_statement_only_where_postgres_would_notice_it() {
+    let db = crate::postgres::shared().database("CREATE TABLE t AS SELECT 0 AS n");
+    let gateway = Gateway::start(&db);
+    // Each waits for the lock of `blocker`, so none can end before the test lets it.
+    let read = "SELECT pg_advisory_xact_lock_shared(1)";
+    let write = "UPDATE t SET n = n + 1 WHERE n >= 0";
+    db.sql(
+        "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS
+           'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN NEW; END';
+         CREATE TRIGGER wait BEFORE UPDATE ON t FOR EACH ROW EXECUTE FUNCTION wait()",
+    );
+    let mut blocker = Raw::direct(&db);
+    let leave = |mut raw: Raw, interval: &str, frames: &[u8]| {
+        raw.query(format!("SET client_connection_check_interval = '{interval}'"));
+        raw.send(&[frames]);
+        let activity =
+            format!("SELECT wait_event FROM pg_stat_activity WHERE pid = {}", raw.process_id());
+        eventually("the statement to wait", || (db.sql(&activity) == "advisory").then_some(()));
+        let backends = activity.replace("wait_event", "count(*)");
+        let db = &db;
+        move || eventually("the backend to end", || (db.sql(&backends) == "0").then_some(()))
+    };
+    let mut commits = 0;
+    let mut compare = |connect: &dyn Fn() -> Raw, frames: &[u8], writes: bool| {
+        blocker.query("SELECT pg_advisory_lock(1)");
+        leave(connect(), "20ms", frames)();
+        let await_end = leave(connect(), "0", frames);
+        blocker.query("SELECT pg_advisory_unlock(1)");
+        await_end();
+        commits += u32::from(writes);
+        assert_eq!(db.sql("TABLE t"), commits.to_string());
+    };
+    let forms = [query(write), [&run(write), SYNC].concat()];
+    let agent = || Raw::agent(&gateway);
+    forms.iter().for_each(|frames| compare(&|| Raw::direct(&db), frames, true));
+    compare(&agent, &query(read), false);
+
+    // The first try is cut off, which leaves the approval for the second.
+    let mut first = agent();
+    assert_eq!(first.query(write), "E(PH001) Z(I)");
+    gateway.approve(&first.approval_id());
+    let approved = format!("/* pghold approval_id={} */ {write}", first.approval_id());
+    let path = format!("/api/v1/approvals/{}", first.approval_id());
+    let once_unclaimed = || {
+        let is_free = || gateway.get(OPERATOR, &path).ok()["execution"] == "unused";
+        eventually("the approval", || is_free().then(agent))
+    };
+    compare(&once_unclaimed, &query(approved), true);
+
+    for policy in
+        [json!({"rules": [{"max_rows": 10, "action": "allow"}]}), json!({"observe": true})]
+    {
+        gateway.set_policy(policy);
+        forms.iter().for_each(|frames| compare(&agent, frames, true));
+    }
 }

@@ -1,8 +1,9 @@
 //! Denials, strikes and quarantine.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::harness::{AGENT, Gateway, OTHER_AGENT, Refusal, eventually};
+use crate::harness::{AGENT, Gateway, OPERATOR, OTHER_AGENT, Refusal, eventually};
+use crate::raw::{Raw, bind, execute, parse};
 use crate::story::shop;
 
 #[tokio::test]
@@ -47,4 +48,51 @@ fn policy_can_let_a_quarantined_agent_read() {
         &["DROP SCHEMA public", "DROP SCHEMA public", "SELECT 1", "DELETE FROM notes"],
     );
     assert_eq!((output.stdout.as_str(), output.refusals()[2].code.as_str()), ("1", "PH004"));
+}
+
+#[test]
+fn an_execute_of_a_cursor_that_sql_made_is_audited_and_stops_at_a_pause_or_a_quarantine() {
+    let db = shop();
+    db.sql(
+        "CREATE FUNCTION opened() RETURNS refcursor LANGUAGE plpgsql AS $$
+         DECLARE f refcursor := 'f'; BEGIN OPEN f FOR SELECT 1; RETURN f; END $$",
+    );
+    let gateway = Gateway::start(&db);
+    let admin = |path: &str, body: Value| gateway.post(OPERATOR, path, body).ok();
+    let (mut raw, mut direct) = (Raw::agent(&gateway), Raw::direct(&db));
+    for raw in [&mut raw, &mut direct] {
+        raw.query("DECLARE c CURSOR WITH HOLD FOR SELECT generate_series(1, 9)");
+        assert_eq!(raw.sync(&[&execute("c", 1)]), "D(1) s Z(I)");
+        assert_eq!(raw.sync(&[&execute("absent", 1)]), "E(34000) Z(I)");
+        assert_eq!(raw.sync(&[&execute("", 1)]), "E(34000) Z(I)");
+    }
+    for (stop, resume) in [
+        ("/admin/pause", "/admin/resume"),
+        ("/api/v1/agents/agent/quarantine", "/api/v1/agents/agent/release"),
+    ] {
+        let (mut by_function, mut replaced) = (Raw::agent(&gateway), Raw::agent(&gateway));
+        by_function.query("BEGIN; SELECT opened()");
+        replaced.query("BEGIN");
+        replaced.sync(&[&parse("", "ROLLBACK"), &bind("r", "")]);
+        replaced.query("CLOSE r; DECLARE r CURSOR FOR SELECT 1");
+        admin(stop, json!({"reason": "a test"}));
+        assert_eq!(raw.sync(&[&execute("c", 1)]), "E(PH004) Z(I)");
+        assert_eq!(by_function.sync(&[&execute("f", 1)]), "E(PH004) Z(E)");
+        assert_eq!(replaced.sync(&[&execute("r", 1)]), "E(PH004) Z(E)");
+        let rollback = [parse("", "ROLLBACK"), bind("end", ""), execute("end", 0)].concat();
+        assert_eq!(replaced.sync(&[&rollback]), "1 2 C(ROLLBACK) Z(I)");
+        admin(resume, Value::Null);
+    }
+    admin("/admin/pause", json!({"allow_reads": true}));
+    assert_eq!(raw.sync(&[&execute("c", 1)]), "D(2) s Z(I)");
+
+    let statuses = eventually("the audit", || {
+        let audit = gateway.get(OPERATOR, "/audit?limit=200").ok();
+        let entries = audit["entries"].as_array().unwrap().iter();
+        let fetches = entries.filter(|entry| entry.to_string().contains(r#"FETCH FROM \"c\""#));
+        let mut statuses: Vec<String> = fetches.map(|entry| entry["status"].to_string()).collect();
+        statuses.sort();
+        (statuses.len() == 4).then(|| statuses.join(" ").replace('"', ""))
+    });
+    assert_eq!(statuses, "executed executed paused quarantined");
 }

@@ -3,10 +3,14 @@
 use bytes::{Buf, Bytes, BytesMut};
 use jiff::Timestamp;
 
+use super::long_report::{HEAD, LONG, LongReport};
 use super::{Audience, Expected, Judge, Machine, Portal, PortalState, Request};
 use crate::gate::Transaction;
 use crate::sql::Control;
 use crate::wire::frame::{self, Frame, HEADER, Violation};
+
+/// A ParameterStatus is kept, and SQL can make `search_path` as long as it likes.
+const MAX_PARAMETER_STATUS: usize = 1024 * 1024;
 
 /// Where the bytes of a frame go that need not be read.
 #[derive(Clone, Copy)]
@@ -16,8 +20,8 @@ pub enum Stream {
 }
 
 impl Machine {
-    /// Takes all it can from `input`. Rows and COPY data are passed on as they
-    /// come, so a large one is never held whole.
+    /// Takes all it can from `input`. Rows, COPY data and long errors and notices
+    /// are passed on as they come, so a large one is never held whole.
     pub fn server_input(
         &mut self,
         input: &mut &[u8],
@@ -35,6 +39,9 @@ impl Machine {
                 input.advance(taken);
                 self.streaming = (taken < length).then_some((length - taken, stream));
             }
+            if self.long_report.is_some() {
+                self.continue_long_report(input, judge, now);
+            }
             let Some((tag, length)) = frame::header(input)? else { return Ok(()) };
             match (tag, self.audience()) {
                 (b'd', Audience::Pghold) => {
@@ -45,12 +52,67 @@ impl Machine {
                     self.acknowledge();
                     self.streaming = Some((run_of_rows(input)?, Stream::ToClient));
                 }
+                (b'E' | b'N', _) if length > LONG => {
+                    let Some(bytes) = input.get(..HEAD) else { return Ok(()) };
+                    self.begin_long_report(Frame { bytes }, length);
+                    input.advance(HEADER);
+                }
+                (b'S', _) if length > MAX_PARAMETER_STATUS => {
+                    return Err(Violation::limit(format!(
+                        "Postgres reported a setting of {length} bytes, over pghold's limit of {MAX_PARAMETER_STATUS}"
+                    )));
+                }
                 _ => {
                     let Some(bytes) = input.get(..length) else { return Ok(()) };
                     self.reply(Frame { bytes }, judge, now)?;
                     input.advance(length);
                 }
             }
+        }
+    }
+
+    /// The client gets all of the frame that starts with `head`, if it is to get it unchanged.
+    fn begin_long_report(&mut self, head: Frame<'_>, length: usize) {
+        let audience = self.audience_of_report(head);
+        let forwarded = match (audience, head.tag()) {
+            // At rest, a frame of pghold's could be written into the middle of it.
+            _ if self.is_at_rest() => false,
+            (Audience::Client, _) | (Audience::Commit, b'N') => true,
+            (Audience::Permitted { offset, quiet, .. }, tag) => {
+                offset == 0 && !(quiet && tag == b'N')
+            }
+            (Audience::Pghold | Audience::Commit, _) => false,
+        };
+        if forwarded {
+            if matches!(audience, Audience::Permitted { .. }) {
+                self.send_kept_back();
+            }
+            self.to_client.extend_from_slice(&head.bytes[..HEADER]);
+        }
+        self.long_report = Some(Box::new(LongReport::new(head.tag(), length, forwarded)));
+    }
+
+    fn continue_long_report(&mut self, input: &mut &[u8], judge: &impl Judge, now: Timestamp) {
+        let Some(mut long) = self.long_report.take() else { return };
+        let bytes;
+        (bytes, *input) = input.split_at(long.unread().min(input.len()));
+        long.read(bytes);
+        if long.forwarded {
+            self.to_client.extend_from_slice(bytes);
+        }
+        if long.unread() > 0 {
+            self.long_report = Some(long);
+            return;
+        }
+        let forwarded = long.forwarded;
+        let abridged = long.abridged(self.settings.syntax().encoding);
+        let frame = Frame { bytes: &abridged };
+        let audience = self.audience_of_report(frame);
+        if !forwarded {
+            self.deliver(frame, audience);
+        }
+        if self.is_statement_error(frame) {
+            self.failed(frame, audience, judge, now);
         }
     }
 
@@ -74,7 +136,13 @@ impl Machine {
         let audience = self.audience();
         let request = self.expected.front().map(|expected| &expected.request);
         match (frame.tag(), request) {
-            (b'E', _) => self.error(frame, judge, now),
+            (b'E', _) => {
+                let audience = self.audience_of_report(frame);
+                self.deliver(frame, audience);
+                if self.is_statement_error(frame) {
+                    self.failed(frame, audience, judge, now);
+                }
+            }
             (b'Z', Some(Request::Query { .. } | Request::Sync)) => self.ready(frame, judge, now)?,
             (b'1', Some(Request::Parse(_)))
             | (b'2', Some(Request::Bind(_)))
@@ -112,6 +180,7 @@ impl Machine {
 
     fn deliver(&mut self, frame: Frame<'_>, audience: Audience) {
         let copy = || Bytes::copy_from_slice(frame.bytes);
+        self.flush_due |= frame.tag() == b'N' && audience != Audience::Pghold;
         match (audience, frame.tag()) {
             (Audience::Client, _) | (Audience::Commit, b'N') => {
                 self.to_client.extend_from_slice(frame.bytes)
@@ -120,17 +189,22 @@ impl Machine {
             (Audience::Pghold | Audience::Commit, _)
             | (Audience::Permitted { quiet: true, .. }, b'N') => {}
             (Audience::Permitted { offset, .. }, tag) => {
-                self.acknowledge();
-                let request = self.expected.front().map(|expected| &expected.request);
-                if matches!(request, Some(Request::Execute | Request::Query { .. })) {
-                    self.to_client.extend_from_slice(&std::mem::take(&mut self.captured.warning));
-                }
+                self.send_kept_back();
                 match tag {
                     b'C' | b'I' | b's' | b'V' => self.captured.completion = Some(copy()),
                     b'E' | b'N' if offset > 0 => put_shifted(&mut self.to_client, frame, offset),
                     _ => self.to_client.extend_from_slice(frame.bytes),
                 }
             }
+        }
+    }
+
+    /// What must reach the client before a permitted message's next reply.
+    fn send_kept_back(&mut self) {
+        self.acknowledge();
+        let request = self.expected.front().map(|expected| &expected.request);
+        if matches!(request, Some(Request::Execute | Request::Query { .. })) {
+            self.to_client.extend_from_slice(&std::mem::take(&mut self.captured.warning));
         }
     }
 
@@ -198,16 +272,25 @@ impl Machine {
         self.recycle(unnamed.map(|portal| portal.statement));
     }
 
-    fn error(&mut self, frame: Frame<'_>, judge: &impl Judge, now: Timestamp) {
-        let audience = self.audience();
-        if self.expected.is_empty() || frame::field(frame, b'V') != b"ERROR" {
-            // FATAL: the server is about to close the connection.
-            return self.deliver(frame, Audience::Client);
+    /// Any other ErrorResponse is FATAL: the server is about to close the connection.
+    fn is_statement_error(&self, frame: Frame<'_>) -> bool {
+        frame.tag() == b'E' && !self.is_at_rest() && frame::field(frame, b'V') == b"ERROR"
+    }
+
+    /// Who an error or a notice is for.
+    fn audience_of_report(&self, frame: Frame<'_>) -> Audience {
+        match self.audience() {
+            audience if frame.tag() == b'N' => audience,
+            _ if !self.is_statement_error(frame) => Audience::Client,
+            Audience::Permitted { guarded: true, .. } if frame::field(frame, b'C') == b"25006" => {
+                Audience::Pghold
+            }
+            audience => audience,
         }
-        let tripped = matches!(audience, Audience::Permitted { guarded: true, .. })
-            && frame::field(frame, b'C') == b"25006";
-        let audience = if tripped { Audience::Pghold } else { audience };
-        self.deliver(frame, audience);
+    }
+
+    /// Follows an error that `audience` has been given.
+    fn failed(&mut self, frame: Frame<'_>, audience: Audience, judge: &impl Judge, now: Timestamp) {
         self.copying_in = false;
         self.transaction = match self.transaction {
             Transaction::Block | Transaction::Failed => Transaction::Failed,
@@ -281,6 +364,7 @@ impl Machine {
         }
         self.recycle(statement);
         self.settings.catch_up(&mut self.to_client);
+        self.flush_due = true;
         self.to_client.extend_from_slice(frame.bytes);
         Ok(())
     }

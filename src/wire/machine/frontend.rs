@@ -319,7 +319,7 @@ impl Machine {
     fn execute(
         &mut self,
         frame: Frame<'_>,
-        judge: &impl Judge,
+        judge: &mut impl Judge,
         now: Timestamp,
     ) -> Result<Fate, Violation> {
         let name = name(&mut frame.body())?;
@@ -329,15 +329,18 @@ impl Machine {
         let cursor;
         let portal = match self.portals.get(name, self.group) {
             Lookup::Unsettled => return Ok(Fate::Drain),
+            // A rollback passes a pause, and SQL may have put a cursor in its portal's place.
+            Lookup::Found(portal) if self.may_hide_cursor(name, portal) => {
+                cursor = self.cursor(name, judge);
+                Some(if judge.admits(&cursor.statement.reading, now) { portal } else { &cursor })
+            }
             Lookup::Found(portal) => Some(portal),
-            // A cursor from a DECLARE or a function, or nothing at all.
-            Lookup::Missing if judge.cursors_run_code() => {
-                let statement =
-                    Arc::new(Prepared::by_name("FETCH FROM", b"cursor", self.settings.syntax()));
-                cursor = Portal { statement, state: PortalState::Permitted };
+            // SQL cannot make the unnamed portal.
+            Lookup::Missing if name.is_empty() => None,
+            Lookup::Missing => {
+                cursor = self.cursor(name, judge);
                 Some(&cursor)
             }
-            Lookup::Missing => None,
         };
         if let Some(portal) = portal {
             let passes = match portal.state {
@@ -361,6 +364,22 @@ impl Machine {
         }
         self.expect(Request::Execute, Audience::Client, statement, now);
         Ok(Fate::Forward)
+    }
+
+    /// Stands for a portal that DECLARE or a function made, as the FETCH that does the same.
+    fn cursor(&self, name: &[u8], judge: &mut impl Judge) -> Portal {
+        let mut fetch = Prepared::by_name("FETCH FROM", name, self.settings.syntax());
+        fetch.reading = judge.read(&fetch.text, fetch.syntax);
+        Portal { statement: Arc::new(fetch), state: PortalState::Permitted }
+    }
+
+    /// Whether this is a rollback's portal that SQL has had the chance to CLOSE and DECLARE anew.
+    fn may_hide_cursor(&self, name: &[u8], portal: &Portal) -> bool {
+        let control = &portal.statement.reading.control;
+        !name.is_empty()
+            && matches!(control, Control::Rollback { .. } | Control::RollbackTo(_))
+            && !matches!(portal.state, PortalState::Deferred(_))
+            && !self.was_just_bound(name)
     }
 
     /// Whether the judge passed this portal's Bind, with no statement run since.

@@ -14,6 +14,7 @@
 mod backend;
 mod frontend;
 mod inject;
+mod long_report;
 mod names;
 mod settings;
 #[cfg(test)]
@@ -26,6 +27,7 @@ use bytes::{Bytes, BytesMut};
 use jiff::Timestamp;
 
 pub use inject::RESERVED;
+use long_report::LongReport;
 use names::{Names, Weighed};
 use settings::Settings;
 pub use settings::reads_alike;
@@ -226,6 +228,8 @@ pub struct Machine {
     pub adopted: bool,
     /// Code has run since the named statements were last checked against the server's.
     pub statements_in_doubt: bool,
+    /// `to_client` holds a ReadyForQuery or a notice, which Postgres sends at once.
+    pub flush_due: bool,
     expected: VecDeque<Expected>,
     statements: Names<Arc<Prepared>>,
     portals: Names<Portal>,
@@ -249,6 +253,8 @@ pub struct Machine {
     unsynced: bool,
     /// The rest of a large server frame, which is passed on as it comes.
     streaming: Option<(usize, backend::Stream)>,
+    /// The error or notice that is coming, if it is a long one.
+    long_report: Option<Box<LongReport>>,
 }
 
 impl Machine {
@@ -262,6 +268,7 @@ impl Machine {
             sizes: Sizes::LARGEST,
             adopted: false,
             statements_in_doubt: false,
+            flush_due: false,
             expected: VecDeque::new(),
             statements: Names::default(),
             portals: Names::default(),
@@ -276,6 +283,7 @@ impl Machine {
             copying_in: false,
             unsynced: false,
             streaming: None,
+            long_report: None,
         }
     }
 
@@ -300,7 +308,7 @@ impl Machine {
 
     /// Whether a frame of pghold's would land between two of the server's.
     pub fn is_between_frames(&self) -> bool {
-        self.streaming.is_none()
+        self.streaming.is_none() && !self.long_report.as_ref().is_some_and(|long| long.forwarded)
     }
 
     /// True to the server while at rest.

@@ -1,6 +1,7 @@
 //! The server's reported settings: how it reads text now, and what the client has been told.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::BytesMut;
 
@@ -18,6 +19,10 @@ pub struct Settings {
     server_version: u32,
     values: BTreeMap<Box<[u8]>, Value>,
     untold: bool,
+    /// `client_connection_check_interval` when it was last shown, unless it was off.
+    pub check_interval: Option<Duration>,
+    /// No statement of the client's has run since then.
+    pub check_interval_is_current: bool,
 }
 
 #[derive(Default)]
