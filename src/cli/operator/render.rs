@@ -30,9 +30,10 @@ pub fn error(error: &Value) -> String {
         "edited" => "\n`pghold show` has the edit, and the command that agrees to it.",
         "already_approved" => "\nAnother operator must approve it, with a token of their own.",
         "reason_required" => "\nGive one with --reason.",
-        "conflicts" => {
-            "\nResolve them. Where a row has been written since, --force lets the snapshot win; see what that does with --dry-run."
+        "conflicts" | "cannot_undo" if error["force_helps"] == true => {
+            "\n--force goes ahead in spite of this; see what it would do with --force --dry-run."
         }
+        "conflicts" => "\nResolve them, then try again. `pghold restore` copies the saved rows.",
         "cannot_restore" => "\n--table chooses a table, and --as the name of its copy.",
         _ => "",
     }
