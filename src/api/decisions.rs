@@ -25,6 +25,8 @@ pub struct ApproveBody {
     note: Option<String>,
     /// What runs in place of the agent's statement.
     modified_sql: Option<String>,
+    /// Approve the number of rows shown, whichever rows they are by then.
+    by_count: Option<bool>,
     /// Also grant statements of this shape, up to this level.
     always: Option<bool>,
     /// Also grant what follows on the connection that runs this.
@@ -67,7 +69,8 @@ impl ApproveBody {
     responses((status = OK, body = ApprovalView)))]
 pub async fn approve(caller: Caller, Id(id): Id, Body(body): Body<ApproveBody>) -> Answer {
     caller.require(Scope::ApprovalWrite)?;
-    let terms = Terms { grant: body.grant()?, ..Terms::default() };
+    let terms =
+        Terms { grant: body.grant()?, by_count: body.by_count == Some(true), ..Terms::default() };
     let (gate, approval) = (&caller.gate, caller.approval(&id).await?);
     let operator = caller.operator(&body.approver, &body.note);
     let approved = match &body.modified_sql {
@@ -211,7 +214,7 @@ pub struct ReasonBody {
     pub reason: Option<String>,
 }
 
-/// Withdraw a pending request or an unused token; the agent that asked needs no scope
+/// Withdraw a pending request, or an unused token and the grant made with it; the agent that asked needs no scope
 #[utoipa::path(post, path = "/api/v1/approvals/{id}/cancel", tag = "approvals",
     params(("id" = String, Path)), request_body = Option<ReasonBody>,
     security(("token" = ["approval:write"])), responses((status = OK, body = ApprovalView)))]

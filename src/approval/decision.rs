@@ -35,6 +35,8 @@ pub struct Terms<'a> {
     /// The text of another approver's edit, which this one has read.
     pub seen_edit: Option<&'a str>,
     pub grant: Option<Extent>,
+    /// Approve the number of rows shown, and not those very rows.
+    pub by_count: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -174,6 +176,7 @@ impl Approvals {
             at: now,
             note: operator.note.map(Into::into),
             grant: terms.grant,
+            by_count: terms.by_count,
         });
         if approval.two_approvers && approval.endorsements.len() < 2 {
             events.push(Event::new("approval.endorsed", "pending"));
@@ -181,6 +184,9 @@ impl Approvals {
         }
         (approval.status, approval.expires_at) = (Status::Approved, self.deadline(now));
         events.push(Event::new("approval.granted", "approved"));
+        if approval.is_by_count() {
+            events.push(Event::new("approval.by_count", "approved"));
+        }
         if let Some(grant) = super::grant::agreed(approval, now)? {
             approval.grant_id = Some(grant.id.clone());
             batch.documents.push(Stored::new(grant).document()?);
@@ -216,13 +222,11 @@ impl Approvals {
         reason: &str,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        match self.cancel(id, "", Some(reason), now).await {
-            Err(DecisionError::Store(error)) => Err(error),
-            _ => Ok(()),
-        }
+        self.transition(id, now, |approval| cancel(approval, Some(reason))).await.map(drop)
     }
 
     /// As `withdraw`, for the token named `by`, who is told if it came too late.
+    /// The grant that was made with the approval ends in the same step.
     pub async fn cancel(
         &self,
         id: &ApprovalId,
@@ -230,17 +234,27 @@ impl Approvals {
         reason: Option<&str>,
         now: Timestamp,
     ) -> Result<Approval, DecisionError> {
-        let cancelled = self.transition(id, now, |approval| {
-            approval.due_at()?;
-            approval.status = Status::Cancelled;
-            approval.note = reason.map(Into::into);
-            Some(Event::new("approval.cancelled", "cancelled").by(by).note(reason))
-        });
-        match cancelled.await? {
-            Transition::Made(approval) => Ok(approval),
-            Transition::Declined(approval) => Err(DecisionError::AlreadyDecided(approval.into())),
+        loop {
+            let mut approval = self.get(id, now).await?;
+            let Some(event) = cancel(&mut approval, reason) else {
+                return Err(DecisionError::AlreadyDecided(approval.into()));
+            };
+            let mut batch = self.revocation_with(&approval, by, now).await?;
+            batch.events.insert(0, event.by(by).pack(&approval, &self.audit, now)?);
+            approval.revision += 1;
+            batch.approval = Some(approval.clone());
+            if self.store.save(batch).await? {
+                return Ok(approval);
+            }
         }
     }
+}
+
+fn cancel<'a>(approval: &mut Approval, reason: Option<&'a str>) -> Option<Event<'a>> {
+    approval.due_at()?;
+    approval.status = Status::Cancelled;
+    approval.note = reason.map(Into::into);
+    Some(Event::new("approval.cancelled", "cancelled").note(reason))
 }
 
 impl Operator<'_> {

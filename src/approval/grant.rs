@@ -12,7 +12,7 @@ use super::{Agent, Approvals, after};
 use crate::risk::RiskLevel;
 use crate::store::{
     Approval, ApprovalId, Batch, ConnectionId, Extent, Grant, GrantId, Record, Request, Search,
-    Status, StoreError,
+    Status, StoreError, Stored,
 };
 
 /// The end of a connection's grant, should a pool keep it open or a crash hide its close.
@@ -156,14 +156,7 @@ impl Approvals {
         connection: impl FnOnce() -> Result<ConnectionId, StoreError>,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        let Some(id) = approval.grant_id.as_ref().filter(|_| !approval.automatic) else {
-            return Ok(());
-        };
-        let Request { workspace, agent_id, .. } = &approval.request;
-        let search = Search::within(workspace).agent(agent_id).key(id.as_str()).at(now);
-        let Some(mut stored) = self.store.search::<Grant>(search).await?.pop() else {
-            return Ok(());
-        };
+        let Some(mut stored) = self.grant_made_with(approval, now).await? else { return Ok(()) };
         let grant = &mut stored.record;
         if matches!(grant.extent, Extent::Connection { .. }) && grant.connection.is_none() {
             grant.connection = Some(connection()?);
@@ -208,16 +201,48 @@ impl Approvals {
             if stored.record.ends_at() <= now {
                 return Ok(Some(stored.record));
             }
-            (stored.record.revoked_by, stored.record.revoked_at) = (Some(by.into()), Some(now));
-            let event = Event::new("grant.revoked", "revoked").by(by).note(Some(id));
-            let batch = Batch {
-                documents: vec![stored.document()?],
-                events: vec![event.about(workspace, &stored.record.agent_id, now)?],
-                ..Batch::default()
-            };
-            if self.store.save(batch).await? {
+            if self.store.save(revocation(&mut stored, by, now)?).await? {
                 return Ok(Some(stored.record));
             }
         }
     }
+
+    /// What to store to end the grant that was made with this approval; nothing if none is in force.
+    pub(super) async fn revocation_with(
+        &self,
+        approval: &Approval,
+        by: &str,
+        now: Timestamp,
+    ) -> Result<Batch, StoreError> {
+        match self.grant_made_with(approval, now).await? {
+            Some(mut stored) => revocation(&mut stored, by, now),
+            None => Ok(Batch::default()),
+        }
+    }
+
+    /// `grant_id` may instead name a grant that covered it.
+    async fn grant_made_with(
+        &self,
+        approval: &Approval,
+        now: Timestamp,
+    ) -> Result<Option<Stored<Grant>>, StoreError> {
+        let Some(id) = approval.grant_id.as_ref().filter(|_| !approval.automatic) else {
+            return Ok(None);
+        };
+        let Request { workspace, agent_id, .. } = &approval.request;
+        let search = Search::within(workspace).agent(agent_id).key(id.as_str()).at(now);
+        let found = self.store.search::<Grant>(search).await?.pop();
+        Ok(found.filter(|stored| stored.record.approval_id == approval.id))
+    }
+}
+
+fn revocation(stored: &mut Stored<Grant>, by: &str, now: Timestamp) -> Result<Batch, StoreError> {
+    (stored.record.revoked_by, stored.record.revoked_at) = (Some(by.into()), Some(now));
+    let Grant { id, workspace, agent_id, .. } = &stored.record;
+    let event = Event::new("grant.revoked", "revoked").by(by).note(Some(id.as_str()));
+    Ok(Batch {
+        events: vec![event.about(workspace, agent_id, now)?],
+        documents: vec![stored.document()?],
+        ..Batch::default()
+    })
 }

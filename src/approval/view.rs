@@ -76,6 +76,8 @@ struct Approver {
     note: Option<String>,
     /// What this approver asked to grant.
     grant: Option<Extent>,
+    /// This approver chose the number of rows over the rows shown.
+    by_count: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -94,10 +96,16 @@ pub struct ImpactView {
 #[derive(Serialize, ToSchema)]
 #[schema(as = TableImpact)]
 struct TableView {
+    /// Which statement of the message changes it, counted from 1.
+    statement: Option<usize>,
     name: String,
     effect: Effect,
     rows: Option<u64>,
     exact: bool,
+    /// Where `rows` is null only because an earlier statement may delete some of them.
+    at_most: Option<u64>,
+    /// Only in an approval, and null where there is no limit.
+    covers: Option<Covers>,
     table_rows: Option<u64>,
     percent: Option<f64>,
     via: Option<Via>,
@@ -106,6 +114,15 @@ struct TableView {
     lock_blocks: Option<&'static str>,
     rewrite: Option<bool>,
     sample: Option<Sample>,
+}
+
+/// What an approval holds a statement to, in one table.
+#[derive(Serialize, ToSchema)]
+enum Covers {
+    #[serde(rename = "these rows")]
+    TheseRows,
+    #[serde(rename = "this many rows")]
+    ThisManyRows,
 }
 
 pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> ApprovalView {
@@ -121,7 +138,19 @@ pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> Appr
         at: Time(by.at),
         note: by.note.clone(),
         grant: by.grant,
+        by_count: by.by_count,
     };
+    let mut impact = impact(&request.impact, with_samples);
+    impact.recoverable = Some(request.impact.recoverable && !is_past_undo);
+    for (view, table) in impact.tables.iter_mut().zip(&request.impact.tables) {
+        view.covers = match table.limit().filter(|_| !approval.automatic) {
+            Some(_) if table.row_keys.is_some() && !approval.is_by_count() => {
+                Some(Covers::TheseRows)
+            }
+            Some(_) => Some(Covers::ThisManyRows),
+            None => None,
+        };
+    }
     ApprovalView {
         id: approval.id.clone(),
         code: approval.code.clone(),
@@ -136,10 +165,7 @@ pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> Appr
         risk_level: request.risk_level,
         tier: request.risk_level.tier(),
         reasons: request.reasons.clone(),
-        impact: ImpactView {
-            recoverable: Some(request.impact.recoverable && !is_past_undo),
-            ..impact(&request.impact, with_samples)
-        },
+        impact,
         snapshot_id: snapshot_id.cloned(),
         snapshot_age_seconds: snapshot_id
             .and(approval.snapshot())
@@ -164,10 +190,13 @@ pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> Appr
 
 pub fn impact(impact: &Impact, with_samples: bool) -> ImpactView {
     let table = |table: &TableImpact| TableView {
+        statement: table.statement.map(|position| position + 1),
         name: table.name.clone(),
         effect: table.effect,
         rows: table.rows,
         exact: table.exact,
+        at_most: table.at_most,
+        covers: None,
         table_rows: table.table_rows,
         percent: table.percent().map(|percent| (percent * 1e4).round() / 1e4),
         via: table.via,

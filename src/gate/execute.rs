@@ -5,12 +5,12 @@
 //! completed only once it has been measured, and nothing can commit it until
 //! the snapshot is durable.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use jiff::Timestamp;
 
-use super::allowance::{Allowance, Excess};
+use super::allowance::{Allowance, Excess, RowLimits};
 use super::claims::Claim;
 use super::connection::{Connection, Form, Message, Stop, Transaction};
 use super::guard::{self, Trip};
@@ -20,16 +20,16 @@ use super::measure::{self, Measure};
 use super::plan::Plan;
 use super::saving::{Saving, freezes};
 use super::screen::moves_transaction;
-use super::step::{Step, Treatment, changes_catalog, lasting, runs_code};
+use super::step::{Count, Step, Treatment, changes_catalog, lasting, runs_code};
 use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark};
 use super::{Caller, Refusal};
 use crate::approval::Outcome;
-use crate::catalog::{Bound, Session};
+use crate::catalog::{Bound, Session, ShownRows};
 use crate::policy::{Decision, Policy};
 use crate::recovery::{self, Grain, Recording, RecoveryError};
-use crate::risk::{Assessment, Atomicity, Effect, Reached, RiskLevel};
+use crate::risk::{Assessment, Atomicity, Effect, Facts, Reached, RiskLevel, Totals};
 use crate::sql::Control;
-use crate::store::Approval;
+use crate::store::{Approval, TableImpact};
 
 /// A step that was taken back, with the message left unfinished.
 pub struct Halt {
@@ -51,8 +51,9 @@ struct Task<'t> {
     step: &'t Step<'t>,
     index: usize,
     part: Option<Range<usize>>,
-    /// For forecasting the rows that it changes; `None` once that has failed.
-    bound: Option<&'t Bound>,
+    bound: &'t Bound,
+    /// Whether to forecast the rows that it changes; not once that has failed.
+    forecasts: bool,
 }
 
 /// Why a write was taken back.
@@ -68,8 +69,12 @@ pub struct Execution<'a> {
     plan: &'a Plan<'a>,
     approval: Option<&'a Approval>,
     allowance: Allowance,
-    /// All that the plan lists, with no limit on rows.
+    /// All that the plan lists now.
     reach: Allowance,
+    /// Set if an operator approved it.
+    limits: Option<RowLimits<'a>>,
+    /// What the steps so far were measured to change.
+    totals: Totals,
     recording: Option<Recording<'a>>,
     measures: Measures,
     claimed: bool,
@@ -83,11 +88,9 @@ impl<'a> Execution<'a> {
         approval: Option<&'a Approval>,
     ) -> Self {
         let snapshot = approval.and_then(|approval| approval.request.snapshot_id.as_ref());
-        let reach = Allowance::any_rows_of(&impact(plan));
-        let allowance = match approval.filter(|approval| !approval.automatic) {
-            Some(approval) => Allowance::approved(&approval.request.impact, policy),
-            None => reach.clone(),
-        };
+        let reach = Allowance::of(&impact(plan));
+        let decided = approval.filter(|approval| !approval.automatic);
+        let allowance = decided.map_or_else(|| reach.clone(), |a| Allowance::of(&a.request.impact));
         let recording = snapshot.map(|id| caller.gate.recovery.record(id));
         Self {
             caller,
@@ -96,6 +99,8 @@ impl<'a> Execution<'a> {
             approval,
             allowance,
             reach,
+            limits: decided.map(|approval| RowLimits::of(approval, policy)),
+            totals: Totals::default(),
             recording,
             measures: Measures::new(),
             claimed: false,
@@ -151,7 +156,7 @@ impl<'a> Execution<'a> {
                     guard::run(connection, stake, control, part).await?.map(Cause::Tripped)
                 }
                 Treatment::Inspected if connection.transaction() == Transaction::Block => {
-                    let task = Task { step, index, part, bound: Some(&message.bound) };
+                    let task = Task { step, index, part, bound: &message.bound, forecasts: true };
                     self.write(connection, stake, task).await?
                 }
                 Treatment::Inspected | Treatment::Plain => {
@@ -198,7 +203,7 @@ impl<'a> Execution<'a> {
         mut task: Task<'_>,
     ) -> Result<Option<Cause>, Stop> {
         loop {
-            let allowance = self.allowance.clone();
+            let totals = self.totals.clone();
             let table = match self.attempt(connection, stake, &task).await? {
                 None => return Ok(None),
                 Some(Setback::Halt(cause)) => return Ok(Some(cause)),
@@ -206,10 +211,10 @@ impl<'a> Execution<'a> {
             };
             let repeatable =
                 connection.retract_output() && task.step.statement.control != Control::CopyIn;
-            if task.bound.take().is_none() || !repeatable {
+            if !std::mem::take(&mut task.forecasts) || !repeatable {
                 return Err(unrecoverable(self.plan, RecoveryError::Unforeseen(table)));
             }
-            self.allowance = allowance;
+            self.totals = totals;
         }
     }
 
@@ -230,7 +235,8 @@ impl<'a> Execution<'a> {
             return Ok((current, None));
         }
         let session = connection.session();
-        let saving = Saving::of(session, self.policy, step, &current, task.bound).await?;
+        let bound = task.forecasts.then_some(task.bound);
+        let saving = Saving::of(session, self.policy, step, &current, bound).await?;
         recovery::lock(session, &saving.subject(&current))
             .await
             .map_err(|e| unrecoverable(self.plan, e))?;
@@ -287,23 +293,27 @@ impl<'a> Execution<'a> {
         };
         self.start(connection, stake, task.step, &current).await?;
         let outcome = if measure.is_none() && saving.is_none() {
-            return self.send(connection, stake, task, &current, None).await.map(|()| None);
+            return self.send(connection, stake, task, &current, None).await.map(|_| None);
         } else if freezes(task.step) {
             // The savepoint comes after, and failing the transaction is what takes the rows back.
-            self.send(connection, stake, task, &current, saving).await?;
-            Ok(connection.session().batch(&[MARK]).await.map_err(std::io::Error::other)?)
+            let shown = self.send(connection, stake, task, &current, saving).await?;
+            connection.session().batch(&[MARK]).await.map_err(std::io::Error::other)?;
+            Ok(shown)
         } else {
             connection.session().batch(&[MARK]).await?;
             self.send(connection, stake, task, &current, saving).await
         };
         let outcome = match outcome {
-            Ok(()) => self.check(connection.session(), stake, task, &current, measure).await,
+            Ok(shown) => {
+                let measure = measure.map(|measure| (measure, shown));
+                self.check(connection.session(), stake, task, &current, measure).await
+            }
             Err(stop) => Err(stop),
         };
         clear_mark(connection, outcome).await
     }
 
-    /// Saves what is about to go, and sends the statement.
+    /// Finds the rows that the operator was shown, saves what is about to go, and sends the statement.
     async fn send(
         &mut self,
         connection: &mut dyn Connection,
@@ -311,8 +321,12 @@ impl<'a> Execution<'a> {
         task: &Task<'_>,
         current: &Assessment,
         saving: Option<Saving>,
-    ) -> Result<(), Stop> {
-        let control = &task.step.statement.control;
+    ) -> Result<ShownRows, Stop> {
+        let (statement, position) = (task.step.statement, self.plan.position(task.index));
+        let keys = self.limits.as_ref().map(|limits| limits.keys(position)).unwrap_or_default();
+        let shown =
+            ShownRows::find(connection.session(), current, statement, task.bound, &keys).await?;
+        let control = &statement.control;
         if let Some((recording, saving)) = self.recording.as_mut().zip(saving) {
             recording
                 .before(connection.session(), &saving.subject(current))
@@ -322,7 +336,7 @@ impl<'a> Execution<'a> {
                 connection.withhold_output();
             }
         }
-        stake.run(connection, control, task.part.clone()).await
+        stake.run(connection, control, task.part.clone()).await.map(|()| shown)
     }
 
     async fn check(
@@ -331,12 +345,20 @@ impl<'a> Execution<'a> {
         stake: &mut Stake,
         &Task { step, index, .. }: &Task<'_>,
         current: &Assessment,
-        measure: Option<Measure>,
+        measure: Option<(Measure, ShownRows)>,
     ) -> Result<Option<Setback>, Stop> {
-        if let Some(measure) = measure {
+        if let Some((measure, shown)) = measure {
             let changes = measure.end(session, current, &mut stake.work.created).await?;
-            let fits =
-                self.allowance.spend(&changes).and_then(|()| self.still_allowed(step, &changes));
+            let among_shown = shown.changed(session).await?;
+            self.totals.add(changes.iter().filter(|change| self.allowance.lists(change)));
+            let fits = (self.allowance.check(&changes))
+                .and_then(|()| check_writes_nothing(step, &changes))
+                .and_then(|()| match &self.limits {
+                    Some(limits) => {
+                        self.as_approved(limits, index, current, &changes, &among_shown)
+                    }
+                    None => self.still_allowed(step, &changes),
+                });
             self.measures.insert(index, changes);
             if let Err(excess) = fits {
                 self.approval.inspect(|approval| stake.claims.exceeded(&approval.id));
@@ -355,23 +377,45 @@ impl<'a> Execution<'a> {
         }
     }
 
-    /// What policy or a licence allowed on an estimate, it must allow on the measure too.
-    fn still_allowed(&self, step: &Step<'_>, changes: &[Reached]) -> Result<(), Excess> {
-        if let Some(change) = changes.first().filter(|_| step.assessment.level < RiskLevel::High) {
-            return Err(Excess::Unlisted(format!(
-                "it writes to {}, which was not foreseen",
-                change.display_name()
+    /// Holds a step to the rows that the operator was shown. `among_shown` counts those that it changed.
+    fn as_approved(
+        &self,
+        limits: &RowLimits<'_>,
+        index: usize,
+        current: &Assessment,
+        changes: &[Reached],
+        among_shown: &HashMap<(u32, Effect), u64>,
+    ) -> Result<(), Excess> {
+        let (position, none) = (self.plan.position(index), Facts::default());
+        let facts = current.facts.as_ref().unwrap_or(&none);
+        limits.check_counts(position, facts, changes, &self.totals)?;
+        limits.check_rows(position, |&TableImpact { oid, effect, .. }| {
+            let id = (facts.root(oid, effect), effect);
+            let changed = changes.iter().find(|change| (change.oid, change.effect) == id);
+            let changed = changed.and_then(|change| change.rows).unwrap_or(0);
+            changed.saturating_sub(among_shown.get(&(oid, effect)).copied().unwrap_or(0))
+        })?;
+        // A count that was unknown has no limit of its own, but HIGH told the operator of a small write.
+        let was_unknown = self.plan.steps[index].counts.values().any(|c| *c == Count::Unknown);
+        let as_high = self.approval.is_some_and(|a| a.request.risk_level <= RiskLevel::High);
+        let (rows, most) = (self.totals.rows(Effect::is_by_row), self.policy.limits.max_rows);
+        if was_unknown && as_high && rows > most {
+            return Err(Excess::Rows(format!(
+                "its statements write {rows} rows, and HIGH covers {most} at most"
             )));
         }
-        if self.approval.is_some_and(|approval| !approval.automatic) {
-            return Ok(());
-        }
+        Ok(())
+    }
+
+    /// What policy or a licence allowed on an estimate, it must allow on the measure too.
+    fn still_allowed(&self, step: &Step<'_>, changes: &[Reached]) -> Result<(), Excess> {
         let listed: Vec<Reached> =
             changes.iter().filter(|change| self.allowance.lists(change)).cloned().collect();
         // More rows than foreseen may call for a snapshot, but it takes none to keep what an insert leaves alone.
         let saved =
             step.needs_snapshot() || listed.iter().all(|change| change.effect == Effect::Insert);
-        let measured = step.measured(&listed, self.policy);
+        let mut measured = step.measured(&listed, self.policy);
+        measured.count_with(&self.totals, &self.policy.limits);
         let ceiling = self.approval.and_then(|approval| approval.ceiling);
         let licensed = ceiling.is_some_and(|ceiling| {
             measured.level <= ceiling
@@ -387,7 +431,7 @@ impl<'a> Execution<'a> {
                 Ok(())
             }
             _ => {
-                let rows: u64 = listed.iter().filter_map(|change| change.rows).sum();
+                let rows = self.totals.rows(Effect::is_by_row);
                 let limit = match ceiling {
                     Some(_) => "its grant covers",
                     None => "policy allows without an approval",
@@ -449,6 +493,17 @@ impl<'a> Execution<'a> {
         let current =
             self.caller.gate.approvals.by_token(approval.id.as_str(), Timestamp::now()).await?;
         Ok(current.is_some_and(|current| current.execution == crate::store::Execution::Committed))
+    }
+}
+
+/// A statement below HIGH was taken to change no lasting table.
+fn check_writes_nothing(step: &Step<'_>, changes: &[Reached]) -> Result<(), Excess> {
+    match changes.first().filter(|_| step.assessment.level < RiskLevel::High) {
+        Some(change) => Err(Excess::Unlisted(format!(
+            "it writes to {}, which was not foreseen",
+            change.display_name()
+        ))),
+        None => Ok(()),
     }
 }
 

@@ -4,21 +4,21 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
-use super::allowance::{Allowance, Excess};
+use super::allowance::{Allowance, RowLimits};
 use super::connection::Stop;
 use super::inspect::Wishes;
 use super::plan::Plan;
 use super::refusal::Invalid;
 use super::saving::Saving;
 use super::screen::moves_transaction;
-use super::step::Step;
+use super::step::{Step, lasting};
 use super::{Caller, Refusal, impact};
 use crate::approval::Filed;
 use crate::catalog::{Bound, Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::{Coverage, RecoveryError};
-use crate::risk::{Atomicity, Effect, Reached};
-use crate::store::{Approval, Execution, Request, SnapshotId, Status};
+use crate::risk::{Atomicity, Reached, Totals};
+use crate::store::{Approval, Execution, Request, SnapshotId, Status, TableImpact};
 
 /// More presented tokens than this are not looked up.
 const MAX_TOKENS: usize = 1000;
@@ -94,7 +94,12 @@ impl Hold<'_> {
             && approval.execution == Execution::Unused
             // An edit is compared with its request just before it runs.
             && approval.original.is_none();
-        let Some(growth) = self.growth(&approval).filter(|_| usable) else {
+        let mut growth = self.growth(&approval).filter(|_| usable);
+        // A client that waits for decisions is asked about anew, and is spared the PH006.
+        if growth.is_none() && usable && !by_token && approval.status == Status::Approved {
+            growth = self.other_rows(session, &approval).await?;
+        }
+        let Some(growth) = growth else {
             return Standing::of(approval, self.plan, by_token).map(Some);
         };
         let (Growth::Void(change) | Growth::Exceeds(change)) = &growth;
@@ -169,7 +174,7 @@ impl Hold<'_> {
 
     pub fn growth(&self, approval: &Approval) -> Option<Growth> {
         let Request { impact, risk_level, .. } = &approval.request;
-        let mut allowance = Allowance::approved(impact, self.policy);
+        let allowance = Allowance::of(impact);
         let is_old = |table: &&Reached| !self.created.contains(&table.oid);
         let mut named = self.plan.steps.iter().flat_map(Step::own_tables).filter(is_old);
         if let Some(table) = named.find(|table| !allowance.lists(table)) {
@@ -179,11 +184,21 @@ impl Hold<'_> {
             )));
         }
         let level = self.plan.level();
-        match allowance.spend(self.plan.tables().filter(is_old)) {
-            // A pending request keeps its IDs while its table grows.
-            Err(Excess::Rows(_)) if approval.status == Status::Pending => {}
-            Err(excess) => return Some(Growth::Exceeds(excess.to_string())),
-            Ok(()) => {}
+        if let Err(excess) = allowance.check(self.plan.tables().filter(is_old)) {
+            return Some(Growth::Exceeds(excess.to_string()));
+        }
+        // A pending request keeps its IDs while its table grows.
+        if approval.status != Status::Pending {
+            let (limits, mut totals) = (RowLimits::of(approval, self.policy), Totals::default());
+            for (index, step) in self.plan.steps.iter().enumerate() {
+                let Some(facts) = &step.assessment.facts else { continue };
+                let tables = || lasting(&step.assessment).filter(is_old);
+                totals.add(tables());
+                let position = self.plan.position(index);
+                if let Err(excess) = limits.check_counts(position, facts, tables(), &totals) {
+                    return Some(Growth::Exceeds(excess.to_string()));
+                }
+            }
         }
         if self.plan.code_digest() != impact.code_digest {
             Some(Growth::Void("a function, trigger or rule that it runs has changed".into()))
@@ -193,6 +208,29 @@ impl Hold<'_> {
             (level > *risk_level)
                 .then(|| Growth::Exceeds(format!("it is now {level}, and was {risk_level}")))
         }
+    }
+
+    /// Whether its filters now select other rows than those that were approved.
+    async fn other_rows(
+        &self,
+        session: &mut dyn Session,
+        approval: &Approval,
+    ) -> Result<Option<Growth>, Stop> {
+        let limits = RowLimits::of(approval, self.policy);
+        if !limits.names_rows() {
+            return Ok(None);
+        }
+        let parts = impact::in_detail(session, self.plan, Some(self.bound)).await?;
+        Ok(parts.iter().enumerate().find_map(|(index, now)| {
+            let others = |shown: &TableImpact| {
+                let same = |t: &&TableImpact| (t.oid, t.effect) == (shown.oid, shown.effect);
+                let shown: HashSet<_> = shown.row_keys.iter().flatten().collect();
+                let now = now.tables.iter().filter(same).flat_map(|t| t.row_keys.iter().flatten());
+                now.filter(|key| !shown.contains(key)).count() as u64
+            };
+            let excess = limits.check_rows(self.plan.position(index), others).err()?;
+            Some(Growth::Exceeds(excess.to_string()))
+        }))
     }
 
     /// The request, with all that an operator is shown. With `preview` its snapshot is taken now.
@@ -271,17 +309,11 @@ impl Hold<'_> {
             .map(|(saving, step)| saving.subject(&step.assessment))
             .collect();
         let recovery = &self.caller.gate.recovery;
-        let Coverage { saves, gaps, counts } = match request.snapshot_later {
+        let Coverage { saves, gaps, counts, .. } = match request.snapshot_later {
             true => recovery.assess(session, &subjects).await?,
             false => recovery.capture(session, id, &subjects).await?,
         };
-        for (impact, table) in request.impact.tables.iter_mut().zip(self.plan.tables()) {
-            let whole = table.every_row || matches!(table.effect, Effect::Drop | Effect::Truncate);
-            if let Some(count) = counts.iter().find(|count| whole && count.oid == table.oid) {
-                (impact.rows, impact.exact) = (Some(count.rows), true);
-                impact.table_rows = Some(count.rows);
-            }
-        }
+        impact::count_whole_tables(&mut request.impact, self.plan, &counts);
         let saves = saves || !request.snapshot_later || self.plan.needs_snapshot();
         request.impact.recoverable = saves && gaps.is_empty() && self.plan.is_all_saved();
         if saves {

@@ -1,27 +1,33 @@
 //! What a request tells the operator about a message's effect.
 
+use std::collections::{HashMap, HashSet};
+
 use super::plan::Plan;
-use super::step::{Step, lasting};
-use crate::catalog::{self, Bound, Preview, Session, SessionError};
-use crate::risk::{Effect, Reached, Via};
+use super::step::{Count, Step, lasting};
+use crate::catalog::{self, Bound, MAX_NAMED_ROWS, Preview, RowsWanted, Session, SessionError};
+use crate::recovery::Saved;
+use crate::risk::{Effect, Reached};
 use crate::sql::Control;
 use crate::store::{Impact, TableImpact};
 
 /// Rows are sampled for this many of a message's statements.
 const SAMPLED_STATEMENTS: usize = 5;
 const LISTED_DEPENDENTS: usize = 100;
+/// It bounds the size of a stored request. Further statements are held to their counts.
+const NAMED_ROWS_PER_MESSAGE: u64 = 10 * MAX_NAMED_ROWS;
 
 /// What the inspection found. It asks Postgres nothing.
 pub fn impact(plan: &Plan<'_>) -> Impact {
     Impact {
-        tables: plan.steps.iter().flat_map(tables).collect(),
+        tables: (0..plan.steps.len()).flat_map(|index| tables(plan, index)).collect(),
         unbounded: plan.is_unbounded(),
         code_digest: plan.code_digest(),
         ..Impact::default()
     }
 }
 
-/// Each step's impact with its dependents and rewrites; and with sample rows, given the bound values.
+/// Each step's impact with its dependents and rewrites. Given the bound values,
+/// it also has sample rows and the keys of the rows that change.
 pub async fn in_detail(
     session: &mut dyn Session,
     plan: &Plan<'_>,
@@ -53,34 +59,84 @@ async fn ask(
     bound: Option<&Bound>,
 ) -> Result<Vec<Impact>, SessionError> {
     let mut parts = Vec::new();
-    let mut sampled = 0;
-    for step in &plan.steps {
+    let (mut sampled, mut room) = (0, NAMED_ROWS_PER_MESSAGE);
+    for (index, step) in plan.steps.iter().enumerate() {
         if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path") {
             session.batch(&[&step.statement.text]).await?;
         }
         let has_rows = lasting(&step.assessment).any(|table| table.effect > Effect::Insert);
-        let bound = bound.filter(|_| has_rows && sampled < SAMPLED_STATEMENTS);
-        sampled += usize::from(bound.is_some());
+        let samples = has_rows && sampled < SAMPLED_STATEMENTS;
+        sampled += usize::from(samples);
+        let mut keys = Vec::new();
+        for table in lasting(&step.assessment).filter(|table| can_be_named(step, table)) {
+            if let Some(left) = table.rows.and_then(|rows| room.checked_sub(rows)) {
+                keys.push((table.oid, table.effect));
+                room = left;
+            }
+        }
+        let bound = bound.filter(|_| samples || !keys.is_empty());
+        let rows = bound.map(|bound| RowsWanted { bound, samples, keys });
         let defines = step.assessment.facts.is_some()
             && step.assessment.targets.iter().any(|target| redefines(target.effect));
-        let preview = match bound.is_some() || defines {
-            true => catalog::preview(session, &step.assessment, step.statement, bound).await?,
+        let preview = match rows.is_some() || defines {
+            true => catalog::preview(session, &step.assessment, step.statement, rows).await?,
             false => Preview::default(),
         };
-        parts.push(part(step, preview));
+        parts.push(part(plan, index, preview));
     }
+    subtract_earlier_deletes(&mut parts);
     Ok(parts)
 }
 
-fn part(step: &Step<'_>, preview: Preview) -> Impact {
-    let Preview { mut samples, dependents, dependent_count, rewrites } = preview;
-    let detailed = |table: TableImpact| TableImpact {
-        sample: samples.remove(&(table.oid, table.effect)),
-        rewrite: rewrites.get(&table.oid).copied().unwrap_or(Some(false)),
-        ..table
+/// Whether an approval can be for the very rows that change. A write to every row is for the table.
+fn can_be_named(step: &Step<'_>, table: &Reached) -> bool {
+    let known = match step.counts.get(&(table.oid, table.effect)) {
+        None => table.exact,
+        Some(count) => *count == Count::AtMost,
+    };
+    known
+        && matches!(table.effect, Effect::Update | Effect::Delete)
+        && table.has_own_count()
+        && !table.every_row
+        && table.rows.is_some_and(|rows| rows <= MAX_NAMED_ROWS)
+}
+
+/// Turns an upper limit into a count, where the keys say which rows were deleted before.
+fn subtract_earlier_deletes(parts: &mut [Impact]) {
+    let mut deleted = HashSet::new();
+    for part in parts {
+        for table in &mut part.tables {
+            if let Some(keys) = table.row_keys.as_ref().filter(|_| table.at_most.is_some()) {
+                let left = keys.iter().filter(|key| !deleted.contains(*key)).count();
+                (table.rows, table.exact, table.at_most) = (Some(left as u64), true, None);
+            }
+        }
+        for table in
+            part.tables.iter().filter(|t| t.effect == Effect::Delete && !t.counted_elsewhere)
+        {
+            let Some(keys) = &table.row_keys else { return };
+            deleted.extend(keys.iter().cloned());
+        }
+    }
+}
+
+fn part(plan: &Plan<'_>, index: usize, preview: Preview) -> Impact {
+    let Preview { mut samples, mut row_keys, dependents, dependent_count, rewrites } = preview;
+    let step = &plan.steps[index];
+    let detailed = |table: TableImpact| {
+        let id = (table.oid, table.effect);
+        // These would be the rows that match now, and not when the statement runs.
+        let misleads = table.effect.is_by_row() && step.counts.get(&id) == Some(&Count::Unknown);
+        TableImpact {
+            sample: samples.remove(&id).filter(|_| !misleads || table.every_row),
+            // They differ if the table changed between the two queries, or the count was measured.
+            row_keys: row_keys.remove(&id).filter(|keys| Some(keys.len() as u64) == table.limit()),
+            rewrite: rewrites.get(&table.oid).copied().unwrap_or(Some(false)),
+            ..table
+        }
     };
     Impact {
-        tables: tables(step).map(detailed).collect(),
+        tables: tables(plan, index).map(detailed).collect(),
         unbounded: step.is_unbounded(),
         dependents,
         dependent_count,
@@ -88,15 +144,19 @@ fn part(step: &Step<'_>, preview: Preview) -> Impact {
     }
 }
 
-fn tables(step: &Step<'_>) -> impl Iterator<Item = TableImpact> {
-    lasting(&step.assessment).map(|table: &Reached| TableImpact {
+fn tables(plan: &Plan<'_>, index: usize) -> impl Iterator<Item = TableImpact> {
+    let step = &plan.steps[index];
+    lasting(&step.assessment).map(move |table: &Reached| TableImpact {
         name: table.display_name(),
         oid: table.oid,
         effect: table.effect,
-        rows: table.rows,
+        rows: table.rows.filter(|_| step.count_of(table).is_none()),
         exact: table.exact,
+        at_most: table.rows.filter(|_| step.count_of(table) == Some(Count::AtMost)),
+        statement: Some(plan.position(index)),
+        row_keys: None,
         every_row: table.every_row,
-        counted_elsewhere: table.via == Via::Child || table.relkind == 'v',
+        counted_elsewhere: !table.has_own_count(),
         via: Some(table.via),
         columns: table.columns.clone(),
         table_rows: table.table_rows,
@@ -106,23 +166,33 @@ fn tables(step: &Step<'_>) -> impl Iterator<Item = TableImpact> {
     })
 }
 
-fn redefines(effect: Effect) -> bool {
-    matches!(effect, Effect::Alter | Effect::DropColumn | Effect::RetypeColumn | Effect::Drop)
-}
-
-/// A count is of the database before the message, and an earlier write in it may change the answer.
-pub fn doubt_later_counts(plan: &mut Plan<'_>) {
-    let writes = |step: &Step<'_>| {
-        let mut tables = step.assessment.facts.iter().flat_map(|facts| &facts.tables);
-        step.is_unbounded() || tables.any(|table| table.effect >= Effect::Insert)
-    };
-    let first = plan.steps.iter().position(writes).unwrap_or(plan.steps.len());
-    for step in plan.steps.iter_mut().skip(first + 1) {
-        let stated = step.assessment.targets.iter().all(|target| target.rows.is_some());
-        let facts = step.assessment.facts.iter_mut().filter(|_| !stated);
-        for table in facts.flat_map(|facts| &mut facts.tables) {
-            // As the planner does, it never promises none.
-            (table.rows, table.exact) = (table.rows.map(|rows| rows.max(1)), false);
+/// Puts the snapshot's counts in place of the estimates, for tables whose every row changes.
+pub fn count_whole_tables(impact: &mut Impact, plan: &Plan<'_>, saved: &[Saved]) {
+    let saved: HashMap<u32, u64> = saved.iter().map(|table| (table.oid, table.rows)).collect();
+    let mut shown = impact.tables.iter_mut();
+    for step in &plan.steps {
+        let Some(facts) = &step.assessment.facts else { continue };
+        // A parent's rows include its children's. `None` if one of them was not counted.
+        let mut trees = HashMap::new();
+        for table in lasting(&step.assessment).filter(|table| table.relkind != 'p') {
+            let root = facts.root(table.oid, table.effect);
+            let sum = trees.entry((root, table.effect)).or_insert(Some(0));
+            *sum = sum.zip(saved.get(&table.oid)).map(|(sum, rows)| sum + rows);
+        }
+        for (table, shown) in lasting(&step.assessment).zip(&mut shown) {
+            let whole = matches!(table.effect, Effect::Drop | Effect::Truncate)
+                || (table.every_row && table.effect > Effect::Insert);
+            let id = (table.oid, table.effect);
+            let rows = trees.get(&id).copied().unwrap_or(saved.get(&table.oid).copied());
+            let Some(rows) = rows.filter(|_| whole) else { continue };
+            shown.table_rows = Some(rows);
+            if !step.counts.contains_key(&id) {
+                (shown.rows, shown.exact) = (Some(rows), true);
+            }
         }
     }
+}
+
+fn redefines(effect: Effect) -> bool {
+    matches!(effect, Effect::Alter | Effect::DropColumn | Effect::RetypeColumn | Effect::Drop)
 }

@@ -3,8 +3,10 @@
 //! All of it happens in a read-only savepoint that is rolled back, so it leaves
 //! no lock, setting or write behind.
 
+mod later_counts;
+
+use self::later_counts::EarlierStatements;
 use super::connection::{Connection, Form, Message, Stop};
-use super::impact::doubt_later_counts;
 use super::plan::{Plan, Surroundings};
 use super::scratch::Scratch;
 use super::step::{Doubt, Step, Treatment, fetches};
@@ -80,6 +82,7 @@ impl Inspection<'_> {
         }
         plan.expose(self.around);
         let (mut path_changed, mut scratch) = (false, Scratch::default());
+        let mut earlier = EarlierStatements::default();
         for step in &mut plan.steps {
             // Later statements of the message will find their tables by this.
             if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path")
@@ -89,10 +92,12 @@ impl Inspection<'_> {
             }
             if step.treatment == Treatment::Inspected {
                 self.refine(session, step, &scratch).await?;
+                earlier.qualify(session, step).await?;
             }
+            earlier.follow(step);
             scratch.follow(&step.written);
         }
-        doubt_later_counts(plan);
+        plan.count_together(self.caller, self.policy);
         if path_changed {
             session.batch(&[RESET, ENTER[1]]).await?;
         }

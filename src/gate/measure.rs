@@ -1,12 +1,12 @@
 //! Measures what a write did, before it can commit.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use super::Refusal;
 use super::connection::Stop;
 use super::step::{changes_catalog, lasting, runs_code};
 use crate::catalog::{Activity, ConnectionState, Session};
-use crate::risk::{Assessment, Effect, Reached, RiskLevel};
+use crate::risk::{Assessment, Effect, Facts, Reached, RiskLevel, Via};
 
 pub struct Measure {
     activity: Activity,
@@ -33,7 +33,8 @@ impl Measure {
         Ok(Self { activity, state })
     }
 
-    /// Gives the changes to tables that were there before the transaction. Adds to those that it `created`.
+    /// Gives the changes to tables that were there before the transaction, with a partition's
+    /// or a child's rows under its parent. Adds to the tables that the transaction `created`.
     pub async fn end(
         self,
         session: &mut dyn Session,
@@ -60,8 +61,54 @@ impl Measure {
             }
             None => {}
         }
-        Ok(changes)
+        Ok(match &statement.facts {
+            Some(facts) => by_tree(changes, facts),
+            None => changes,
+        })
     }
+}
+
+/// Postgres counts rows by partition, and counts a row that an UPDATE moves
+/// to another partition as one delete and one insert.
+fn by_tree(mut changes: Vec<Reached>, facts: &Facts) -> Vec<Reached> {
+    use Effect::{Delete, Insert, Update};
+    let top: Vec<&Reached> = facts.tables.iter().filter(|table| table.has_own_count()).collect();
+    let top = || top.iter().copied();
+    let is_listed = |oid, effect| top().any(|t| (t.oid, t.effect) == (oid, effect));
+    let moves_rows = |oid| top().any(|t| (t.oid, t.effect, t.relkind) == (oid, Update, 'p'));
+    let mut trees = BTreeMap::<(u32, Effect), u64>::new();
+    changes.retain(|change| {
+        let root = [facts.root(change.oid, change.effect)]
+            .into_iter()
+            .chain(Some(facts.root(change.oid, Update)).filter(|root| moves_rows(*root)))
+            .find(|root| *root != change.oid || is_listed(*root, change.effect));
+        let Some(root) = root.filter(|_| change.effect.is_by_row()) else { return true };
+        *trees.entry((root, change.effect)).or_default() += change.rows.unwrap_or(0);
+        false
+    });
+    for table in top().filter(|table| (table.effect, table.relkind) == (Update, 'p')) {
+        let rows = |effect| trees.get(&(table.oid, effect)).copied().unwrap_or(0);
+        let (inserted, updated, deleted) = (rows(Insert), rows(Update), rows(Delete));
+        // If the statement both inserts and deletes, its moves cannot be told from those.
+        if !(is_listed(table.oid, Insert) && is_listed(table.oid, Delete)) {
+            let moved = inserted.min(deleted);
+            let counts =
+                [(Insert, inserted - moved), (Update, updated + moved), (Delete, deleted - moved)];
+            trees.extend(counts.map(|(effect, rows)| ((table.oid, effect), rows)));
+        }
+    }
+    for ((oid, effect), rows) in trees.into_iter().filter(|(_, rows)| *rows > 0) {
+        changes.extend(top().find(|table| table.oid == oid).map(|table| Reached {
+            effect,
+            via: Via::Dependency,
+            every_row: false,
+            columns: Vec::new(),
+            rows: Some(rows),
+            exact: true,
+            ..table.clone()
+        }));
+    }
+    changes
 }
 
 pub fn counting(activity: &Activity) -> Result<(), Stop> {

@@ -334,14 +334,13 @@ impl Passage<'_> {
             plan.steps[step].distrust();
             self.caller.gate.doubts.insert(&self.caller.agent, plan.script, Doubt::Strays);
         }
-        // The earlier steps too, or two that were both underestimated would take turns for ever.
+        // Use the measured counts of every statement so far, or each retry would exceed a different estimate.
         for (index, changes) in measures {
-            let measured = &mut plan.steps[index];
-            measured.assessment = measured.measured(&changes, &self.policy);
-            measured.decision = match self.caller.decide(&self.policy, &measured.assessment) {
-                Decision::Allow { snapshot, .. } if index == step => Decision::Approve { snapshot },
-                decision => decision,
-            };
+            plan.steps[index].assessment = plan.steps[index].measured(&changes, &self.policy);
+        }
+        plan.count_together(self.caller, &self.policy);
+        if let Decision::Allow { snapshot, .. } = plan.steps[step].decision {
+            plan.steps[step].decision = Decision::Approve { snapshot };
         }
         (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
         if let Err(stop) = self.stake.open(self.connection, BEGIN).await {

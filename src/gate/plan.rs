@@ -6,7 +6,7 @@ use super::transaction::Knowledge;
 use crate::catalog::Bound;
 use crate::policy::{Decision, Policy};
 use crate::risk::{
-    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Via,
+    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Totals, Via,
 };
 use crate::sql::{Control, Script, Statement};
 use crate::store::Context;
@@ -84,6 +84,21 @@ impl<'a> Plan<'a> {
         }
         let inspected = self.steps.iter_mut().filter(|step| step.treatment == Treatment::Inspected);
         inspected.for_each(|step| step.doubt = step.doubt.max(around.doubt.unwrap_or_default()));
+    }
+
+    /// Where a step stands in the message as it was sent, counted from 0.
+    pub fn position(&self, index: usize) -> usize {
+        self.script.statements.len() - self.steps.len() + index
+    }
+
+    /// Decides the steps again, with the row limits applied to all of them together.
+    pub fn count_together(&mut self, caller: &Caller, policy: &Policy) {
+        let mut totals = Totals::default();
+        totals.add(self.tables());
+        for step in self.steps.iter_mut().filter(|step| step.assessment.facts.is_some()) {
+            step.assessment.count_with(&totals, &policy.limits);
+            step.decision = caller.decide(policy, &step.assessment);
+        }
     }
 
     /// The first of the steps at the highest level.

@@ -1,5 +1,7 @@
 //! One statement of a message: its assessment, its decision, and how it will be run.
 
+use std::collections::HashMap;
+
 use super::measure;
 use crate::catalog::{self, Bound, Session, SessionError};
 use crate::policy::{Decision, Policy};
@@ -21,6 +23,15 @@ pub struct Step<'a> {
     pub treatment: Treatment,
     pub doubt: Doubt,
     pub decision: Decision,
+    /// By table and effect, the counts that an earlier statement of the message can change.
+    pub counts: HashMap<(u32, Effect), Count>,
+}
+
+/// What is left of a count that was taken before the earlier statements had run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Count {
+    AtMost,
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +77,7 @@ impl<'a> Step<'a> {
             types: Vec::new(),
             treatment: if inspected { Treatment::Inspected } else { Treatment::Plain },
             doubt: Doubt::None,
+            counts: HashMap::new(),
             decision: decide(&written),
             assessment: written.clone(),
             written,
@@ -126,6 +138,11 @@ impl<'a> Step<'a> {
         lasting(&self.assessment).filter(move |table| table.via == Via::Named && in_text(table))
     }
 
+    /// `None` if the table's count stands, or has been measured since.
+    pub fn count_of(&self, table: &Reached) -> Option<Count> {
+        self.counts.get(&(table.oid, table.effect)).copied().filter(|_| !table.exact)
+    }
+
     /// Asks the catalog how far it reaches now. Rows are counted only given the bound values.
     pub async fn reach(
         &self,
@@ -156,32 +173,16 @@ impl<'a> Step<'a> {
         let mut assessment = self.assessment.clone();
         let mut facts = assessment.facts.take().unwrap_or_default();
         let tables = &mut facts.tables;
-        let counted =
-            |table: &Reached| table.effect.is_by_row() && table.relkind != 'v' && !table.temporary;
-        for table in tables.iter_mut().filter(|table| counted(table)) {
-            (table.rows, table.exact) = (Some(0), true);
+        for table in tables.iter_mut().filter(|table| table.effect.is_by_row()) {
+            if table.has_own_count() && !table.temporary {
+                (table.rows, table.exact) = (Some(0), true);
+            }
         }
         for change in changes {
-            let listed =
-                tables.iter().position(|t| (t.oid, t.effect) == (change.oid, change.effect));
-            // A parent's rows include its children's.
-            let is_child = tables.iter().any(|t| t.oid == change.oid && t.via == Via::Child);
-            let parents = || {
-                tables
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, t)| is_child && counted(t) && t.via != Via::Child)
-            };
-            let parent = parents()
-                .find(|(_, t)| t.effect == change.effect)
-                .or(parents().next())
-                .map(|(index, _)| index);
-            for index in listed.into_iter().chain(parent).filter(|_| change.effect.is_by_row()) {
-                tables[index].rows =
-                    tables[index].rows.zip(change.rows).map(|(sum, rows)| sum + rows);
-            }
-            if listed.is_none() && parent.is_none() {
-                tables.push(change.clone());
+            match tables.iter_mut().find(|t| (t.oid, t.effect) == (change.oid, change.effect)) {
+                Some(table) if change.effect.is_by_row() => table.rows = change.rows,
+                Some(_) => {}
+                None => tables.push(change.clone()),
             }
         }
         risk::refine(&mut assessment, facts, &policy.limits);

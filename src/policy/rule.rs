@@ -173,7 +173,7 @@ fn changes_rows(effect: Effect) -> bool {
     !matches!(effect, Effect::Create | Effect::Alter)
 }
 
-/// In all tables together, if that is known and is all that the statement does.
+/// In all tables and all statements of its message, if its own are known and are all that it does.
 fn rows_changed(assessment: &Assessment) -> Option<u64> {
     let facts = assessment.facts.as_ref()?;
     if assessment.unknown_reach
@@ -192,5 +192,6 @@ fn rows_changed(assessment: &Assessment) -> Option<u64> {
     let mut counted = (facts.tables.iter())
         .filter(|t| changes_rows(t.effect) && t.via != Via::Child)
         .filter(|t| t.relkind != 'v' || t.effect == Effect::Drop);
-    counted.try_fold(0u64, |sum, table| Some(sum.saturating_add(table.rows?)))
+    let own = counted.try_fold(0u64, |sum, table| Some(sum.saturating_add(table.rows?)))?;
+    Some(own.max(facts.message_rows))
 }

@@ -1,5 +1,7 @@
 //! What the catalog says about a statement's targets. `catalog` fills these in.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::Effect;
@@ -13,6 +15,10 @@ pub struct Facts {
     /// The tables above those in `tables`, whose rows change with a partition's or
     /// a child's. They count only for what a policy protects or forbids by name.
     pub parents: Vec<Reached>,
+    /// For a partition or child and an effect, the parent through which it is reached.
+    pub counted_in: HashMap<(u32, Effect), u32>,
+    /// The rows that all the statements of its message change, where it is one of several.
+    pub message_rows: u64,
     /// Relations named as targets that do not exist.
     pub missing: Vec<ObjectName>,
     /// Ways in which the statement may change more than `tables` (a
@@ -26,6 +32,37 @@ pub struct Facts {
     pub deferred_code: bool,
     /// Its own filters reach no code, so they may be run to find the rows.
     pub countable: bool,
+}
+
+impl Facts {
+    /// The table whose count includes this one's rows: the top of its tree, as far as that is reached.
+    pub fn root(&self, oid: u32, effect: Effect) -> u32 {
+        let parent = |oid: &u32| self.counted_in.get(&(*oid, effect)).copied();
+        std::iter::successors(Some(oid), parent).last().unwrap_or(oid)
+    }
+}
+
+/// The rows that several statements change together, as far as they are known.
+#[derive(Clone, Debug, Default)]
+pub struct Totals(HashMap<(u32, Effect), u64>);
+
+impl Totals {
+    pub fn add<'a>(&mut self, tables: impl IntoIterator<Item = &'a Reached>) {
+        for table in tables.into_iter().filter(|table| table.has_own_count() && !table.temporary) {
+            let sum = self.0.entry((table.oid, table.effect)).or_default();
+            *sum = sum.saturating_add(table.rows.unwrap_or(0));
+        }
+    }
+
+    pub fn rows_of(&self, table: &Reached) -> u64 {
+        self.0.get(&(table.oid, table.effect)).copied().unwrap_or(0)
+    }
+
+    /// In all tables, under the effects that pass `test`.
+    pub fn rows(&self, test: impl Fn(Effect) -> bool) -> u64 {
+        let passing = self.0.iter().filter(|((_, effect), _)| test(*effect));
+        passing.fold(0, |sum, (_, rows)| sum.saturating_add(*rows))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -64,6 +101,11 @@ pub enum Via {
 }
 
 impl Reached {
+    /// A child's rows are counted in its parent's, and a view's in its base's.
+    pub fn has_own_count(&self) -> bool {
+        self.via != Via::Child && self.relkind != 'v'
+    }
+
     /// `public.users`, for people.
     pub fn display_name(&self) -> String {
         format!("{}.{}", self.schema, self.name)

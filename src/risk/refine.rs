@@ -3,7 +3,7 @@
 //! A level goes down only on facts that are complete: nothing missing and nothing unknown.
 
 use super::RiskLevel::{Critical, High, ImpactCritical, Low};
-use super::{Assessment, Effect, Facts, ObjectKind, Reached, Target, Via, builtins};
+use super::{Assessment, Effect, Facts, ObjectKind, Reached, Target, Totals, Via, builtins};
 use crate::sql::ObjectName;
 
 /// The policy's thresholds for IMPACT_CRITICAL.
@@ -28,6 +28,34 @@ pub fn apply_limits(assessment: &mut Assessment, limits: &Limits) {
     let changes: Vec<Change> = assessment.targets.iter().map(Change::from).collect();
     let reasons = over_limits(&changes, limits);
     lift(assessment, reasons);
+}
+
+impl Assessment {
+    /// Applies the row limits to the whole message that this refined statement is part of.
+    pub fn count_with(&mut self, message: &Totals, limits: &Limits) {
+        let Some(facts) = &mut self.facts else { return };
+        let own = || facts.tables.iter().filter(|t| t.has_own_count() && !t.temporary);
+        let writes = || own().filter(|table| table.effect.is_by_row());
+        let mut reasons = Vec::new();
+        let rows = message.rows(Effect::is_by_row);
+        let own_rows = writes().filter_map(|table| table.rows).fold(0, u64::saturating_add);
+        if writes().next().is_some() && rows > limits.max_rows && rows > own_rows {
+            let limit = limits.max_rows;
+            reasons.push(format!(
+                "its statements write {rows} rows in all, over the limit of {limit}"
+            ));
+        }
+        for table in writes().filter(|table| message.rows_of(table) > table.rows.unwrap_or(0)) {
+            let change = Change { rows: Some(message.rows_of(table)), ..Change::from(table) };
+            reasons.extend(
+                over_percent(&change, limits).map(|over| format!("its statements change {over}")),
+            );
+        }
+        if own().any(|table| table.effect > Effect::Alter) {
+            facts.message_rows = message.rows(|effect| effect > Effect::Alter);
+        }
+        lift(self, reasons);
+    }
 }
 
 fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
@@ -145,14 +173,12 @@ impl<'a> From<&'a Target> for Change<'a> {
 
 impl<'a> From<&'a Reached> for Change<'a> {
     fn from(table: &'a Reached) -> Self {
-        // A child's rows are counted in its parent's, and a view's in its base's.
-        let counts = table.via != Via::Child && table.relkind != 'v';
         Self {
             schema: Some(&table.schema),
             name: &table.name,
             effect: table.effect,
             columns: &table.columns,
-            rows: table.rows.filter(|_| counts),
+            rows: table.rows.filter(|_| table.has_own_count()),
             exact: table.exact,
             table_rows: table.table_rows,
         }
@@ -181,17 +207,8 @@ fn over_limits(changes: &[Change], limits: &Limits) -> Vec<String> {
         reasons
             .push(format!("it writes {about}{rows} rows, over the limit of {}", limits.max_rows));
     }
-    for change in writes().filter(|change| change.effect != Effect::Insert) {
-        // One row is the least that a write can change, however small its table.
-        let Some((rows @ 2.., of @ 1..)) = change.rows.zip(change.table_rows) else { continue };
-        let percent = (rows as f64 * 100. / of as f64).min(100.);
-        if percent > limits.max_percent {
-            let (name, limit) = (change.name, limits.max_percent);
-            reasons.push(format!(
-                "it changes about {percent:.0}% of {name}, over the limit of {limit}%"
-            ));
-        }
-    }
+    let shares = writes().filter_map(|change| over_percent(change, limits));
+    reasons.extend(shares.map(|over| format!("it changes {over}")));
     for table in &limits.protected_tables {
         if changes.iter().any(|change| change.is_of(table)) {
             reasons.push(format!("{table} is a protected table"));
@@ -203,4 +220,14 @@ fn over_limits(changes: &[Change], limits: &Limits) -> Vec<String> {
         }
     }
     reasons
+}
+
+/// The share of its table that an update or delete changes, in words, if that is over the limit.
+fn over_percent(change: &Change, limits: &Limits) -> Option<String> {
+    // One row is the least that a write can change, however small its table.
+    let (rows @ 2.., of @ 1..) = change.rows.zip(change.table_rows)? else { return None };
+    let percent = (rows as f64 * 100. / of as f64).min(100.);
+    let (name, limit) = (change.name, limits.max_percent);
+    (change.effect != Effect::Insert && percent > limit)
+        .then(|| format!("about {percent:.0}% of {name}, over the limit of {limit}%"))
 }

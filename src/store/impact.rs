@@ -31,6 +31,15 @@ pub struct TableImpact {
     pub effect: Effect,
     pub rows: Option<u64>,
     pub exact: bool,
+    /// Where `rows` is unknown only because an earlier statement may delete some of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at_most: Option<u64>,
+    /// The position of its statement in the message. Older requests lack it.
+    #[serde(default)]
+    pub statement: Option<usize>,
+    /// A digest of each row's key, if the approval is for these very rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub row_keys: Option<Vec<String>>,
     /// No filter narrows the change.
     #[serde(default)]
     pub every_row: bool,
@@ -55,6 +64,11 @@ pub struct TableImpact {
 }
 
 impl TableImpact {
+    /// The number of rows that an approval holds the statement to.
+    pub fn limit(&self) -> Option<u64> {
+        self.rows.or(self.at_most).filter(|_| self.effect.is_by_row() && !self.counted_elsewhere)
+    }
+
     /// The part of the table that changes. An insert changes none of it.
     pub fn percent(&self) -> Option<f64> {
         let (rows, of) = self.rows.zip(self.table_rows).filter(|_| self.effect > Effect::Insert)?;

@@ -26,6 +26,9 @@ pub struct Endorsement {
     pub at: Timestamp,
     pub note: Option<String>,
     pub grant: Option<Extent>,
+    /// It is for the number of rows shown, whichever rows those are.
+    #[serde(default)]
+    pub by_count: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,6 +111,12 @@ impl Approval {
             grant_id: None,
             ceiling: None,
         })
+    }
+
+    /// Whether it was approved for a number of rows. That takes every approver's word.
+    pub fn is_by_count(&self) -> bool {
+        self.endorsements.len() > usize::from(self.two_approvers)
+            && self.endorsements.iter().all(|by| by.by_count)
     }
 
     /// The level of what the agent sent.

@@ -20,6 +20,8 @@ interface TableImpact {
   columns: string[];
   rows: number | null;
   exact: boolean;
+  at_most: number | null;
+  covers: "these rows" | "this many rows" | null;
   table_rows: number | null;
   percent: number | null;
   lock: string | null;
@@ -125,12 +127,14 @@ interface UndoReport {
   }[];
   not_covered: { code: string; sql: string; reason: string }[];
   notes: string[];
+  warnings: string[];
   undo_id: string | null;
 }
 
 interface Failure {
   error: string;
   message: string;
+  force_helps?: boolean;
   conflicts?: { table: string; message: string }[];
 }
 

@@ -18,8 +18,10 @@ mod preview;
 mod preview_tests;
 mod relation;
 mod rewrite;
+mod row_keys;
 mod samples;
 mod selection;
+mod shown_rows;
 #[cfg(test)]
 mod tests;
 mod trial;
@@ -37,8 +39,10 @@ use estimate::Estimate;
 pub(super) use estimate::Probe;
 pub use locks::{Lock, lock};
 pub use places::{Places, places};
-pub use preview::{Preview, preview};
+pub use preview::{Preview, RowsWanted, preview};
+pub use row_keys::{MAX_NAMED_ROWS, RowKeys};
 pub use samples::Sample;
+pub use shown_rows::ShownRows;
 pub(super) use walk::{Fired, Walk};
 
 /// The facts for a statement's own targets, without the code that it runs.
@@ -89,11 +93,20 @@ pub(super) async fn facts(
     Ok(Facts {
         tables,
         parents,
+        counted_in: counted_in(&walk),
         missing: walk.missing,
         unknown: walk.unknown,
         countable: probe == Probe::Count,
         ..Facts::default()
     })
+}
+
+/// For each partition or child, the table through which the statement reaches it.
+fn counted_in(walk: &Walk) -> HashMap<(u32, Effect), u32> {
+    let children = walk.steps.iter().filter(|step| step.via == Via::Child);
+    children
+        .filter_map(|step| Some(((step.oid, step.effect), walk.steps[step.from?].oid)))
+        .collect()
 }
 
 fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use super::count::{Filters, filters};
 use super::dependents::{Dependent, listing, roots};
 use super::rewrite::rewrites;
+use super::row_keys::{Keyed, RowKeys};
 use super::samples::{Sample, samples};
-use super::selection::Selections;
+use super::selection::{Selections, list};
 use super::trial::Trial;
 use super::walk::{Step, Walk};
 use crate::catalog::{Bound, Session, SessionError};
@@ -17,6 +18,7 @@ use crate::sql::Statement;
 pub struct Preview {
     /// By table and effect.
     pub samples: HashMap<(u32, Effect), Sample>,
+    pub row_keys: RowKeys,
     pub dependents: Vec<Dependent>,
     /// With those that the list leaves out.
     pub dependent_count: u64,
@@ -24,12 +26,20 @@ pub struct Preview {
     pub rewrites: HashMap<u32, Option<bool>>,
 }
 
-/// `assessment` holds its facts. Rows are sampled only given the bound values.
+/// Which of a statement's rows to read.
+pub struct RowsWanted<'a> {
+    pub bound: &'a Bound,
+    pub samples: bool,
+    /// The tables and effects whose rows are to be named by their keys.
+    pub keys: Vec<(u32, Effect)>,
+}
+
+/// `assessment` holds its facts.
 pub async fn preview(
     session: &mut dyn Session,
     assessment: &Assessment,
     statement: &Statement,
-    bound: Option<&Bound>,
+    rows: Option<RowsWanted<'_>>,
 ) -> Result<Preview, SessionError> {
     let targets = &assessment.targets;
     let walk = Walk::run(session, targets, true).await?;
@@ -54,15 +64,32 @@ pub async fn preview(
         preview.rewrites = altered.iter().map(|step| (step.oid, rewritten)).collect();
     }
 
-    if let Some(bound) = bound {
-        let mut selections = None;
+    if let Some(RowsWanted { bound, samples: sampled, keys }) = rows {
+        let (mut selections, mut steady) = (None, false);
         let countable = assessment.facts.as_ref().is_some_and(|facts| facts.countable);
         if countable && walk.steps.iter().any(|step| step.writes_rows()) {
             let all = Selections::of(trial.session, &walk, targets, statement).await?;
-            selections =
-                (filters(&mut trial, &all, bound).await? != Filters::Barred).then_some(all);
+            let filters = filters(&mut trial, &all, bound).await?;
+            selections = (filters != Filters::Barred).then_some(all);
+            steady = filters == Filters::Steady;
         }
-        preview.samples = samples(&mut trial, &walk, selections.as_ref(), bound).await?;
+        let mut keyed = None;
+        if let Some(all) = selections.as_ref().filter(|_| steady && !keys.is_empty()) {
+            let keyed = keyed.insert(Keyed::of(trial.session, all).await?);
+            preview.row_keys = keyed.digests(&mut trial, &keys, bound).await?;
+        }
+        // Where the approval is for certain rows, the sample is drawn from those.
+        let changed_rows = |id, columns: &[&str]| {
+            let all = selections.as_ref()?;
+            let selection = all.get(id).filter(|selection| selection.has_columns())?;
+            match keyed.as_ref().zip(preview.row_keys.get(&id)) {
+                Some((keyed, digests)) => keyed.among(selection, digests, &list("r", columns)),
+                None => Some(all.rows(selection, columns)),
+            }
+        };
+        if sampled {
+            preview.samples = samples(&mut trial, &walk, changed_rows, bound).await?;
+        }
     }
     trial.end().await?;
     Ok(preview)

@@ -9,7 +9,8 @@ pub async fn previewed(session: &mut OwnSession, sql: &str) -> (Vec<Reached>, Pr
     let facts = facts(session, sql).await;
     assessment.facts = Some(facts.clone());
     let bound = Bound::default();
-    let preview = preview(session, &assessment, &script.statements[0], Some(&bound));
+    let rows = super::RowsWanted { bound: &bound, samples: true, keys: Vec::new() };
+    let preview = preview(session, &assessment, &script.statements[0], Some(rows));
     (facts.tables, preview.await.unwrap())
 }
 

@@ -63,11 +63,19 @@ SELECT pg_catalog.json_build_object(
             AND a.attnum OPERATOR(pg_catalog.=) ANY (k.conkey)
           ORDER BY a.attnum),
         'key', k.confkey,
-        'on_delete', k.confdeltype,
-        'on_update', k.confupdtype,
+        'on_delete', CASE WHEN acts THEN k.confdeltype ELSE 'a' END,
+        'on_update', CASE WHEN acts THEN k.confupdtype ELSE 'a' END,
         'inherited', parent.oid IS NOT NULL)
       FROM pg_catalog.pg_constraint k
       LEFT JOIN pg_catalog.pg_constraint parent ON parent.oid OPERATOR(pg_catalog.=) k.conparentid
+      -- Triggers carry out the actions, and a NOT ENFORCED key has none. TRUNCATE follows it all the same.
+      -- Before version 15 a partitioned table has its triggers on its partitions alone.
+      CROSS JOIN LATERAL (
+        SELECT EXISTS (
+          SELECT FROM pg_catalog.pg_trigger t WHERE t.tgconstraint OPERATOR(pg_catalog.=) k.oid
+        ) OR pg_catalog.current_setting('server_version_num')::pg_catalog.int4
+          OPERATOR(pg_catalog.<) 150000 AS acts
+      ) triggers
       -- pg_constraint has no index on confrelid; pg_depend stands in for one.
       WHERE k.oid OPERATOR(pg_catalog.=) ANY (ARRAY(
           SELECT d.objid

@@ -7,7 +7,6 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::estimate::quoted;
-use super::selection::Selections;
 use super::trial::Trial;
 use super::walk::{Step, Walk};
 use crate::catalog::{Bound, SessionError};
@@ -37,11 +36,12 @@ impl std::fmt::Debug for Sample {
     }
 }
 
-/// By table and effect. Without `selections`, only of tables whose every row is affected.
+/// By table and effect. `changed_rows` gives the SELECT of some columns of the rows that change,
+/// if there is one. Otherwise only a table whose every row is affected is sampled.
 pub async fn samples(
     trial: &mut Trial<'_>,
     walk: &Walk,
-    selections: Option<&Selections<'_>>,
+    changed_rows: impl Fn((u32, Effect), &[&str]) -> Option<String>,
     bound: &Bound,
 ) -> Result<HashMap<(u32, Effect), Sample>, SessionError> {
     let mut samples = HashMap::new();
@@ -52,10 +52,11 @@ pub async fn samples(
             break;
         }
         let columns = shown_columns(walk, step);
-        let selection = selections.and_then(|all| Some((all, all.get(id)?)));
-        let source = match selection {
-            _ if tried.contains(&id) || columns.is_empty() => continue,
-            Some((all, selection)) if selection.has_columns() => all.rows(selection, &columns),
+        if tried.contains(&id) || columns.is_empty() {
+            continue;
+        }
+        let source = match changed_rows(id, &columns) {
+            Some(source) => source,
             _ if takes_whole_table(walk, step) => {
                 let list: Vec<String> = columns.iter().map(|name| quote_ident(name)).collect();
                 let only = if step.only { "ONLY " } else { "" };

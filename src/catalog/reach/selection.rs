@@ -327,7 +327,7 @@ fn name((oid, effect): Id) -> String {
     format!("\"pghold {effect:?} {oid}\"")
 }
 
-fn list(alias: &str, columns: &[&str]) -> String {
+pub fn list(alias: &str, columns: &[&str]) -> String {
     let columns: Vec<_> = columns.iter().map(|c| format!("{alias}.{}", quote_ident(c))).collect();
     columns.join(", ")
 }

@@ -77,7 +77,7 @@ impl<'a> Trial<'a> {
 }
 
 /// Blanks the parameters that `sql` leaves out, since Postgres could not infer their types.
-fn used_by(sql: &str, bound: &Bound) -> Bound {
+pub fn used_by(sql: &str, bound: &Bound) -> Bound {
     let blank = Parameter { type_oid: TEXT_OID, binary: false, value: None };
     let mut parameters = vec![blank; bound.parameters.len()];
     // A `$1` within a string keeps a parameter too, which at worst fails the query.

@@ -56,6 +56,9 @@ pub struct Approve {
     /// A remark to keep with the approval
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
+    /// Approve this many rows, whichever they are by then, for a filter that is meant to move
+    #[arg(long, env = "PGHOLD_APPROVE_BY_COUNT")]
+    by_count: bool,
     #[command(flatten)]
     approver: Approver,
     #[command(flatten)]
@@ -122,23 +125,26 @@ fn level(text: &str) -> Result<RiskLevel, String> {
 
 impl Approve {
     pub fn run(self) -> Result<ExitCode, String> {
-        let Self { subject, note, approver, common, edit, grant } = self;
+        let Self { subject, note, by_count, approver, common, edit, grant } = self;
         let grant = grant.chosen()?;
         let decision = match (subject.chosen()?, edit) {
             (Chosen::One(id), Edit { accept_edit: Some(checksum), .. }) => {
                 let path = format!("/api/v1/approvals/{id}");
                 match common.connection.send(Call::Get(&path, &[]))? {
-                    Ok(approval) => agree(&approval, &checksum, grant)?,
+                    Ok(approval) => agree(&approval, &checksum, grant)?.by_count(by_count),
                     refused => return common.tell(refused, request::in_full),
                 }
             }
             (Chosen::One(id), Edit { sql, sql_file, .. }) => {
                 let edit = sql_file.as_deref().map(read_sql).transpose()?.or(sql);
-                Decision::Approve { id, edit, grant }
+                Decision::Approve { id, edit, grant, by_count }
             }
-            (Chosen::AllOf(agent), edit) if grant.is_none() && edit == Edit::default() => {
+            (Chosen::AllOf(agent), edit)
+                if grant.is_none() && !by_count && edit == Edit::default() =>
+            {
                 Decision::Batch { agent, approve: true, ids: None }
             }
+            _ if by_count => return Err("--by-count goes with one request, not with --all".into()),
             _ => return Err("an edit or a grant goes with one request, not with --all".into()),
         };
         decide(&common, &decision, &approver, note)
@@ -231,7 +237,13 @@ impl Cancel {
         let Self { reason, target: Target { id, common } } = self;
         let path = format!("/api/v1/approvals/{id}/cancel");
         common.ask(Call::Post(&path, json!({"reason": reason})), |cancelled| {
-            format!("Cancelled {}\nThe agent may ask again.", headline(cancelled))
+            let made_grant =
+                list(&cancelled["approved_by"]).iter().any(|by| !by["grant"].is_null());
+            let grant = match &cancelled["grant_id"] {
+                Value::String(id) if made_grant => format!("Its grant, {id}, has ended. "),
+                _ => String::new(),
+            };
+            format!("Cancelled {}\n{grant}The agent may ask again.", headline(cancelled))
         })
     }
 }

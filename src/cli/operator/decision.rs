@@ -14,6 +14,8 @@ pub enum Decision {
         id: String,
         edit: Option<String>,
         grant: Option<Grant>,
+        /// For the number of rows shown, and not those very rows.
+        by_count: bool,
     },
     Deny {
         id: String,
@@ -52,7 +54,14 @@ impl Decision {
     /// Approves the text that `approval` shows, which may be another operator's edit.
     pub fn approve(approval: &Value, grant: Option<Grant>) -> Self {
         let edit = approval["modified_sql"].as_str().map(str::to_owned);
-        Self::Approve { id: word(&approval["id"]), edit, grant }
+        Self::Approve { id: word(&approval["id"]), edit, grant, by_count: false }
+    }
+
+    pub fn by_count(mut self, chosen: bool) -> Self {
+        if let Self::Approve { by_count, .. } = &mut self {
+            *by_count = chosen;
+        }
+        self
     }
 
     /// The path and the body to post. `remark` is a note, or the reason for a denial.
@@ -62,7 +71,7 @@ impl Decision {
         remark: Option<&str>,
     ) -> Result<(String, Value), String> {
         let (path, mut body) = match self {
-            Self::Approve { id, edit, grant } => {
+            Self::Approve { id, edit, grant, by_count } => {
                 let mut body = match grant {
                     None => json!({}),
                     Some(Grant::Always) => json!({"always": true}),
@@ -71,6 +80,9 @@ impl Decision {
                     }
                     Some(Grant::Minutes(n, up_to)) => json!({"minutes": n, "up_to": up_to}),
                 };
+                if *by_count {
+                    body["by_count"] = true.into();
+                }
                 body["note"] = remark.into();
                 body["modified_sql"] = edit.as_deref().into();
                 (format!("/approve/{id}"), body)

@@ -1,5 +1,7 @@
 //! What a request reaches, as text for a terminal. See `render`.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::render::{GUTTER, cut, list, table, word};
@@ -41,6 +43,8 @@ pub fn impact(impact: &Value) -> String {
         out += &format!("\n{}\n", lines.join("\n"));
     }
 
+    out += &covers(tables);
+
     let dependents = list(&impact["dependents"]);
     if !dependents.is_empty() {
         let rows = dependents.iter().map(|object| [word(&object["kind"]), word(&object["name"])]);
@@ -51,6 +55,20 @@ pub fn impact(impact: &Value) -> String {
         out += &format!("and {more} more\n");
     }
     out + &tables.iter().filter(|t| t["sample"].is_object()).map(sample).collect::<String>()
+}
+
+/// What the approval holds each table to.
+fn covers(tables: &[Value]) -> String {
+    let line = |covers: &str, meaning: &str| {
+        let having = tables.iter().filter(|table| table["covers"] == covers);
+        let names: BTreeSet<String> = having.map(|table| word(&table["name"])).collect();
+        match Vec::from_iter(names).join(", ") {
+            names if names.is_empty() => names,
+            names => format!("An approval is for {covers} of {names}, {meaning}.\n"),
+        }
+    };
+    let lines = line("these rows", "and no others") + &line("this many rows", "whichever they are");
+    if lines.is_empty() { lines } else { format!("\n{lines}") }
 }
 
 fn sample(of: &Value) -> String {
@@ -68,6 +86,7 @@ fn row_count(table: &Value) -> String {
     match table["rows"].as_u64() {
         Some(rows) if table["exact"] == true => rows.to_string(),
         Some(rows) => format!("about {rows}"),
+        None if table["at_most"].is_u64() => format!("at most {}", table["at_most"]),
         None if matches!(table["effect"].as_str(), Some("alter" | "create")) => String::new(),
         None if table["via"] == "child" => "with its parent".into(),
         None => "unknown".into(),

@@ -156,6 +156,15 @@ await see("The undo is complete", dialog);
 await confirm("Close");
 assert.equal(await value("SELECT quantity FROM orders WHERE id = 3"), 4);
 
+// An approval is for the rows shown, unless the operator chooses their number.
+const moving = await bot.hold("UPDATE orders SET quantity = 1 WHERE id = 7");
+await show(moving);
+await see("An approval is for these rows", request);
+await press("a");
+await dialog.getByLabel("This many rows").check();
+await confirm("Approve");
+await see("An approval is for this many rows", request);
+
 // The first of two approvers edits the open request. It cannot be approved before the edit is shown.
 const wide = await bot.hold("DELETE FROM orders WHERE id > 10");
 await show(wide);

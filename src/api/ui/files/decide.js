@@ -64,6 +64,16 @@ export function askToApprove(request, done) {
     },
   ].filter(({ label }) => label !== "Always" || request.modified_sql === null);
   let chosen = choices[0];
+  const byCount = h("input", { type: "checkbox" });
+  const rows =
+    request.impact.tables.some(({ covers }) => covers === "these rows") &&
+    h(
+      "label",
+      "choice",
+      byCount,
+      h("strong", "", "This many rows, whichever they are"),
+      h("span", "muted", "For a filter that is meant to move. Otherwise only the rows shown."),
+    );
   const options = choices.map((choice, n) => {
     const radio = h("input", {
       type: "radio",
@@ -90,12 +100,14 @@ export function askToApprove(request, done) {
       !request.impact.recoverable && notice("bad", "This cannot be undone."),
       h("fieldset", { "aria-label": "How long" }, options),
       limits,
+      rows,
       request.approvals_required > 1 &&
         h("p", "muted", "It covers only as much as both approvers choose."),
       field("Note (optional)", note),
     ],
     confirm: "Approve",
-    act: () => approve(request, done, { note: typed(note), ...chosen.terms() }),
+    act: () =>
+      approve(request, done, { note: typed(note), by_count: byCount.checked, ...chosen.terms() }),
   });
 }
 
@@ -173,6 +185,9 @@ export function askToWithdraw(action, request, done) {
     body: [
       subject(request),
       h("p", "muted", "The statement does not run, and the agent may ask again."),
+      action === "cancel" &&
+        request.grant_id !== null &&
+        h("p", "muted", "A grant that was made with this approval ends too."),
       field("Reason (optional)", reason),
     ],
     confirm,

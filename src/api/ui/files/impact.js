@@ -33,6 +33,7 @@ function meter({ rows, percent, table_rows }) {
 /** @param {TableImpact} table */
 function amount(table) {
   const { rows, percent, table_rows } = table;
+  if (table.at_most !== null) return h("strong", "", rowsOf(table));
   if (rows === null) return table.via === "child" ? "counted with its parent" : "rows unknown";
   if (percent === null || table_rows === null) return h("strong", "", rowsOf(table));
   const share =
@@ -45,6 +46,7 @@ function node(table) {
   const route = ROUTES[table.via ?? ""];
   const hasRows = table.rows !== null || !["alter", "create"].includes(table.effect);
   const notes = [
+    table.covers && `an approval is for ${table.covers}`,
     route,
     table.columns.length > 0 &&
       `${table.columns.length > 1 ? "columns" : "column"} ${table.columns.join(", ")}`,

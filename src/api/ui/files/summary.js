@@ -30,7 +30,8 @@ export const toneOf = (table) =>
   severity(table) <= 3 ? "bad" : severity(table) <= 6 ? "warn" : "info";
 
 /** @param {TableImpact} table */
-export function rowsOf({ rows, exact }) {
+export function rowsOf({ rows, exact, at_most }) {
+  if (at_most !== null) return `at most ${count(at_most, "row")}`;
   return rows === null
     ? "an unknown number of rows"
     : `${exact ? "" : "about "}${count(rows, "row")}`;

@@ -110,6 +110,7 @@ impl Session<'_> {
             let (decision, reason) = match answer.to_lowercase().as_str() {
                 "q" | "quit" => return Ok(false),
                 "a" | "approve" => (Decision::approve(&approval, None), String::new()),
+                "c" | "count" => (Decision::approve(&approval, None).by_count(true), String::new()),
                 "d" | "deny" => {
                     let required = self.me["require_denial_reason"] == true;
                     let prompt =

@@ -196,7 +196,7 @@ impl State {
                 self.scroll = 0;
                 return Mode::Help;
             }
-            KeyCode::Char(key @ ('a' | 'd' | 'g' | 'A' | 'D')) => return self.prompt(key),
+            KeyCode::Char(key @ ('a' | 'c' | 'd' | 'g' | 'A' | 'D')) => return self.prompt(key),
             _ => {}
         }
         Mode::Browse
@@ -220,6 +220,7 @@ impl State {
         self.message = None;
         match key {
             'a' => self.confirm(None),
+            'c' => Mode::Confirm(Decision::approve(current, None).by_count(true)),
             'd' => Mode::Reason(Decision::Deny { id: word(&current["id"]) }, String::new()),
             'g' => {
                 let level = serde_json::from_value(current["risk_level"].clone());

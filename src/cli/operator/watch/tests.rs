@@ -47,7 +47,8 @@ fn press(state: &mut State, keys: &str) -> Vec<Action> {
 }
 
 fn approves(id: &str, edit: Option<&str>, grant: Option<Grant>) -> [Action; 1] {
-    let decision = Decision::Approve { id: id.into(), edit: edit.map(Into::into), grant };
+    let decision =
+        Decision::Approve { id: id.into(), edit: edit.map(Into::into), grant, by_count: false };
     [Action::Send(decision, String::new())]
 }
 

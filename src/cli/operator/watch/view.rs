@@ -27,6 +27,7 @@ Space b, PgDn PgUp  scroll a page
 J K, Right Left     scroll a line
 Home End            scroll to either end
 a                   approve, after y
+c                   approve this many rows, whichever they are
 d                   deny, with a reason
 g                   approve, and grant more
 A                   approve all of this agent's
@@ -242,6 +243,9 @@ fn footer(state: &State, width: usize) -> Vec<Line<'static>> {
             )
         }
         Decision::Approve { grant: Some(grant), .. } => format!("{code}, and {}", grant.covers()),
+        Decision::Approve { by_count: true, .. } => {
+            format!("{code} for this many rows, whichever they are")
+        }
         Decision::Approve { edit: Some(_), .. } => format!("{code} as edited"),
         _ => code.clone(),
     };
