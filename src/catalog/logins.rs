@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::{Backend, Session, SessionError, from_json};
+use super::{Backend, Isolated, Session, SessionError, from_json};
 
 /// A row of `pg_stat_activity`.
 #[derive(Clone, Debug, Deserialize)]
@@ -26,8 +26,7 @@ pub struct Origin {
 }
 
 /// The clients that are logged in as one of `roles`, in any database.
-pub async fn logins(session: &mut dyn Session, roles: &[&str]) -> Result<Vec<Login>, SessionError> {
+pub async fn logins(session: &mut Isolated, roles: &[&str]) -> Result<Vec<Login>, SessionError> {
     let roles = serde_json::Value::from(roles).to_string();
-    session.batch(&["SET search_path = pg_catalog, pg_temp"]).await?;
     from_json(&session.query(include_str!("logins.sql"), &[&roles]).await?)
 }

@@ -2,6 +2,7 @@
 //!
 //! Standard output gets the greeting alone; the log goes to standard error.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -19,14 +20,16 @@ use super::signals::Signals;
 use super::state::State;
 use super::{config, limits, log, print, shell_word, storage, token};
 use crate::approval::Approvals;
-use crate::catalog::Upstream;
+use crate::catalog::{Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
 use crate::gate::{Breach, Gate};
-use crate::policy::{self, Policy, SharedPolicy};
+use crate::policy::{self, Policy, Scope, SharedPolicy, Tokens};
 use crate::{api, notify, wire};
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:6543";
 const DEFAULT_API: &str = "127.0.0.1:8080";
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long start-up waits for Postgres. Logins make the same check.
+const UPSTREAM_WAIT: Duration = Duration::from_secs(3);
 
 /// `config` reads a file's value by its flag's `value_name`.
 #[derive(clap::Args)]
@@ -137,6 +140,7 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
         Ok(token::parse(file, text)?.with_operator(&operator))
     })?;
     let limits = args.limits.within_open_files();
+    try_upstreams(&upstream, &tokens.value.load_full(), args.pass_through).await?;
     let fence = state.fence().await?;
     if let Some(fence) = &fence {
         let checked = fence.check_agents(&upstream, &tokens.value.load_full()).await;
@@ -180,7 +184,6 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
     serving.write(folder)?;
     print(&greeting(&args, &gate.upstream, &serving, api_address))?;
     let mut notifiers = notify::start(providers.unwrap_or_default(), &gate.approvals);
-    tokio::spawn(try_upstream(gate.upstream.clone()));
 
     let router = api::router(gate.clone(), server.entrance(), serving.listen.clone(), limits.api());
     let outcome = tokio::select! {
@@ -222,11 +225,45 @@ fn follow_certificate((chain, key): (PathBuf, PathBuf)) -> Result<wire::SharedTl
     Ok(tls)
 }
 
-/// A wrong URL should show in the log now, and not with the first agent.
-async fn try_upstream(upstream: Upstream) {
-    if let Err(error) = upstream.connect(upstream.database()).await {
-        tracing::warn!("cannot connect to {upstream}: {error}; each new client tries it again");
+/// A wrong URL should show now, and not with the first agent. Only a transaction pooler
+/// stops start-up, and only as an `--upstream` that agents would use.
+async fn try_upstreams(main: &Upstream, tokens: &Tokens, pass_through: bool) -> Result<(), String> {
+    let refusal = |upstream: Upstream| async move {
+        match upstream.pooling(upstream.database()).await {
+            Ok(Pooling::Shared) => Some(format!(
+                "{upstream} is {SHARED_BACKENDS}, so pghold could not tell what a prepared statement \
+             runs. {USE_SESSION_MODE}"
+            )),
+            Ok(_) => None,
+            Err(error) => {
+                tracing::warn!(
+                    "cannot connect to {upstream}: {error}; each new client tries it again"
+                );
+                None
+            }
+        }
+    };
+    let warn = |refusal: Option<String>| {
+        refusal.inspect(|refusal| tracing::warn!("logins are refused: {refusal}"));
+    };
+    let agents = tokens.identities().iter().filter(|token| token.allows(Scope::QueryExecute));
+    let urls: BTreeSet<_> = agents.map(|token| token.upstream.as_deref()).collect();
+    let own: Vec<_> = urls.iter().flatten().filter_map(|url| main.sibling(url).ok()).collect();
+    tokio::spawn(async move {
+        for upstream in own {
+            warn(refusal(upstream).await);
+        }
+    });
+    let mut tried = tokio::spawn(refusal(main.clone()));
+    let is_used = pass_through || urls.is_empty() || urls.contains(&None);
+    if is_used && let Ok(found) = tokio::time::timeout(UPSTREAM_WAIT, &mut tried).await {
+        return found
+            .ok()
+            .flatten()
+            .map_or(Ok(()), |refusal| Err(format!("--upstream: {refusal}")));
     }
+    tokio::spawn(async move { warn(tried.await.ok().flatten()) });
+    Ok(())
 }
 
 fn greeting(args: &Args, upstream: &Upstream, serving: &Serving, api: SocketAddr) -> String {

@@ -4,10 +4,15 @@ use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 
+use super::connection::Stop;
 use super::survey::Surveys;
 use super::{Gate, Refusal};
 use crate::approval::{Agent, StatementRecord};
+use crate::catalog::{
+    Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream,
+};
 use crate::policy::{Decision, Identity, Policy, Scope};
+use crate::recovery::Recovery;
 use crate::risk::{self, Assessment, Operation, RiskLevel};
 use crate::sql::{Script, Syntax, quote_ident, quote_literal};
 use crate::store::{ConnectionId, Restraint, StoreError};
@@ -15,6 +20,9 @@ use crate::store::{ConnectionId, Restraint, StoreError};
 pub struct Caller {
     pub gate: Arc<Gate>,
     pub agent: Agent,
+    pub upstream: Arc<Upstream>,
+    /// What it is logged in to Postgres with: the URL's user, or its own if it passed through.
+    pub login: LoginName,
     /// `host:port` of the Postgres server.
     pub server: String,
     pub database: String,
@@ -22,25 +30,47 @@ pub struct Caller {
     pub token: Option<Arc<Identity>>,
     /// Looked up at first use, so that a failed login leaves nothing behind.
     surveys: OnceLock<Arc<Surveys>>,
+    /// Asked for before the first statement that could need a request.
+    identified: OnceLock<Identified>,
+    /// From `identify_apart`.
+    server_apart: OnceLock<ServerIdentity>,
+    /// For the role that would undo its statements.
+    recovery: OnceLock<Recovery>,
+    /// Refuses every snapshot, while that role cannot be asked for.
+    without_undo: OnceLock<Recovery>,
     /// Drawn when a grant is tied to the connection.
     pub(super) connection: OnceLock<ConnectionId>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum NoUndo {
+    #[error("undo connects by --upstream, which leads to another server than this login")]
+    OtherServer,
+    #[error("undo connects by --upstream, which cannot log in to this database now: {0}")]
+    Unreachable(#[from] SessionError),
 }
 
 impl Caller {
     pub fn new(
         gate: Arc<Gate>,
         agent: Agent,
-        server: String,
+        (upstream, login): (Arc<Upstream>, LoginName),
         database: String,
         token: Option<Arc<Identity>>,
     ) -> Self {
         Self {
             gate,
             agent,
-            server,
+            server: upstream.server(),
+            upstream,
+            login,
             database,
             token,
             surveys: OnceLock::new(),
+            identified: OnceLock::new(),
+            server_apart: OnceLock::new(),
+            recovery: OnceLock::new(),
+            without_undo: OnceLock::new(),
             connection: OnceLock::new(),
         }
     }
@@ -51,7 +81,80 @@ impl Caller {
     }
 
     pub(super) fn surveys(&self) -> &Surveys {
-        self.surveys.get_or_init(|| self.gate.databases.surveys(&self.server, &self.database))
+        self.surveys
+            .get_or_init(|| self.gate.databases.surveys(&self.server, &self.database, &self.login))
+    }
+
+    /// Learns which server `session` is on, and who would undo there. It asks once for each connection.
+    pub(super) async fn identify(&self, session: &mut dyn Session) -> Result<(), Stop> {
+        let identified = match self.identified.get() {
+            Some(known) => known,
+            None => {
+                let found = self.login.identify(session, self.gate.upstream.user()).await?;
+                self.identified.get_or_init(|| found)
+            }
+        };
+        if self.recovery.get().is_none() {
+            let role = Box::pin(self.find_undo_role(identified)).await;
+            let place = match role {
+                Err(NoUndo::Unreachable(_)) => &self.without_undo,
+                _ => &self.recovery,
+            };
+            place.get_or_init(|| self.gate.recovery.undone_by(role.map_err(|e| e.to_string())));
+        }
+        Ok(())
+    }
+
+    /// For where a query on the agent's connection would fix its transaction's snapshot: learns
+    /// the server on a connection of pghold's own, if the upstream's login leads to the same one.
+    #[allow(dead_code)]
+    pub(super) async fn identify_apart(&self) {
+        let own = self.upstream.login_name();
+        if self.identity().is_some() || own.apparent_tenant() != self.login.apparent_tenant() {
+            return;
+        }
+        let asked = async {
+            let mut session = Isolated(self.upstream.connect(&self.database).await?);
+            own.identify(&mut session, "").await
+        };
+        match Box::pin(asked).await {
+            Ok(found) => drop(self.server_apart.set(found.server)),
+            Err(error) => tracing::warn!("a request is bound to {} alone: {error}", self.server),
+        }
+    }
+
+    /// `None` before it has been asked for.
+    pub(super) fn identity(&self) -> Option<&ServerIdentity> {
+        self.identified.get().map(|identified| &identified.server).or(self.server_apart.get())
+    }
+
+    /// The role of the upstream that `Gate::reach` would choose.
+    async fn find_undo_role(&self, own: &Identified) -> Result<String, NoUndo> {
+        let (main, tenant) = (&self.gate.upstream, own.server.tenant());
+        let main_login = main.login_name();
+        if main.server() != self.server || main_login == self.login {
+            return Ok(own.role.clone());
+        }
+        // No pooler chooses the role or the server, so there is no need to ask.
+        if own.has_role && own.role == self.login.user && main_login.tenant(main.user()) == *tenant
+        {
+            return Ok(main_login.user);
+        }
+        if main_login.may_reach(tenant) {
+            let asked = async {
+                let mut session = Isolated(main.connect(&self.database).await?);
+                main_login.identify(&mut session, "").await
+            };
+            match asked.await {
+                Ok(found) if found.server.matches(&own.server) => return Ok(found.role),
+                Err(error) if main_login.apparent_tenant() == *tenant => return Err(error.into()),
+                _ => {}
+            }
+        }
+        match self.upstream.login_name() == self.login {
+            true => Ok(own.role.clone()),
+            false => Err(NoUndo::OtherServer),
+        }
     }
 
     pub(super) fn decide(&self, policy: &Policy, assessment: &Assessment) -> Decision {

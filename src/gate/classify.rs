@@ -24,7 +24,7 @@ use crate::store::{Agent, Impact};
 /// Each takes a connection to Postgres, and agents need those more.
 pub(super) static TURNS: Semaphore = Semaphore::const_new(4);
 
-const BEGIN: [&str; 3] = [
+pub(super) const BEGIN: [&str; 3] = [
     "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY",
     "SET LOCAL statement_timeout = '10s'",
     "SET LOCAL standard_conforming_strings = on",
@@ -79,8 +79,8 @@ impl Gate {
         let named = upstream.as_ref().unwrap_or(&self.upstream);
         let database = database.unwrap_or_else(|| named.database().to_owned());
         let agent = Agent { id: identity.name.clone(), workspace: identity.workspace.clone() };
-        let caller =
-            Caller::new(self.clone(), agent, named.server(), database, Some(identity.clone()));
+        let way = (Arc::new(named.clone()), named.login_name());
+        let caller = Caller::new(self.clone(), agent, way, database, Some(identity.clone()));
         let script = match Script::parse_within(&message.text, message.syntax, self.bounds) {
             Ok(script) => script,
             Err(error) => return unreadable(&error.into(), &policy),
@@ -90,10 +90,13 @@ impl Gate {
         let asked = async {
             let _turn = TURNS.acquire().await;
             let upstream = upstream.map_err(std::io::Error::other)?;
-            let allowed = self.vet_login(&upstream, upstream.user(), &caller.database).await;
-            allowed.map_err(std::io::Error::other)?;
+            if let Some(fence) = &self.fence {
+                let allowed = fence.check(&upstream, upstream.user(), &caller.database).await;
+                allowed.map_err(std::io::Error::other)?;
+            }
             let connected = upstream.connect(&caller.database).await;
             let mut session = connected.map_err(std::io::Error::other)?;
+            session.batch(&BEGIN).await?;
             let guarded =
                 inspect(&mut session, &caller, &policy, &message, &mut plan, false).await?;
             Ok(Findings { impacts: impact::in_detail(&mut session, &plan, None).await?, guarded })
@@ -126,7 +129,7 @@ impl Gate {
     }
 }
 
-/// Begins a transaction and decides every step. Gives which the wire would try under the guard.
+/// Decides every step, after `BEGIN`. Gives which the wire would try under the guard.
 /// `is_bound` says that the message has all the values that it will get.
 pub(super) async fn inspect(
     session: &mut OwnSession,
@@ -136,7 +139,6 @@ pub(super) async fn inspect(
     plan: &mut Plan<'_>,
     is_bound: bool,
 ) -> Result<Vec<bool>, Stop> {
-    session.batch(&BEGIN).await?;
     let known = Knowledge { survey: caller.surveys().take(session, None).await?, doubtful: false };
     caller.surveys().publish(&known.survey);
     let doubt = caller.gate.doubts.get(&caller.agent, plan.script);

@@ -9,20 +9,22 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::Gate;
-use crate::catalog::{OwnSession, Session, SessionError, Upstream};
+use crate::catalog::{
+    Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream,
+};
 use crate::policy::{Scope, Tokens};
 
 /// How long a role's new rights can go unnoticed by new logins.
 const LIFE: Duration = Duration::from_secs(5);
 
 pub struct Fence {
-    database: String,
+    state: ServerIdentity,
     role: String,
-    system: Option<String>,
-    /// By server and role.
-    known: Mutex<HashMap<(String, String), (Instant, Position)>>,
+    known: Mutex<HashMap<Question, (Instant, Position)>>,
 }
+
+/// The address and the login that pghold asks by, and the role that it asks about.
+type Question = (String, LoginName, String);
 
 #[derive(Clone)]
 enum Position {
@@ -49,26 +51,34 @@ impl Breach {
 
 impl Fence {
     pub async fn around(state: &Upstream) -> Result<Self, SessionError> {
-        let mut session = connect(state).await?;
-        let names =
-            session.query("SELECT current_database()::text, session_user::text", &[]).await?;
-        let mut names = names.into_iter().flatten().flatten();
-        Ok(Self {
-            database: names.next().unwrap_or_default(),
-            role: names.next().unwrap_or_default(),
-            system: system(&mut session).await?,
-            known: Mutex::default(),
-        })
+        let (_, Identified { server, role, .. }) = connect(state).await?;
+        Ok(Self { state: server, role, known: Mutex::default() })
+    }
+
+    /// As `check`, for a connection that `login` has made to the address of `upstream`.
+    pub async fn check_login(
+        &self,
+        upstream: &Upstream,
+        login: &LoginName,
+        role: &str,
+        database: &str,
+    ) -> Result<(), Breach> {
+        if !upstream.login_name().may_reach(&login.tenant(role)) {
+            let cause = std::io::Error::other("its login names another server than the upstream");
+            return Err(Breach::Unknown(role.into(), cause.into()));
+        }
+        self.check(upstream, role, database).await
     }
 
     /// Whether an agent may be in `database` as `role`, on the server of `upstream`.
+    /// The URL's user stands for the role that it is logged in as.
     pub async fn check(
         &self,
         upstream: &Upstream,
         role: &str,
         database: &str,
     ) -> Result<(), Breach> {
-        let key = (upstream.server(), role.to_owned());
+        let key = (upstream.server(), upstream.login_name(), role.to_owned());
         let mut known = self.known.lock().await;
         known.retain(|_, (at, _)| at.elapsed() < LIFE);
         let position = match known.get(&key) {
@@ -82,7 +92,7 @@ impl Fence {
         };
         match position {
             Position::AnotherServer => Ok(()),
-            _ if database == self.database => Err(Breach::Database(database.into())),
+            _ if database == self.state.database() => Err(Breach::Database(database.into())),
             Position::Outside => Ok(()),
             Position::Inside(how) => Err(Breach::Role(role.into(), how)),
         }
@@ -110,11 +120,12 @@ impl Fence {
     }
 
     async fn find(&self, upstream: &Upstream, role: &str) -> Result<Position, SessionError> {
-        let mut session = connect(upstream).await?;
-        if system(&mut session).await?.zip(self.system.as_ref()).is_some_and(|(a, b)| a != *b) {
+        let (mut session, found) = connect(upstream).await?;
+        if found.server.is_other_server(&self.state) {
             return Ok(Position::AnotherServer);
         }
-        let names = [&*self.database, role, &self.role];
+        let role = if role == upstream.user() { &found.role } else { role };
+        let names = [self.state.database(), role, &self.role];
         Ok(match session.query(include_str!("fence.sql"), &names).await?.concat().pop() {
             None => Position::AnotherServer,
             Some(None) => Position::Outside,
@@ -123,32 +134,8 @@ impl Fence {
     }
 }
 
-async fn connect(url: &Upstream) -> Result<OwnSession, SessionError> {
-    let mut session = url.connect(url.database()).await?;
-    session
-        .batch(&["SET search_path = pg_catalog, pg_temp", "SET statement_timeout = '10s'"])
-        .await?;
-    Ok(session)
-}
-
-/// What initdb drew, which a standby shares. `None` where the server keeps it back.
-async fn system(session: &mut OwnSession) -> Result<Option<String>, SessionError> {
-    match session.query("SELECT system_identifier::text FROM pg_control_system()", &[]).await {
-        Err(SessionError::Server { .. }) => Ok(None),
-        rows => Ok(rows?.concat().pop().flatten()),
-    }
-}
-
-impl Gate {
-    pub async fn vet_login(
-        &self,
-        upstream: &Upstream,
-        role: &str,
-        database: &str,
-    ) -> Result<(), Breach> {
-        match &self.fence {
-            Some(fence) => fence.check(upstream, role, database).await,
-            None => Ok(()),
-        }
-    }
+async fn connect(url: &Upstream) -> Result<(Isolated, Identified), SessionError> {
+    let mut session = Isolated(url.connect(url.database()).await?);
+    let found = url.login_name().identify(&mut session, "").await?;
+    Ok((session, found))
 }

@@ -51,7 +51,7 @@ impl Gate {
             let ran = matches!(&*change.entry.event, "execution.committed" | "undo.completed");
             if let Some(approval) = change.approval.as_ref().filter(|_| ran && !change.local) {
                 let request = &approval.request;
-                self.databases.surveys(&request.server, &request.database).invalidate();
+                self.databases.invalidate(&request.server, &request.database);
             }
         }
     }

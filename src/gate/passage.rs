@@ -231,6 +231,7 @@ impl Passage<'_> {
         if plan.steps.iter().all(Step::is_plain) {
             return Ok(None);
         }
+        caller.identify(self.connection.session()).await?;
         let hold = Hold {
             caller,
             policy,

@@ -14,7 +14,7 @@ const SHOWN_VALUE: usize = 10_000;
 
 impl Plan<'_> {
     /// Equal for two messages that an approval or a denial covers alike: the
-    /// same tokens and values, naming the same tables on the same server.
+    /// same tokens and values, naming the same tables at the same address.
     pub fn fingerprint(&self, caller: &Caller) -> String {
         self.digest(caller, &self.script.canonical(), &self.parameters)
     }
@@ -78,6 +78,7 @@ impl Plan<'_> {
             workspace: caller.agent.workspace.clone(),
             agent_id: caller.agent.id.clone(),
             server: caller.server.clone(),
+            identity: caller.identity().cloned(),
             database: caller.database.clone(),
             sql: self.sql(),
             parameters: self

@@ -87,12 +87,16 @@ impl Gate {
         }
 
         let policy = self.policy.load_full();
-        let (server, database) = (asked.server.clone(), asked.database.clone());
-        let caller = Caller::new(self.clone(), asked.agent(), server, database, None);
+        let _turn = classify::TURNS.acquire().await;
+        let (upstream, mut session) = self.reach(asked).await?;
+        let (login, database) = (upstream.login_name(), asked.database.clone());
+        let caller =
+            Caller::new(self.clone(), asked.agent(), (Arc::new(upstream), login), database, None);
         let message = message(sql, asked, context);
         let mut plan = Plan::new(&script, &script.statements, &caller, &policy);
-        let _turn = classify::TURNS.acquire().await;
-        let mut session = self.connect_as_agent(asked, context).await?;
+        session.batch(&classify::BEGIN).await.map_err(Stop::from)?;
+        caller.identify(&mut session).await?;
+        self.act_as_agent(&mut session, context).await?;
         classify::inspect(&mut session, &caller, &policy, &message, &mut plan, true).await?;
         if let Some(reason) = plan.block_reason() {
             return Err(refuse(&format!("the edit is blocked: {reason}")));
@@ -112,6 +116,8 @@ impl Gate {
         // The time limit was for the inspection; a snapshot takes as long as it takes.
         session.batch(&["SET LOCAL statement_timeout = 0"]).await.map_err(Stop::from)?;
         Ok(Request {
+            server: asked.server.clone(),
+            identity: asked.identity.clone(),
             sql: sql.to_owned(),
             parameters: asked.parameters.clone(),
             fingerprint: asked.fingerprint.clone(),
@@ -120,26 +126,25 @@ impl Gate {
         })
     }
 
-    async fn connect_as_agent(
+    /// Until the open transaction ends.
+    async fn act_as_agent(
         &self,
-        request: &Request,
+        session: &mut OwnSession,
         context: &Context,
-    ) -> Result<OwnSession, EditError> {
-        let mut session = self.connect_for(request).await?;
+    ) -> Result<(), EditError> {
         let lasting = context.schemas.iter().filter(|schema| !schema.starts_with("pg_temp_"));
         let path = lasting.map(|schema| quote_ident(schema)).collect::<Vec<_>>().join(", ");
         let set_path =
-            format!("SELECT pg_catalog.set_config('search_path', {}, false)", quote_literal(&path));
-        let set_role = format!("SET ROLE {}", quote_ident(&context.role));
-        let set_wait = format!("SET lock_timeout = {}", self.lock_timeout.as_millis());
+            format!("SELECT pg_catalog.set_config('search_path', {}, true)", quote_literal(&path));
+        let set_role = format!("SET LOCAL ROLE {}", quote_ident(&context.role));
+        let set_wait = format!("SET LOCAL lock_timeout = {}", self.lock_timeout.as_millis());
         session.batch(&[&set_wait, &set_role, &set_path]).await.map_err(|error| {
             let role = &context.role;
             EditError::Refused(format!(
                 "an edit is checked as the agent's role, and pghold cannot become {role:?} ({error}); \
                  grant that role to the role of --upstream"
             ))
-        })?;
-        Ok(session)
+        })
     }
 }
 

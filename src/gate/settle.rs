@@ -14,7 +14,7 @@ use super::{Gate, UndoFailure};
 use crate::approval::Outcome;
 use crate::catalog::OwnSession;
 use crate::recovery::Ending;
-use crate::store::{Approval, ApprovalId, Execution};
+use crate::store::{Approval, ApprovalId, Execution, Request};
 
 /// While this lives, a connection is there to see its claim's outcome.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -40,7 +40,8 @@ impl Gate {
         claims.retain(|claim| !self.attended.0.contains_key(&claim.id));
         let (mut sessions, mut result) = (HashMap::new(), Ok(()));
         for Approval { id, request, .. } in &claims {
-            let session = match sessions.entry((&request.server, &request.database)) {
+            let Request { agent_id, server, identity, database, .. } = request;
+            let session = match sessions.entry((agent_id, server, identity, database)) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => {
                     let connected = self.connect_for(request).await;

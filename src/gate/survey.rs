@@ -1,9 +1,10 @@
-//! What is known of the code in each database, shared by its connections.
+//! What is known of the code in each database, shared by the connections of one login.
 //!
 //! A survey is taken on an agent's connection, by whichever statement finds
 //! the last one too old. So it needs no connection or rights of pghold's own,
 //! and a database that nobody uses costs nothing.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -11,7 +12,7 @@ use arc_swap::ArcSwapOption;
 use dashmap::DashMap;
 use jiff::{SignedDuration, Timestamp};
 
-use crate::catalog::{self, Session, SessionError};
+use crate::catalog::{self, LoginName, Session, SessionError};
 use crate::risk::CodeMap;
 
 /// How long DDL that did not pass through this pghold can go unnoticed.
@@ -30,27 +31,46 @@ pub struct Survey {
     renewing: AtomicBool,
 }
 
-/// One database's.
-#[derive(Default)]
+/// One database's, as one login reaches it. A pooler may send another login to another server.
 pub struct Surveys {
     latest: ArcSwapOption<Survey>,
-    /// Counts the commits of DDL through pghold.
-    generation: AtomicU64,
+    /// Counts the commits of DDL through pghold, by any login.
+    generation: Arc<AtomicU64>,
 }
 
+/// By address and database.
 #[derive(Default)]
-pub struct Databases(DashMap<(String, String), Arc<Surveys>>);
+pub struct Databases(DashMap<(String, String), Database>);
+
+#[derive(Default)]
+struct Database {
+    generation: Arc<AtomicU64>,
+    by_login: HashMap<LoginName, Arc<Surveys>>,
+}
 
 impl Databases {
-    pub fn surveys(&self, server: &str, database: &str) -> Arc<Surveys> {
+    pub fn surveys(&self, server: &str, database: &str, login: &LoginName) -> Arc<Surveys> {
         let key = (server.to_owned(), database.to_owned());
-        if !self.0.contains_key(&key) {
-            let recent = |survey: Arc<Survey>| survey.age(Timestamp::now()) < KEPT_UNUSED;
-            self.0.retain(|_, surveys| {
+        if let Some(known) = self.0.get(&key).and_then(|known| known.by_login.get(login).cloned()) {
+            return known;
+        }
+        let recent = |survey: Arc<Survey>| survey.age(Timestamp::now()) < KEPT_UNUSED;
+        self.0.retain(|_, Database { by_login, .. }| {
+            by_login.retain(|_, surveys| {
                 Arc::strong_count(surveys) > 1 || surveys.latest().is_some_and(recent)
             });
+            !by_login.is_empty()
+        });
+        let mut database = self.0.entry(key).or_default();
+        let generation = database.generation.clone();
+        let new = || Arc::new(Surveys { latest: ArcSwapOption::empty(), generation });
+        database.by_login.entry(login.clone()).or_insert_with(new).clone()
+    }
+
+    pub fn invalidate(&self, server: &str, database: &str) {
+        if let Some(database) = self.0.get(&(server.to_owned(), database.to_owned())) {
+            database.generation.fetch_add(1, Ordering::Release);
         }
-        self.0.entry(key).or_default().clone()
     }
 }
 

@@ -131,7 +131,6 @@ impl Recovery {
     }
 
     /// The same store, for statements whose undo connects as `role`, or cannot for the reason given.
-    #[allow(dead_code)]
     pub fn undone_by(&self, role: Result<String, String>) -> Self {
         let (undo_role, undo_obstacle) = (role.clone().ok(), role.err());
         Self { shelf: self.shelf.clone(), undo_role, undo_obstacle, ..*self }

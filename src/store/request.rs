@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Impact, SnapshotId};
+use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
 
 /// Who sent a statement. The ID comes from a credential.
@@ -21,6 +22,9 @@ pub struct Request {
     pub agent_id: String,
     /// `host:port` of the Postgres server.
     pub server: String,
+    /// Which server answered there; `None` in a request that an older pghold stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<ServerIdentity>,
     pub database: String,
     pub sql: String,
     /// The bound values, for people.

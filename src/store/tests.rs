@@ -98,6 +98,7 @@ pub fn request(agent: &str, sql: &str) -> Request {
         workspace: "default".into(),
         agent_id: agent.into(),
         server: "127.0.0.1:5432".into(),
+        identity: None,
         database: "shop".into(),
         sql: sql.into(),
         parameters: vec![Some("1".into()), None],

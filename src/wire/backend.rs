@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use pgwire::messages::PgWireBackendMessage;
@@ -15,7 +16,7 @@ use super::password::{SCRAM, SCRAM_PLUS, needs_tls};
 use super::peer::{Peer, Rejection};
 use super::report::Report;
 use super::startup::Client;
-use crate::catalog::{CLEARTEXT_REFUSED, ChannelBinding, Route, Upstream};
+use crate::catalog::{CLEARTEXT_REFUSED, ChannelBinding, Route, Upstream, refuses_login};
 
 /// The codes of the Authentication messages.
 const OK: u32 = 0;
@@ -27,7 +28,7 @@ const SASL_FINAL: u32 = 12;
 
 /// Whose password answers Postgres.
 pub enum Credential<'a> {
-    /// The one in the upstream URL.
+    /// The one that the upstream URL gives.
     Upstream,
     /// The client's own. If it may not be sent to pghold as it is, the client answers Postgres itself.
     Client { client: &'a mut Client, takes_cleartext: bool },
@@ -43,6 +44,23 @@ struct Login<'a> {
 
 /// Gives the connection just after AuthenticationOk.
 pub async fn log_in(
+    upstream: &Upstream,
+    parameters: &BTreeMap<String, String>,
+    credential: Credential<'_>,
+) -> Result<(Peer, Route), Rejection> {
+    let (began, own_role) = (Instant::now(), matches!(credential, Credential::Upstream));
+    let logged_in = try_routes(upstream, parameters, credential).await;
+    if let Err(Rejection::Postgres(bytes)) = &logged_in
+        && own_role
+        && refuses_login(frame::field(Frame { bytes }, b'C'))
+        && upstream.renew_password(began).await
+    {
+        return try_routes(upstream, parameters, Credential::Upstream).await;
+    }
+    logged_in
+}
+
+async fn try_routes(
     upstream: &Upstream,
     parameters: &BTreeMap<String, String>,
     credential: Credential<'_>,
@@ -193,7 +211,8 @@ impl<'a> Login<'a> {
                         "Postgres asks for a password, and pghold's upstream URL has none",
                     )
                 };
-                self.upstream.password().ok_or_else(missing)?.to_vec()
+                let password = self.upstream.password().await;
+                password.map_err(|cause| unreachable(self.upstream, &cause))?.ok_or_else(missing)?
             }
         };
         match code {

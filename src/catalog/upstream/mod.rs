@@ -4,11 +4,18 @@
 //! means one thing to both.
 
 mod backends;
+mod identity;
 mod own;
+mod parameters;
+mod password;
+mod pooler;
+mod target;
+mod tcp;
 mod tls;
 mod url;
 
 use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +25,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
 pub use backends::{Backend, Backends, Tether};
+pub use identity::{Identified, LoginName, ServerIdentity};
+pub use pooler::{Pooling, SHARED_BACKENDS, SimpleQuery, USE_SESSION_MODE};
+pub use tcp::tune;
 pub use tls::crypto;
 use tls::{SslMode, Tls};
 
@@ -29,18 +39,31 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 #[derive(Clone)]
 pub struct Upstream {
     host: Host,
+    /// `hostaddr`: dialled in place of `host`, which then only names the server for TLS.
+    address: Option<IpAddr>,
     port: u16,
     user: String,
-    password: Option<Vec<u8>>,
+    password: password::Source,
     database: String,
     options: Option<String>,
     connect_timeout: Duration,
+    keepalives: tcp::Keepalives,
+    target: target::Target,
     ssl_mode: SslMode,
+    /// `sslnegotiation=direct`
+    direct_tls: bool,
     channel_binding: ChannelBinding,
     tls: Option<Arc<Tls>>,
     allow_cleartext_password: bool,
-    /// Shared with its clones and siblings.
+    shared: Arc<Shared>,
+}
+
+/// What a URL shares with its clones and siblings.
+#[derive(Default)]
+struct Shared {
     backends: Arc<Backends>,
+    passwords: password::Outputs,
+    poolers: pooler::Poolers,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -91,8 +114,11 @@ pub const CLEARTEXT_REFUSED: &str = "Postgres asks for a cleartext password on a
     connection without TLS; use TLS or SCRAM, or start pghold with --allow-cleartext-passwords";
 
 impl Upstream {
-    /// `host:port`: equal for two URLs of one server.
+    /// `host:port`. Several servers can be behind one; see [`ServerIdentity`].
     pub fn server(&self) -> String {
+        if let Some(address) = self.address {
+            return std::net::SocketAddr::new(address, self.port).to_string();
+        }
         match &self.host {
             Host::Tcp(host) if host.contains(':') => format!("[{host}]:{}", self.port),
             Host::Tcp(host) => format!("{host}:{}", self.port),
@@ -106,10 +132,6 @@ impl Upstream {
 
     pub fn user(&self) -> &str {
         &self.user
-    }
-
-    pub fn password(&self) -> Option<&[u8]> {
-        self.password.as_deref()
     }
 
     pub fn options(&self) -> Option<&str> {
@@ -130,14 +152,14 @@ impl Upstream {
         self
     }
 
-    /// Another URL under this one's rule for cleartext passwords, with its list of backends.
+    /// Another URL under this one's rule for cleartext passwords, with what it knows of backends and poolers.
     pub fn sibling(&self, url: &str) -> Result<Self, String> {
-        let sibling = Self { backends: self.backends.clone(), ..Self::parse(url)? };
+        let sibling = Self { shared: self.shared.clone(), ..Self::parse(url)? };
         Ok(sibling.allowing_cleartext_password(self.allow_cleartext_password))
     }
 
     pub fn backends(&self) -> &Arc<Backends> {
-        &self.backends
+        &self.shared.backends
     }
 
     /// The routes to try, in libpq's order.
@@ -166,20 +188,27 @@ impl Upstream {
             }
             Host::Tcp(host) => host,
         };
-        let mut stream = TcpStream::connect((host.as_str(), self.port)).await?;
-        tune(&stream)?;
+        let mut stream = match self.address {
+            Some(address) => TcpStream::connect((address, self.port)).await?,
+            None => TcpStream::connect((host.as_str(), self.port)).await?,
+        };
+        self.keepalives.apply(&stream)?;
         let local = stream.peer_addr()?.ip().to_canonical().is_loopback();
         let Some(tls) = self.tls.as_ref().filter(|_| route != Route::Plain) else {
             return Ok(plain(Box::new(stream), local));
         };
-        let mut request = BytesMut::new();
-        postgres_protocol::message::frontend::ssl_request(&mut request);
-        stream.write_all(&request).await?;
-        // Exactly one byte: whatever follows it must come through TLS.
-        match stream.read_u8().await? {
-            b'S' => {}
-            b'N' if route == Route::TlsIfOffered => return Ok(plain(Box::new(stream), local)),
-            _ => return Err(io::Error::other("the server has no TLS, but sslmode requires it")),
+        if !self.direct_tls {
+            let mut request = BytesMut::new();
+            postgres_protocol::message::frontend::ssl_request(&mut request);
+            stream.write_all(&request).await?;
+            // Exactly one byte: whatever follows it must come through TLS.
+            match stream.read_u8().await? {
+                b'S' => {}
+                b'N' if route == Route::TlsIfOffered => return Ok(plain(Box::new(stream), local)),
+                _ => {
+                    return Err(io::Error::other("the server has no TLS, but sslmode requires it"));
+                }
+            }
         }
         let (stream, binding) = tls.handshake(host, stream, own_role).await?;
         let binding = binding.filter(|_| self.channel_binding != ChannelBinding::Disable);
@@ -192,13 +221,9 @@ impl Upstream {
     }
 }
 
-/// No Nagle delay, and keepalives so that a vanished peer frees its connection.
-pub fn tune(stream: &TcpStream) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let keepalive = socket2::TcpKeepalive::new()
-        .with_time(Duration::from_secs(60))
-        .with_interval(Duration::from_secs(10));
-    socket2::SockRef::from(stream).set_tcp_keepalive(&keepalive)
+/// Whether this SQLSTATE, at login, may mean a wrong password. PgBouncer gives 08P01 for one.
+pub fn refuses_login(code: &[u8]) -> bool {
+    code.starts_with(b"28") || code == b"08P01"
 }
 
 impl std::fmt::Display for Upstream {

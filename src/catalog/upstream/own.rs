@@ -5,6 +5,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready as ready_or_pending};
+use std::time::Instant;
 
 use bytes::BytesMut;
 use postgres_protocol::message::backend::Message;
@@ -14,7 +15,8 @@ use tokio_postgres::config::{self, Config};
 use tokio_postgres::tls::{self, TlsConnect, TlsStream};
 
 use super::{
-    Backend, Backends, CLEARTEXT_REFUSED, ChannelBinding, Dialled, Privacy, Route, Tether, Upstream,
+    Backend, Backends, CLEARTEXT_REFUSED, ChannelBinding, Dialled, Privacy, Route, Tether,
+    Upstream, refuses_login,
 };
 use crate::catalog::{OwnSession, SessionError};
 
@@ -31,10 +33,24 @@ impl Upstream {
     }
 
     pub async fn examine(&self, database: &str) -> Result<(OwnSession, Way), SessionError> {
-        let mut first_error = None;
+        let began = Instant::now();
+        let mut connected = self.try_routes(database).await;
+        if matches!(&connected, Err(SessionError::Server { code, .. }) if refuses_login(code.as_bytes()))
+            && self.renew_password(began).await
+        {
+            connected = self.try_routes(database).await;
+        }
+        let (mut session, way) = connected?;
+        self.note_pooled(way.pooled);
+        self.check_target(&mut session).await?;
+        Ok((session, way))
+    }
+
+    async fn try_routes(&self, database: &str) -> Result<(OwnSession, Way), SessionError> {
+        let (password, mut first_error) = (self.password().await?, None);
         for route in self.routes() {
-            let attempt =
-                tokio::time::timeout(self.connect_timeout, self.connect_by(*route, database));
+            let attempt = self.connect_by(*route, database, password.as_deref());
+            let attempt = tokio::time::timeout(self.connect_timeout, attempt);
             match attempt.await.map_err(io::Error::from)? {
                 Ok(session) => return Ok(session),
                 Err(error) => first_error = first_error.or(Some(error)),
@@ -47,6 +63,7 @@ impl Upstream {
         &self,
         route: Route,
         database: &str,
+        password: Option<&[u8]>,
     ) -> Result<(OwnSession, Way), SessionError> {
         let mut config = Config::new();
         config.user(&self.user).dbname(database).application_name("pghold");
@@ -55,7 +72,7 @@ impl Upstream {
         if self.channel_binding == ChannelBinding::Require {
             config.channel_binding(config::ChannelBinding::Require);
         }
-        if let Some(password) = &self.password {
+        if let Some(password) = password {
             config.password(password);
         }
         if let Some(options) = &self.options {
@@ -68,7 +85,7 @@ impl Upstream {
             dialled,
             login: Some(BytesMut::new()),
             role: self.user.clone(),
-            backends: self.backends.clone(),
+            backends: self.backends().clone(),
             tether: tether.clone(),
         };
         let (client, mut connection) = config.connect_raw(stream, AlreadyOpen).await?;

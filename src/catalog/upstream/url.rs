@@ -5,24 +5,12 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
+use super::password::Source;
+use super::target::Target;
+use super::tcp::Keepalives;
 use super::tls::{SslMode, Tls};
-use super::{ChannelBinding, Host, Upstream};
+use super::{ChannelBinding, Host, Upstream, parameters};
 
-const KEYS: [&str; 13] = [
-    "host",
-    "port",
-    "user",
-    "password",
-    "dbname",
-    "options",
-    "application_name",
-    "connect_timeout",
-    "sslmode",
-    "sslrootcert",
-    "sslcert",
-    "sslkey",
-    "channel_binding",
-];
 const FORM: &str = "postgres://user:password@host:5432/database";
 const ESCAPE: &str = "in a password, write @ as %40, / as %2F and ? as %3F";
 
@@ -30,8 +18,13 @@ impl Upstream {
     pub fn parse(url: &str) -> Result<Self, String> {
         let parts = split(url.trim())?;
         let part = |key: &str| parts.get(key).map(String::as_str).filter(|value| !value.is_empty());
-        let host = match part("host").unwrap_or("localhost") {
+        let address = part("hostaddr").map(str::parse).transpose();
+        let address = address.map_err(|_| "hostaddr must be one IP address")?;
+        let host = match part("host").or(part("hostaddr")).unwrap_or("localhost") {
             host if host.contains(',') => return Err("the URL may name only one host".into()),
+            folder if folder.starts_with('/') && address.is_some() => {
+                return Err("hostaddr does not go with a Unix socket; remove one".into());
+            }
             folder if folder.starts_with('/') => Host::Unix(folder.into()),
             host => Host::Tcp(host.to_owned()),
         };
@@ -49,15 +42,34 @@ impl Upstream {
             (Host::Unix(_), _) | (_, SslMode::Disable) => None,
             _ => Some(Tls::new(ssl_mode, part("sslrootcert"), part("sslcert"), part("sslkey"))?),
         };
+        let direct_tls = match part("sslnegotiation") {
+            Some("postgres") | None => false,
+            Some("direct") if ssl_mode >= SslMode::Require => true,
+            Some("direct") => {
+                return Err("sslnegotiation=direct needs sslmode=require or stricter".into());
+            }
+            Some(_) => return Err("sslnegotiation must be postgres or direct".into()),
+        };
+        let password = match (part("password"), part("password_file"), part("password_command")) {
+            (None, None, None) => Source::None,
+            (Some(password), None, None) => Source::Url(password.into()),
+            (None, Some(file), None) => Source::File(file.into()),
+            (None, None, Some(command)) => Source::Command(command.to_owned()),
+            _ => return Err("give one of a password, password_file and password_command".into()),
+        };
         Ok(Self {
             host,
+            address,
             port,
             user: user.to_owned(),
-            password: part("password").map(Vec::from),
+            password,
             database: part("dbname").unwrap_or(user).to_owned(),
             options: part("options").map(str::to_owned),
             connect_timeout: Duration::from_secs(connect_timeout),
+            keepalives: keepalives(&part)?,
+            target: Target::parse(part("target_session_attrs"))?,
             ssl_mode,
+            direct_tls,
             channel_binding: match part("channel_binding") {
                 Some("disable") => ChannelBinding::Disable,
                 Some("prefer") | None => ChannelBinding::Prefer,
@@ -66,9 +78,28 @@ impl Upstream {
             },
             tls: tls.map(Into::into),
             allow_cleartext_password: false,
-            backends: Default::default(),
+            shared: Default::default(),
         })
     }
+}
+
+/// As in libpq, 0 leaves a time or a count at its default. The bounds are Linux's.
+fn keepalives<'a>(part: &dyn Fn(&str) -> Option<&'a str>) -> Result<Keepalives, String> {
+    let number = |key: &str, most: u32| {
+        let parsed = part(key).map(|value| value.parse::<u32>().ok().filter(|n| *n <= most));
+        parsed.map(|n| n.ok_or(format!("{key} must be a whole number up to {most}"))).transpose()
+    };
+    let positive = |key, most| number(key, most).map(|found| found.filter(|number| *number > 0));
+    let seconds = |key| positive(key, 32_767).map(|n| n.map(|n| Duration::from_secs(n.into())));
+    let default = Keepalives::default();
+    Ok(Keepalives {
+        enabled: number("keepalives", 1)? != Some(0),
+        idle: seconds("keepalives_idle")?.unwrap_or(default.idle),
+        interval: seconds("keepalives_interval")?.unwrap_or(default.interval),
+        count: positive("keepalives_count", 127)?,
+        user_timeout: positive("tcp_user_timeout", i32::MAX.unsigned_abs())?
+            .map(|milliseconds| Duration::from_millis(milliseconds.into())),
+    })
 }
 
 /// The URL's parts under libpq's keywords. The query string wins.
@@ -95,12 +126,15 @@ fn split(url: &str) -> Result<HashMap<&'static str, String>, String> {
         ("port", port),
         ("dbname", database),
     ];
+    // A `?` in the password leaves its `@` in the query; an `&` leaves its end as a parameter.
+    let mut may_be_secret = query.contains('@');
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
-        let key = KEYS.into_iter().find(|known| *known == key).ok_or_else(|| {
-            format!("the URL has an unknown parameter; the known ones are {}", KEYS.join(", "))
-        })?;
-        parts.push((key, value));
+        let (name, value) = match pair.split_once('=').unwrap_or((pair, "")) {
+            ("ssl", "true") => ("sslmode", "require"),
+            other => other,
+        };
+        parts.extend(parameters::keyword(name, value, may_be_secret)?.map(|key| (key, value)));
+        may_be_secret |= matches!(name, "password" | "password_command");
     }
     let decode = |(key, value)| match percent_decode_str(value).decode_utf8() {
         Ok(value) if !value.contains('\0') => Ok((key, value.into_owned())),
@@ -113,8 +147,8 @@ fn split(url: &str) -> Result<HashMap<&'static str, String>, String> {
 mod tests {
     use super::*;
 
-    #[test]
-    fn urls_read_as_libpq_reads_them() {
+    #[tokio::test]
+    async fn urls_read_as_libpq_reads_them() {
         for (url, shown, password) in [
             ("postgres://u:p%40ss@db:6000/shop", "postgres://u@db:6000/shop", Some("p@ss")),
             ("postgresql://u@db", "postgres://u@db:5432/u", None),
@@ -128,8 +162,24 @@ mod tests {
         ] {
             let upstream = Upstream::parse(url).unwrap();
             assert_eq!(format!("{upstream:?}"), shown);
-            assert_eq!(upstream.password(), password.map(str::as_bytes));
+            assert_eq!(upstream.password().await.unwrap().as_deref(), password.map(str::as_bytes));
         }
+    }
+
+    #[tokio::test]
+    async fn keepalives_reach_the_socket() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let socket = async |query: &str| {
+            let upstream = Upstream::parse(&format!("postgres://u@db/d?{query}")).unwrap();
+            let stream = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await;
+            upstream.keepalives.apply(stream.as_ref().unwrap()).unwrap();
+            socket2::Socket::from(stream.unwrap().into_std().unwrap())
+        };
+        assert!(!socket("keepalives=0").await.keepalive().unwrap());
+        let set = socket("keepalives_idle=7&keepalives_interval=0&keepalives_count=3").await;
+        assert_eq!(set.tcp_keepalive_time().unwrap().as_secs(), 7);
+        assert_eq!(set.tcp_keepalive_interval().unwrap().as_secs(), 10);
+        assert_eq!(set.tcp_keepalive_retries().unwrap(), 3);
     }
 
     #[test]

@@ -47,7 +47,7 @@ pub async fn check(
         findings.push(in_time(look(&server)).await.unwrap_or_else(|why| {
             let fix = match why.downcast_ref() {
                 Some(Blind::Pooled) => {
-                    "Connect to Postgres itself, or give --bypass-detection off."
+                    "Connect to Postgres itself if the service lets you, or give --bypass-detection off."
                 }
                 _ => "The role must be able to log in, and to read pg_stat_activity.",
             };
@@ -82,7 +82,7 @@ async fn hidden_roles(server: &Server) -> Result<Vec<String>, SessionError> {
           AND NOT pg_has_role(oid, 'USAGE') AND NOT pg_has_role('pg_read_all_stats', 'USAGE')";
     let roles = server.roles.iter().filter(|(_, role)| role.upstream.is_none());
     let roles = serde_json::Value::from_iter(roles.map(|(name, _)| name.as_str())).to_string();
-    let (mut session, _) = login::connect(&server.upstream).await?;
+    let mut session = login::connect(&server.upstream).await?;
     let hidden = session.query(HIDDEN, &[&roles]).await?;
     Ok(hidden.iter().flatten().flatten().map(|role| quote_ident(role)).collect())
 }

@@ -12,9 +12,9 @@ use serde::Deserialize;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Failure, Finding, Report, Scratch, in_time, login};
+use super::{Failure, Finding, Login, Report, Scratch, in_time, login};
 use crate::approval::{Approvals, Operator, Verdict};
-use crate::catalog::{OwnSession, Session, SessionError, Upstream, from_json};
+use crate::catalog::{Isolated, Session, SessionError, Upstream, from_json};
 use crate::cli::{data_dir, serve, token};
 use crate::gate::{Gate, Order};
 use crate::policy::Policy;
@@ -45,12 +45,12 @@ pub struct Drill {
 
 pub async fn check(
     args: &serve::Args,
-    upstream: &Upstream,
+    main: &Login,
     recovery: Recovery,
     scratch: &mut Scratch,
     report: &mut Report,
 ) {
-    let drill = match in_time(Drill::plan(upstream, report)).await {
+    let drill = match in_time(Drill::plan(main, report)).await {
         Ok(Some(drill)) => scratch.drill.insert(drill),
         Ok(None) => return,
         Err(error) => return report.add("drill", [failed("cannot begin", &error)]),
@@ -72,8 +72,11 @@ fn failed(step: &str, error: &Failure) -> Finding {
 
 impl Drill {
     /// `None`, with the reason reported, if there is nowhere to hold one.
-    async fn plan(upstream: &Upstream, report: &mut Report) -> Result<Option<Self>, Failure> {
-        let (mut session, now) = (login::connect(upstream).await?.0, Timestamp::now().as_second());
+    async fn plan(
+        Login { upstream, role, .. }: &Login,
+        report: &mut Report,
+    ) -> Result<Option<Self>, Failure> {
+        let (mut session, now) = (login::connect(upstream).await?, Timestamp::now().as_second());
         let before = (now - ABANDONED_AFTER_SECONDS).to_string();
         let ground = from_json(&session.query(include_str!("drill.sql"), &[&before]).await?)?.pop();
         let Ground { is_read_only, schema, left } = ground.ok_or("the catalog gave no answer")?;
@@ -82,7 +85,7 @@ impl Drill {
                 Finding::warning(format!("a drill that was killed left {table}"), "Drop it:");
             report.add("drill", [finding.command(format!("DROP TABLE {table};"))]);
         }
-        let role = quote_ident(upstream.user());
+        let role = quote_ident(role);
         let obstacle = match (schema, TempDir::with_prefix("pghold-doctor-")) {
             _ if is_read_only => Finding::warning(
                 format!(
@@ -117,7 +120,7 @@ impl Drill {
         recovery: Recovery,
         step: &mut String,
     ) -> Result<(), Failure> {
-        let (table, mut own) = (&self.table, login::connect(&self.upstream).await?.0);
+        let (table, mut own) = (&self.table, login::connect(&self.upstream).await?);
         // Unlogged, so that no publication sends its rows to a subscriber that lacks the table.
         let create = format!(
             "CREATE UNLOGGED TABLE {table} (id int PRIMARY KEY, note text DEFAULT 'none', amount float8)"
@@ -127,7 +130,8 @@ impl Drill {
              FROM generate_series(1, 100) n"
         );
         // An event trigger may let a table be made, and not dropped.
-        own.batch(&["BEGIN", &create, &format!("DROP TABLE {table}"), "ROLLBACK"]).await?;
+        let drop = format!("DROP TABLE {table}");
+        own.batch(&["SAVEPOINT trial", &create, &drop, "ROLLBACK TO trial"]).await?;
         own.batch(&[&create, &fill]).await?;
         let original = self.contents(&mut own).await?;
 
@@ -166,7 +170,7 @@ impl Drill {
     async fn start(
         &self,
         args: &serve::Args,
-        mut recovery: Recovery,
+        recovery: Recovery,
     ) -> Result<(Arc<Gate>, Inner), Failure> {
         let entry =
             json!({"name": AGENT, "token": data_dir::new_token()?, "scopes": ["query:execute"]});
@@ -177,7 +181,6 @@ impl Drill {
         let store = Arc::new(Home::take(self.folder.path())?.open_sqlite()?);
         let approvals = Approvals::on(store, policy.clone(), args.audit.limits(), Timestamp::now());
         let (approvals, lock_timeout) = (Arc::new(approvals.await?), args.storage.lock_timeout);
-        recovery.undo_role = Some(self.upstream.user().to_owned());
         let gate =
             Gate::new(self.upstream.clone(), policy, tokens, approvals, recovery, lock_timeout);
         let gate = Arc::new(gate);
@@ -195,7 +198,7 @@ impl Drill {
     }
 
     /// Its rows, columns, defaults, indexes, owner and grants; nothing if it does not exist.
-    async fn contents(&self, own: &mut OwnSession) -> Result<Vec<Option<String>>, SessionError> {
+    async fn contents(&self, own: &mut Isolated) -> Result<Vec<Option<String>>, SessionError> {
         let mut found = own.query(include_str!("table.sql"), &[&self.table]).await?;
         if !found.is_empty() {
             found.extend(
@@ -212,8 +215,7 @@ impl Drill {
         let clear = async {
             let backends = self.upstream.backends().all();
             let pids: Vec<_> = backends.iter().map(|backend| backend.pid).collect();
-            let (mut own, pids) =
-                (login::connect(&self.upstream).await?.0, json!(pids).to_string());
+            let (mut own, pids) = (login::connect(&self.upstream).await?, json!(pids).to_string());
             // A statement that was cut off may yet commit the table.
             let busy = "SELECT '' FROM pg_stat_activity
                 WHERE to_jsonb(pid) <@ $1::jsonb AND pid <> pg_backend_pid() AND state <> 'idle'";

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 
 use super::{Finding, Report, in_time, listed, tls};
-use crate::catalog::{OwnSession, Privacy, Session, SessionError, Upstream};
+use crate::catalog::{
+    Isolated, Pooling, Privacy, SHARED_BACKENDS, Session, SessionError, USE_SESSION_MODE, Upstream,
+};
 use crate::cli::serve;
 use crate::policy::{Identity, Scope, Tokens};
 use crate::sql::quote_ident;
@@ -26,6 +28,8 @@ pub struct Login {
     pub is_agents: bool,
     /// Where its URL was given.
     pub source: String,
+    /// The role that its user is logged in as.
+    pub role: String,
     pub works: bool,
 }
 
@@ -51,21 +55,25 @@ pub async fn check(main: &Upstream, tokens: &Tokens, report: &mut Report) -> Vec
             None => (main.clone(), "--upstream".to_owned()),
         };
         let is_agents = is_alone || !tokens.is_empty();
-        Some(Login { upstream, tokens, is_agents, source, works: false })
+        let role = upstream.user().to_owned();
+        Some(Login { upstream, tokens, is_agents, source, role, works: false })
     });
-    let attempt = async |login: Login| (connect(&login.upstream).await, login);
+    let attempt = async |login: Login| (examine(&login.upstream).await, login);
     let (mut attempts, mut logins) =
         (stream::iter(logins).map(attempt).buffered(AT_ONCE), Vec::new());
     while let Some((attempt, mut login)) = attempts.next().await {
         let Login { upstream, source, .. } = &login;
         match attempt {
-            Ok((session, privacy)) => {
+            Ok(Reached { pooling: Pooling::Shared, .. }) => {
+                report.add("upstream", [shared_backends(upstream, source)]);
+            }
+            Ok(Reached { session, privacy, role, .. }) => {
                 let (server, major) = (upstream.server(), session.server_version() / 10_000);
                 report
                     .add("upstream", [Finding::ok(format!("logged in to {upstream} ({source})"))]);
                 report.add("version", [version(&server, session.server_version())]);
                 report.add("tls", [tls::towards(&server, source, privacy)]);
-                login.works = major >= *KNOWN.start();
+                (login.role, login.works) = (role, major >= *KNOWN.start());
             }
             Err(error) => report.add("upstream", [refused(upstream, source, &error)]),
         }
@@ -74,16 +82,34 @@ pub async fn check(main: &Upstream, tokens: &Tokens, report: &mut Report) -> Vec
     logins
 }
 
-/// A session in which no name is another role's, and nothing takes long.
-pub async fn connect(upstream: &Upstream) -> Result<(OwnSession, Privacy), SessionError> {
+pub struct Reached {
+    pub session: Isolated,
+    pub privacy: Privacy,
+    pub pooling: Pooling,
+    role: String,
+}
+
+pub async fn examine(upstream: &Upstream) -> Result<Reached, SessionError> {
     in_time(async {
         let (mut session, way) = upstream.examine(upstream.database()).await?;
-        session
-            .batch(&["SET search_path = pg_catalog, pg_temp", "SET statement_timeout = '10s'"])
-            .await?;
-        Ok((session, way.privacy))
+        let pooling = upstream.pooling_of(&mut session, way.pooled, upstream.database()).await?;
+        let mut session = Isolated(session);
+        let role = match pooling {
+            // A pooler in statement mode has closed the connection.
+            Pooling::Shared => String::new(),
+            _ => upstream.login_name().identify(&mut session, "").await?.role,
+        };
+        Ok(Reached { session, privacy: way.privacy, pooling, role })
     })
     .await
+}
+
+pub async fn connect(upstream: &Upstream) -> Result<Isolated, SessionError> {
+    in_time(upstream.connect(upstream.database())).await.map(Isolated)
+}
+
+pub fn shared_backends(upstream: &Upstream, source: &str) -> Finding {
+    Finding::failure(format!("{upstream} ({source}) is {SHARED_BACKENDS}"), USE_SESSION_MODE)
 }
 
 fn version(server: &str, number: u32) -> Finding {
@@ -129,8 +155,14 @@ pub fn refused(upstream: &Upstream, source: &str, error: &SessionError) -> Findi
         ),
         "57P03" => failure("Wait until Postgres has started.".into()),
         "" if cause.contains("password missing") => failure(format!(
-            "Put the password in {url}: pghold reads neither PGPASSWORD nor .pgpass."
+            "Put the password, password_file or password_command in {url}: pghold reads neither PGPASSWORD nor .pgpass."
         )),
+        "" if cause.starts_with("password_") => failure(format!(
+            "Check that this user can read that file, or run that command, of {url}."
+        )),
+        "" if cause.contains("target_session_attrs") => {
+            failure(format!("Correct the host or target_session_attrs in {url}."))
+        }
         "" if cause.contains("cleartext") => failure(format!("Put sslmode=verify-full in {url}.")),
         "" if is_tls || cause.contains("sslmode") || cause.contains("channel binding") => {
             failure(format!(

@@ -99,12 +99,12 @@ async fn examine(
         Some(upstream) => login::check(upstream, tokens, report).await,
         None => Vec::new(),
     };
-    let main = logins.first().filter(|login| login.works).map(|login| &login.upstream);
+    let main = logins.first().filter(|login| login.works);
     let pass_through = state::check(args, &logins, report).await;
     match main {
         Some(main) => {
             rights::check(main, &logins, &pass_through, report).await;
-            report.add("bypass", bypass::check(args, main, tokens, &pass_through).await);
+            report.add("bypass", bypass::check(args, &main.upstream, tokens, &pass_through).await);
         }
         None => ["rights", "bypass"].into_iter().for_each(|check| {
             report.add(check, [Finding::skipped("it needs the upstream")]);

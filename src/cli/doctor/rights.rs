@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::{Finding, Login, Report, counted, in_time, listed, login};
-use crate::catalog::{Session, SessionError, Upstream, from_json};
+use crate::catalog::{LoginName, Session, SessionError, Upstream, from_json};
 use crate::policy::Scope;
 use crate::sql::quote_ident;
 use crate::text::shell_word;
@@ -44,26 +44,29 @@ struct Role<'a> {
     agents: Option<(String, &'a str)>,
 }
 
-pub async fn check(
-    main: &Upstream,
-    logins: &[Login],
-    pass_through: &[String],
-    report: &mut Report,
-) {
+pub async fn check(main: &Login, logins: &[Login], pass_through: &[String], report: &mut Report) {
+    let main_tenant = main.upstream.login_name().tenant(&main.role);
     let of_tokens = logins.iter().filter(|login| login.works).map(|login| {
-        let Login { upstream, tokens, is_agents, .. } = login;
+        let Login { upstream, tokens, is_agents, role, .. } = login;
         let agents = tokens.iter().filter(|token| !token.allows(Scope::Admin));
         let names: Vec<_> = agents.map(|token| token.name.as_str()).collect();
         let agents = match names.first() {
             Some(first) => Some((format!("agents ({})", listed(&names)), *first)),
             None => (*is_agents && logins.len() == 1).then(|| ("agents".to_owned(), "NAME")),
         };
-        let undoer = if upstream.server() == main.server() { main } else { upstream }.user();
-        Role { name: upstream.user(), upstream, undoer, agents }
+        let is_mains = upstream.server() == main.upstream.server()
+            && upstream.login_name().tenant(role) == main_tenant;
+        let undoer = if is_mains { &main.role } else { role };
+        Role { name: role, upstream, undoer, agents }
     });
     let passing = pass_through.iter().map(|name| {
         let agents = Some(("pass-through logins".to_owned(), "NAME"));
-        Role { name, upstream: main, undoer: main.user(), agents }
+        // A login such as `agent.REF` is the role `agent`.
+        let is_routed =
+            main_tenant.is_named() && LoginName::new(name, "").apparent_tenant() == main_tenant;
+        let name =
+            name.rsplit_once(['.', '@']).filter(|_| is_routed).map_or(&**name, |(role, _)| role);
+        Role { name, upstream: &main.upstream, undoer: &main.role, agents }
     });
     for role in of_tokens.chain(passing) {
         match in_time(role.rights()).await {
@@ -81,7 +84,7 @@ pub async fn check(
 
 impl Role<'_> {
     async fn rights(&self) -> Result<Option<Rights>, SessionError> {
-        let (mut session, _) = login::connect(self.upstream).await?;
+        let mut session = login::connect(self.upstream).await?;
         let rows = session.query(include_str!("rights.sql"), &[self.name, self.undoer]).await?;
         Ok(from_json(&rows)?.pop())
     }

@@ -69,7 +69,8 @@ async fn in_bucket(
                 error.to_string().trim_start_matches(&format!("{corner}: "))
             ),
             "Check the bucket, --s3-endpoint, --s3-region and the keys. They need s3:ListBucket, \
-             s3:PutObject, s3:GetObject, s3:DeleteObject and s3:AbortMultipartUpload.",
+             s3:PutObject, s3:GetObject, s3:DeleteObject and s3:AbortMultipartUpload, and the server \
+             must support conditional writes.",
         ));
     }
     Ok((recovery, Finding::ok(format!("{url}: wrote, read, listed and deleted a file"))))

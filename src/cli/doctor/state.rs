@@ -7,7 +7,7 @@ use rustix::fs::{Access, access};
 use rustix::process::geteuid;
 
 use super::{Finding, Login, Report, folder, in_time, login, tls};
-use crate::catalog::Upstream;
+use crate::catalog::{Pooling, Upstream};
 use crate::cli::{data_dir, serve, state};
 use crate::gate::{Breach, Fence};
 use crate::sql::quote_ident;
@@ -100,9 +100,12 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
 }
 
 async fn shared(url: &Upstream, report: &mut Report) -> Result<Examined, Finding> {
-    let connected = login::connect(url).await;
-    let (mut session, privacy) =
+    let connected = login::examine(url).await;
+    let login::Reached { mut session, privacy, pooling, .. } =
         connected.map_err(|error| login::refused(url, "--state", &error))?;
+    if pooling == Pooling::Shared {
+        return Err(login::shared_backends(url, "--state"));
+    }
     report.add("tls", [tls::towards(&url.server(), "--state", privacy)]);
     let (found, fitness) = in_time(Examined::postgres(&mut session)).await.map_err(|error| {
         let fix = "Give --state a database in which only pghold has made the schema pghold.";

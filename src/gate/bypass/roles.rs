@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{Scope, Settings};
 use crate::approval::Agent;
-use crate::catalog::{self, Login, SessionError, Upstream};
+use crate::catalog::{self, Isolated, Login, SessionError, Upstream};
 use crate::policy::{self, DEFAULT_WORKSPACE, Tokens};
 
 pub struct Server {
@@ -23,7 +23,9 @@ pub struct Role {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Blind {
-    #[error("it is behind a pooler, which hides the process IDs of pghold's connections")]
+    #[error(
+        "it is behind a pooler or a proxy, which hides the process IDs of pghold's connections"
+    )]
     Pooled,
     #[error(transparent)]
     Failed(#[from] SessionError),
@@ -91,12 +93,16 @@ impl Server {
 }
 
 async fn look(upstream: &Upstream, roles: &[&str]) -> Result<Vec<Login>, Blind> {
+    // Connecting again and again would keep a server such as Neon's from scaling to zero.
+    if upstream.is_known_pooled() {
+        return Err(Blind::Pooled);
+    }
     let look = async {
-        let (mut session, way) = upstream.examine(upstream.database()).await?;
+        let (session, way) = upstream.examine(upstream.database()).await?;
         if way.pooled {
             return Err(Blind::Pooled);
         }
-        Ok(catalog::logins(&mut session, roles).await?)
+        Ok(catalog::logins(&mut Isolated(session), roles).await?)
     };
     let timed = tokio::time::timeout(upstream.connect_timeout().saturating_mul(3), look).await;
     timed.map_err(|elapsed| SessionError::Io(elapsed.into()))?

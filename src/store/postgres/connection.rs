@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio_postgres::Client;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 
-use crate::catalog::{SessionError, Upstream};
+use crate::catalog::{Pooling, SHARED_BACKENDS, SessionError, USE_SESSION_MODE, Upstream};
 use crate::store::StoreError;
 use crate::store::tables::{Access, Db, Row, Rows, Value, values};
 
@@ -36,7 +36,15 @@ pub fn failed(cause: impl Display) -> StoreError {
 impl Connection {
     pub async fn open(url: Upstream, node: String, patience: Duration) -> Result<Self, StoreError> {
         let opened = async {
-            let session = url.connect(url.database()).await?;
+            let (mut session, way) = url.examine(url.database()).await?;
+            // Before anything is set: the settings last as long as the backend is this node's.
+            if url.pooling_of(&mut session, way.pooled, url.database()).await? == Pooling::Shared {
+                let why = format!(
+                    "it is {SHARED_BACKENDS}, and the state needs LISTEN and advisory locks. \
+                     {USE_SESSION_MODE}"
+                );
+                return Err(std::io::Error::other(why).into());
+            }
             session.client.batch_execute(include_str!("settings.sql")).await?;
             let name = "SELECT set_config('pghold.node', $1, false)";
             session.client.query_typed(name, &[(&node, Type::TEXT)]).await?;

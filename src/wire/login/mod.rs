@@ -1,5 +1,7 @@
 //! From a startup message to a relay: who the agent is, and its upstream connection.
 
+mod greeting;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,9 +11,10 @@ use jiff::Timestamp;
 use pgwire::messages::Message;
 use pgwire::messages::startup::Authentication;
 
+use self::greeting::Greeting;
 use super::backend::{self, Credential};
 use super::cancel::{Backend, Cancels, Registration};
-use super::frame::{self, Frame};
+use super::frame;
 use super::limits::{Failures, Limits, Seat, Seats};
 use super::link::{Link, Side};
 use super::machine::Machine;
@@ -21,7 +24,7 @@ use super::report::Report;
 use super::startup::{Client, Opening, SharedTls};
 use super::{Settings, options, password};
 use crate::approval::Agent;
-use crate::catalog::{Io, Route, Upstream};
+use crate::catalog::{Io, LoginName, Pooling, Route, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
 use crate::gate::{Breach, Caller, Escort, Gate, Screen, Stage};
 use crate::policy::{DEFAULT_WORKSPACE, Scope};
 use crate::sql::Encoding;
@@ -157,8 +160,14 @@ impl Door {
             if identity.is_some() { upstream.database().to_owned() } else { user.clone() }
         });
         let agent = Agent { id: user, workspace };
-        let caller =
-            Caller::new(self.gate.clone(), agent, upstream.server(), database, identity.clone());
+        let (user, own_options) = match identity {
+            Some(_) => (upstream.user(), upstream.options().unwrap_or_default()),
+            None => (agent.id.as_str(), ""),
+        };
+        let options = parameters.get("options").map_or("", String::as_str);
+        let login = LoginName::new(user, &format!("{own_options} {options}"));
+        let way = (upstream.clone(), login);
+        let caller = Caller::new(self.gate.clone(), agent, way, database, identity.clone());
         for (name, value) in options::settings(&parameters)? {
             caller
                 .vet_startup_setting(&name, &value)
@@ -180,11 +189,6 @@ impl Door {
             self.failures.count(origin);
         }
         let (server, route) = logged_in?;
-        let role = if identity.is_some() { upstream.user() } else { &caller.agent.id };
-        if let Err(breach) = self.gate.vet_login(&upstream, role, &caller.database).await {
-            tracing::warn!(agent = caller.agent.id, "refusing a login: {breach}");
-            return Err(Report::fatal("42501", breach.to_string()).with_hint(Breach::FIX).into());
-        }
         let seat = seat.map_or_else(|| self.seats.take(&caller.agent.id), Ok)?;
         self.greet((caller, seat), server, (upstream, route), secret_length).await.map(Some)
     }
@@ -200,40 +204,59 @@ impl Door {
         let mut machine = Machine::new();
         machine.sizes = self.limits.sizes;
         Authentication::Ok.encode(&mut machine.to_client)?;
-        let mut backend = Backend { upstream, route, process_id: 0, secret: 0 };
-        loop {
-            let bytes = server.frame().await?;
-            let mut body = Frame { bytes: &bytes }.body();
-            match (Frame { bytes: &bytes }).tag() {
-                b'E' => {
-                    return Err(Rejection::Postgres(
-                        [&machine.to_client[..], &bytes].concat().into(),
-                    ));
-                }
-                b'K' => {
-                    (backend.process_id, backend.secret) =
-                        (body.u32()?.cast_signed(), body.u32()?.cast_signed());
-                    continue;
-                }
-                b'S' => machine.settings.report(body.cstr()?, body.cstr()?, true),
-                b'Z' => {
-                    let tether = caller.tether(&backend.upstream, backend.process_id);
-                    let cancel = self.cancels.register(backend, tether, secret_length)?;
-                    let (process_id, secret) = cancel.key();
-                    frame::put(&mut machine.to_client, b'K', &[&process_id.to_be_bytes(), &secret]);
-                    machine.to_client.extend_from_slice(&bytes);
-                    return Ok(Admitted {
-                        caller: Arc::new(caller),
-                        server,
-                        machine,
-                        cancel,
-                        seat,
-                    });
-                }
-                _ => {}
+        let mut greeting = Greeting { server: &mut server, machine: &mut machine };
+        let ready = match greeting.until_ready().await {
+            Err(Rejection::Postgres(error)) => {
+                return Err(Rejection::Postgres([&machine.to_client[..], &error].concat().into()));
             }
-            machine.to_client.extend_from_slice(&bytes);
+            ready => ready?,
+        };
+        let (process_id, secret) = ready.key;
+        let tether = caller.tether(&upstream, process_id);
+        // Boxed, as it is large and seldom does more than look at a cache.
+        Box::pin(self.vet(&caller, &mut greeting, process_id)).await?;
+        let backend = Backend { upstream, route, process_id, secret };
+        let cancel = self.cancels.register(backend, tether, secret_length)?;
+        let (process_id, secret) = cancel.key();
+        frame::put(&mut machine.to_client, b'K', &[&process_id.to_be_bytes(), &secret]);
+        machine.to_client.extend_from_slice(&ready.frame);
+        Ok(Admitted { caller: Arc::new(caller), server, machine, cancel, seat })
+    }
+
+    /// Refuses a connection on which pghold could not keep its promises.
+    async fn vet(
+        &self,
+        Caller { agent, upstream, login, database, .. }: &Caller,
+        greeting: &mut Greeting<'_>,
+        pid: i32,
+    ) -> Result<(), Rejection> {
+        let failed = |cause| backend::unreachable(upstream, &cause);
+        upstream.check_target(greeting).await.map_err(failed)?;
+        let pooling =
+            upstream.pooling_for(greeting, pid, login, database).await.map_err(|cause| {
+                let cause =
+                    format!("cannot tell whether it is a pooler in transaction mode: {cause}");
+                backend::unreachable(upstream, &cause)
+            })?;
+        if pooling == Pooling::Shared {
+            let message = format!(
+                "pghold's upstream is {SHARED_BACKENDS}, so pghold could not tell what a prepared \
+                 statement runs"
+            );
+            tracing::warn!(agent = agent.id, %upstream, "refusing a login: {message}");
+            return Err(Report::fatal("0A000", message).with_hint(USE_SESSION_MODE).into());
         }
+        let Some(fence) = &self.gate.fence else { return Ok(()) };
+        // A pooler may give a role and a database other than those that were asked for.
+        let (role, database) =
+            match pooling == Pooling::Session || login.apparent_tenant().is_named() {
+                true => greeting.names().await.map_err(failed)?,
+                false => (login.user.clone(), database.clone()),
+            };
+        fence.check_login(upstream, login, &role, &database).await.map_err(|breach| {
+            tracing::warn!(agent = agent.id, "refusing a login: {breach}");
+            Report::fatal("42501", breach.to_string()).with_hint(Breach::FIX).into()
+        })
     }
 }
 

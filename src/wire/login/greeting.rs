@@ -1,0 +1,89 @@
+//! What Postgres sends between AuthenticationOk and ReadyForQuery, and pghold's own
+//! questions before the client is told that it may begin.
+
+use std::io;
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+
+use crate::catalog::{SessionError, SimpleQuery};
+use crate::wire::frame::{self, Frame, Reader};
+use crate::wire::machine::Machine;
+use crate::wire::peer::{Peer, Rejection};
+
+pub struct Greeting<'a> {
+    pub server: &'a mut Peer,
+    /// Its `to_client` collects the client's greeting.
+    pub machine: &'a mut Machine,
+}
+
+/// What the server sent up to a ReadyForQuery, and the client is not to get as it is.
+#[derive(Default)]
+pub struct Ready {
+    /// The process ID and the secret of BackendKeyData.
+    pub key: (i32, i32),
+    pub frame: Bytes,
+    row: Vec<String>,
+}
+
+impl Greeting<'_> {
+    /// An error ends the login, so nothing after it is read.
+    pub async fn until_ready(&mut self) -> Result<Ready, Rejection> {
+        let mut ready = Ready::default();
+        loop {
+            let bytes = self.server.frame().await?;
+            let mut body = Frame { bytes: &bytes }.body();
+            match (Frame { bytes: &bytes }).tag() {
+                b'E' => return Err(Rejection::Postgres(bytes)),
+                b'Z' => return Ok(Ready { frame: bytes, ..ready }),
+                b'K' => ready.key = (body.u32()?.cast_signed(), body.u32()?.cast_signed()),
+                b'D' => {
+                    let values = body.list(Reader::value)?.into_iter();
+                    let text =
+                        |value: Option<_>| String::from_utf8_lossy(value.unwrap_or_default());
+                    ready.row = values.map(|value| text(value).into_owned()).collect();
+                }
+                b'T' | b'C' => {}
+                tag => {
+                    if tag == b'S' {
+                        self.machine.settings.report(body.cstr()?, body.cstr()?, true);
+                    }
+                    self.machine.to_client.extend_from_slice(&bytes);
+                }
+            }
+        }
+    }
+
+    /// The role and the database that the server has given the connection.
+    pub async fn names(&mut self) -> Result<(String, String), SessionError> {
+        // In hex, whatever client_encoding is.
+        const NAMES: &str = "SELECT
+            pg_catalog.encode(pg_catalog.convert_to(SESSION_USER, 'UTF8'), 'hex'),
+            pg_catalog.encode(pg_catalog.convert_to(pg_catalog.current_database(), 'UTF8'), 'hex')";
+        let row = self.last_row(NAMES).await?;
+        let name = |column: usize| String::from_utf8(hex::decode(row.get(column)?).ok()?).ok();
+        let unnamed = || io::Error::other("the server does not name its role and database");
+        Ok(name(0).zip(name(1)).ok_or_else(unnamed)?)
+    }
+}
+
+#[async_trait]
+impl SimpleQuery for Greeting<'_> {
+    async fn last_row(&mut self, sql: &str) -> Result<Vec<String>, SessionError> {
+        let mut query = BytesMut::new();
+        frame::put(&mut query, b'Q', &[sql.as_bytes(), &[0]]);
+        self.server.write(&query).await?;
+        match self.until_ready().await {
+            Ok(ready) => Ok(ready.row),
+            Err(Rejection::Postgres(bytes)) => {
+                // Not read to its end, so the connection must not be used again.
+                let field = |kind| {
+                    String::from_utf8_lossy(frame::field(Frame { bytes: &bytes }, kind)).into()
+                };
+                Err(SessionError::Server { code: field(b'C'), message: field(b'M') })
+            }
+            Err(Rejection::Io(error)) => Err(error.into()),
+            Err(Rejection::Report(_)) => Err(io::Error::other("it breaks the protocol").into()),
+        }
+    }
+}
