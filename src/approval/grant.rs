@@ -9,6 +9,7 @@ use jiff::Timestamp;
 
 use super::transition::{Event, Transition};
 use super::{Agent, Approvals, after};
+use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
 use crate::store::{
     Approval, ApprovalId, Batch, ConnectionId, Extent, Grant, GrantId, Record, Request, Search,
@@ -65,6 +66,7 @@ pub(super) fn agreed(approval: &Approval, now: Timestamp) -> Result<Option<Grant
         workspace: request.workspace,
         agent_id: request.agent_id,
         server: request.server,
+        identity: request.identity,
         database: request.database,
         approval_id: approval.id.clone(),
         sql: super::audit::clip(&request.sql, super::audit::MAX_SQL_BYTES).to_owned(),
@@ -115,6 +117,7 @@ impl Approvals {
             };
             in_scope
                 && (&grant.server, &grant.database) == (&request.server, &request.database)
+                && ServerIdentity::agree(grant.identity.as_ref(), request.identity.as_ref())
                 && request.risk_level <= grant.up_to()
                 && grant.created_by.len() >= approvers
         };

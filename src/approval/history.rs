@@ -19,9 +19,7 @@ impl Approvals {
         let ours = &approval.request;
         let mut found =
             self.store.select(Selection::Transaction(ours.agent(), xid), 0, u32::MAX).await?;
-        found.retain(|Approval { request, .. }| {
-            request.server == ours.server && request.database == ours.database
-        });
+        found.retain(|found| found.request.same_database(ours));
         Ok(found)
     }
 

@@ -40,6 +40,7 @@ pub use grant::Licence;
 use transition::Event;
 pub use tuning::Advice;
 
+use crate::catalog::ServerIdentity;
 use crate::policy::SharedPolicy;
 pub use crate::store::Agent;
 use crate::store::{
@@ -133,6 +134,7 @@ impl Approvals {
     pub async fn standing(
         &self,
         agent: &Agent,
+        server: Option<&ServerIdentity>,
         database: &str,
         fingerprint: &str,
         now: Timestamp,
@@ -141,7 +143,7 @@ impl Approvals {
         if self.policy.load().allow_on_timeout {
             self.expire_due(now).await?;
         }
-        self.store.standing(agent, database, fingerprint, now).await
+        self.store.standing(agent, server, database, fingerprint, now).await
     }
 
     /// Oldest first.

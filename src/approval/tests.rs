@@ -48,7 +48,11 @@ async fn decided(approvals: &Approvals, sql: &str, verdict: Verdict) -> Approval
 }
 
 async fn standing(approvals: &Approvals, sql: &str, now: Timestamp) -> Option<Status> {
-    approvals.standing(&agent("bot"), "shop", sql, now).await.unwrap().map(|found| found.status)
+    approvals
+        .standing(&agent("bot"), None, "shop", sql, now)
+        .await
+        .unwrap()
+        .map(|found| found.status)
 }
 
 fn quarantined_until(approvals: &Approvals, agent: &Agent, now: Timestamp) -> Option<Timestamp> {

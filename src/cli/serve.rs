@@ -132,8 +132,7 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
     let folder = &args.data_dir;
     // This locks the folder, so nothing below races with another server.
     let state = State::of(&args)?;
-    let mut recovery = args.storage.open(folder).await?;
-    recovery.undo_role = Some(upstream.user().to_owned());
+    let recovery = args.storage.open(folder).await?;
     let operator = data_dir::operator_token(folder)?;
     let (tokens_file, if_absent) = args.tokens_file();
     let tokens = Watched::load(tokens_file.clone(), if_absent, move |file, text| {

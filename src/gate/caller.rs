@@ -128,6 +128,11 @@ impl Caller {
         self.identified.get().map(|identified| &identified.server).or(self.server_apart.get())
     }
 
+    /// What takes its snapshots, and checks that its undo would have the rights.
+    pub(super) fn recovery(&self) -> &Recovery {
+        self.recovery.get().or(self.without_undo.get()).unwrap_or(&self.gate.recovery)
+    }
+
     /// The role of the upstream that `Gate::reach` would choose.
     async fn find_undo_role(&self, own: &Identified) -> Result<String, NoUndo> {
         let (main, tenant) = (&self.gate.upstream, own.server.tenant());

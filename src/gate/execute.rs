@@ -91,7 +91,7 @@ impl<'a> Execution<'a> {
         let reach = Allowance::of(&impact(plan));
         let decided = approval.filter(|approval| !approval.automatic);
         let allowance = decided.map_or_else(|| reach.clone(), |a| Allowance::of(&a.request.impact));
-        let recording = snapshot.map(|id| caller.gate.recovery.record(id));
+        let recording = snapshot.map(|id| caller.recovery().record(id));
         Self {
             caller,
             policy,

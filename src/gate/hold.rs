@@ -14,7 +14,7 @@ use super::screen::moves_transaction;
 use super::step::{Step, lasting};
 use super::{Caller, Refusal, impact};
 use crate::approval::Filed;
-use crate::catalog::{Bound, Session, SessionError};
+use crate::catalog::{Bound, ServerIdentity, Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::{Coverage, RecoveryError};
 use crate::risk::{Atomicity, Reached, Totals};
@@ -83,8 +83,11 @@ impl Hold<'_> {
     ) -> Result<Option<Standing>, Stop> {
         let Caller { gate, agent, database, .. } = self.caller;
         let fingerprint = self.plan.fingerprint(self.caller);
-        let standing =
-            gate.approvals.standing(agent, database, &fingerprint, Timestamp::now()).await?;
+        let server = self.caller.identity();
+        let standing = gate
+            .approvals
+            .standing(agent, server, database, &fingerprint, Timestamp::now())
+            .await?;
         // A denial also stops a token that a rollback has freed since.
         let denied = standing.as_ref().is_some_and(|approval| approval.status == Status::Denied);
         let presented = if denied { None } else { self.presented(wishes, &fingerprint).await? };
@@ -146,7 +149,8 @@ impl Hold<'_> {
         }
         let matching = own
             .iter()
-            .filter(|a| a.request.fingerprint == fingerprint && a.request.database == *database);
+            .filter(|a| a.request.fingerprint == fingerprint && a.request.database == *database)
+            .filter(|a| ServerIdentity::agree(a.request.identity.as_ref(), self.caller.identity()));
         // A statement that runs twice in a transaction has two tokens.
         let best = matching.max_by_key(|a| {
             (a.execution == Execution::Unused, a.status == Status::Approved, a.created_at)
@@ -308,7 +312,7 @@ impl Hold<'_> {
             .zip(saved())
             .map(|(saving, step)| saving.subject(&step.assessment))
             .collect();
-        let recovery = &self.caller.gate.recovery;
+        let recovery = self.caller.recovery();
         let Coverage { saves, gaps, counts, .. } = match request.snapshot_later {
             true => recovery.assess(session, &subjects).await?,
             false => recovery.capture(session, id, &subjects).await?,

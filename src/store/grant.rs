@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{ApprovalId, ConnectionId, GrantId, Record};
+use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
 
 /// What an approver grants along with a request.
@@ -45,6 +46,9 @@ pub struct Grant {
     pub workspace: String,
     pub agent_id: String,
     pub server: String,
+    /// As in its request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<ServerIdentity>,
     pub database: String,
     /// The request that it was made with, and what was true of that.
     pub approval_id: ApprovalId,

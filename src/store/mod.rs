@@ -52,6 +52,7 @@ pub use record::*;
 pub use request::*;
 pub use tables::Tables;
 
+use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
 
 #[derive(Debug, thiserror::Error)]
@@ -85,6 +86,7 @@ pub trait Store: Send + Sync {
     async fn standing(
         &self,
         agent: &Agent,
+        server: Option<&ServerIdentity>,
         database: &str,
         fingerprint: &str,
         now: Timestamp,

@@ -62,6 +62,12 @@ impl Request {
         Agent { id: self.agent_id.clone(), workspace: self.workspace.clone() }
     }
 
+    /// Whether both are for one database of one server.
+    pub fn same_database(&self, other: &Self) -> bool {
+        (&self.server, &self.database) == (&other.server, &other.database)
+            && ServerIdentity::agree(self.identity.as_ref(), other.identity.as_ref())
+    }
+
     /// The snapshot that was taken before approval.
     pub fn preview(&self) -> Option<&SnapshotId> {
         self.snapshot_id.as_ref().filter(|_| !self.snapshot_later)

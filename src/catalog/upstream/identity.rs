@@ -156,6 +156,11 @@ impl ServerIdentity {
         differ(&self.system, &other.system)
             || (differ(&ours.suffix, &theirs.suffix) && self.started != other.started)
     }
+
+    /// For two at one address. A record from before identities were stored has none, and matches any.
+    pub fn agree(a: Option<&Self>, b: Option<&Self>) -> bool {
+        a.zip(b).is_none_or(|(a, b)| a.matches(b))
+    }
 }
 
 impl std::fmt::Display for ServerIdentity {

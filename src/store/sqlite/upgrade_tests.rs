@@ -26,7 +26,8 @@ async fn approvals_a_quarantine_and_the_audit_of_format_2_are_all_there() {
     assert_eq!((pending.status, denied.status), (Status::Pending, Status::Denied));
     assert_eq!(store.find(pending.token()).await.unwrap().unwrap().id, pending.id);
     let (owner, now) = (agent("owner"), pending.created_at);
-    let standing = store.standing(&owner, "shop", &denied.request.fingerprint, now).await.unwrap();
+    let standing =
+        store.standing(&owner, None, "shop", &denied.request.fingerprint, now).await.unwrap();
     assert_eq!(standing.unwrap().note.unwrap(), "no");
     let together = store.select(Selection::Transaction(owner, ran.xid.unwrap()), 0, 10).await;
     assert_eq!(together.unwrap()[0].execution, Execution::Committed);

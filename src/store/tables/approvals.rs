@@ -3,7 +3,10 @@
 use jiff::Timestamp;
 
 use super::{Conditions, Db, Value, values};
-use crate::store::{Admission, Agent, Approval, Execution, Inserted, Selection, StoreError, nanos};
+use crate::catalog::ServerIdentity;
+use crate::store::{
+    Admission, Agent, Approval, Execution, Inserted, Request, Selection, StoreError, nanos,
+};
 
 pub fn insert(
     db: &dyn Db,
@@ -14,7 +17,8 @@ pub fn insert(
     if let Some(Admission { now, max_pending }) = admission {
         let agent = request.agent();
         db.lock(&["agent", &agent.workspace, &agent.id])?;
-        if let Some(other) = standing(db, &agent, &request.database, &request.fingerprint, now)? {
+        let Request { identity, database, fingerprint, .. } = request;
+        if let Some(other) = standing(db, &agent, identity.as_ref(), database, fingerprint, now)? {
             return Ok(Inserted::Standing(Box::new(other)));
         }
         if count_pending(db, Some(&agent), now)? >= max_pending {
@@ -81,6 +85,7 @@ pub fn find(db: &dyn Db, key: &str) -> Result<Option<Approval>, StoreError> {
 pub fn standing(
     db: &dyn Db,
     agent: &Agent,
+    server: Option<&ServerIdentity>,
     database: &str,
     fingerprint: &str,
     now: Timestamp,
@@ -89,11 +94,14 @@ pub fn standing(
         "SELECT document FROM approvals {}
          WHERE workspace = ? AND agent_id = ? AND database = ? AND fingerprint = ?
            AND stands_until > ?
-         ORDER BY status = 'denied' DESC, status = 'approved' DESC, created_at LIMIT 1",
+         ORDER BY status = 'denied' DESC, status = 'approved' DESC, created_at",
         db.along("approvals_standing")
     );
     let values = values![&agent.workspace, &agent.id, database, fingerprint, nanos(now)];
-    Ok(documents(db, &sql, &values)?.pop())
+    // A fingerprint covers the address, which several servers can share.
+    let is_there =
+        |found: &Approval| ServerIdentity::agree(found.request.identity.as_ref(), server);
+    Ok(documents(db, &sql, &values)?.into_iter().find(is_there))
 }
 
 pub fn pending(db: &dyn Db, workspace: &str, now: Timestamp) -> Result<Vec<Approval>, StoreError> {

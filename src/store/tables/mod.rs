@@ -26,6 +26,7 @@ use super::{
     Admission, Agent, Approval, ApprovalId, Batch, Change, Cursor, Entry, Filter, Head, Inserted,
     Pack, Search, Selection, SnapshotId, Store, StoreError, Verification, nanos,
 };
+use crate::catalog::ServerIdentity;
 
 pub struct Tables {
     pub(super) engine: Arc<dyn Engine>,
@@ -145,12 +146,17 @@ impl Store for Tables {
     async fn standing(
         &self,
         agent: &Agent,
+        server: Option<&ServerIdentity>,
         database: &str,
         fingerprint: &str,
         now: Timestamp,
     ) -> Result<Option<Approval>, StoreError> {
         let (agent, database, print) = (agent.clone(), database.to_owned(), fingerprint.to_owned());
-        self.read(move |db| approvals::standing(db, &agent, &database, &print, now)).await
+        let server = server.cloned();
+        self.read(move |db| {
+            approvals::standing(db, &agent, server.as_ref(), &database, &print, now)
+        })
+        .await
     }
 
     async fn pending(&self, workspace: &str, now: Timestamp) -> Result<Vec<Approval>, StoreError> {
