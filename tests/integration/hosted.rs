@@ -1,1 +1,0 @@
-//! Poolers, and what hosted Postgres does differently.
