@@ -72,16 +72,16 @@ impl Gate {
         let (main, own) = (Some(&self.upstream).filter(serves), own.filter(serves));
         let Some(main) = main else { return own };
         let apparent = main.login_name().apparent_tenant();
+        let role = request.context.as_ref().map(|context| context.role.as_str());
         let Some(own) = own else {
             // A pass-through login such as `postgres.REF` is its agent's ID.
-            let role = request.context.as_ref().map(|context| &context.role);
             let rest = role.and_then(|role| request.agent_id.strip_prefix(role));
             let is_elsewhere = rest.is_some_and(|rest| rest.starts_with(['.', '@']))
                 && apparent.is_named()
                 && LoginName::new(&request.agent_id, "").apparent_tenant() != apparent;
             return (!is_elsewhere).then_some(main);
         };
-        if own.login_name().apparent_tenant() == apparent {
+        if own.login_name().tenant(role.unwrap_or_default()) == apparent {
             return Some(main);
         }
         // The names differ, but a role's name may have a dot in it too.
