@@ -1,7 +1,7 @@
 //! Undoing all that one agent has done since some time: all or nothing in each database.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use jiff::Timestamp;
 
@@ -34,7 +34,7 @@ impl Gate {
             ))
         })?;
         let (mut rewound, mut seen) = (Rewound::default(), HashSet::new());
-        let mut databases: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        let mut databases: Vec<(String, Vec<Approval>)> = Vec::new();
         for approval in executed {
             if seen.contains(&approval.id) {
                 continue;
@@ -51,9 +51,12 @@ impl Gate {
                         "it is not known to have committed"
                     }
                     _ => {
-                        let place =
-                            (member.request.database.clone(), member.request.server.clone());
-                        databases.entry(place).or_default().push(member);
+                        let is_beside =
+                            |other: &Approval| other.request.same_database(&member.request);
+                        match databases.iter_mut().find(|(_, group)| group.iter().all(is_beside)) {
+                            Some((_, group)) => group.push(member),
+                            None => databases.push((member.request.database.clone(), vec![member])),
+                        }
                         continue;
                     }
                 };
@@ -61,7 +64,8 @@ impl Gate {
             }
         }
         rewound.not_covered.sort_by_key(|(approval, _)| Reverse(approval.executed_at));
-        for ((database, _), approvals) in databases {
+        databases.sort_by(|(a, _), (b, _)| a.cmp(b));
+        for (database, approvals) in databases {
             match self.undo_together(approvals, order).await {
                 Err(
                     UndoFailure::NotExecuted | UndoFailure::AlreadyUndone | UndoFailure::Nothing(_),
