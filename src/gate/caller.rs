@@ -32,8 +32,6 @@ pub struct Caller {
     surveys: OnceLock<Arc<Surveys>>,
     /// Asked for before the first statement that could need a request.
     identified: OnceLock<Identified>,
-    /// From `identify_apart`.
-    server_apart: OnceLock<ServerIdentity>,
     /// For the role that would undo its statements.
     recovery: OnceLock<Recovery>,
     /// Refuses every snapshot, while that role cannot be asked for.
@@ -68,7 +66,6 @@ impl Caller {
             token,
             surveys: OnceLock::new(),
             identified: OnceLock::new(),
-            server_apart: OnceLock::new(),
             recovery: OnceLock::new(),
             without_undo: OnceLock::new(),
             connection: OnceLock::new(),
@@ -105,27 +102,9 @@ impl Caller {
         Ok(())
     }
 
-    /// For where a query on the agent's connection would fix its transaction's snapshot: learns
-    /// the server on a connection of pghold's own, if the upstream's login leads to the same one.
-    #[allow(dead_code)]
-    pub(super) async fn identify_apart(&self) {
-        let own = self.upstream.login_name();
-        if self.identity().is_some() || own.apparent_tenant() != self.login.apparent_tenant() {
-            return;
-        }
-        let asked = async {
-            let mut session = Isolated(self.upstream.connect(&self.database).await?);
-            own.identify(&mut session, "").await
-        };
-        match Box::pin(asked).await {
-            Ok(found) => drop(self.server_apart.set(found.server)),
-            Err(error) => tracing::warn!("a request is bound to {} alone: {error}", self.server),
-        }
-    }
-
-    /// `None` before it has been asked for.
+    /// `None` before `identify`.
     pub(super) fn identity(&self) -> Option<&ServerIdentity> {
-        self.identified.get().map(|identified| &identified.server).or(self.server_apart.get())
+        self.identified.get().map(|identified| &identified.server)
     }
 
     /// What takes its snapshots, and checks that its undo would have the rights.

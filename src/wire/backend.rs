@@ -42,12 +42,26 @@ struct Login<'a> {
     takes_cleartext: bool,
 }
 
-/// Gives the connection just after AuthenticationOk.
+/// A connection just after AuthenticationOk.
+pub struct LoggedIn {
+    pub server: Peer,
+    pub route: Route,
+    /// A pass-through client's login, unless its password was kept from pghold.
+    pub client: Option<Upstream>,
+}
+
+/// The password that a login was made with.
+enum Used {
+    Nothing,
+    Password(Vec<u8>),
+    Unseen,
+}
+
 pub async fn log_in(
     upstream: &Upstream,
     parameters: &BTreeMap<String, String>,
     credential: Credential<'_>,
-) -> Result<(Peer, Route), Rejection> {
+) -> Result<LoggedIn, Rejection> {
     let (began, own_role) = (Instant::now(), matches!(credential, Credential::Upstream));
     let logged_in = try_routes(upstream, parameters, credential).await;
     if let Err(Rejection::Postgres(bytes)) = &logged_in
@@ -64,7 +78,7 @@ async fn try_routes(
     upstream: &Upstream,
     parameters: &BTreeMap<String, String>,
     credential: Credential<'_>,
-) -> Result<(Peer, Route), Rejection> {
+) -> Result<LoggedIn, Rejection> {
     let own_role = matches!(credential, Credential::Upstream);
     let mut first_rejection = None;
     for route in upstream.routes() {
@@ -75,8 +89,14 @@ async fn try_routes(
         match started.await.map_err(|elapsed| unreachable(upstream, &elapsed))? {
             Ok((mut login, request)) => {
                 let user = parameters.get("user").map_or("", String::as_str);
-                login.answer(&request, user, credential).await?;
-                return Ok((login.peer, *route));
+                let options = parameters.get("options").map(String::as_str);
+                let client = match login.answer(&request, user, credential).await? {
+                    _ if own_role => None,
+                    Used::Unseen => None,
+                    Used::Nothing => Some(upstream.as_client(user, None, options)),
+                    Used::Password(given) => Some(upstream.as_client(user, Some(given), options)),
+                };
+                return Ok(LoggedIn { server: login.peer, route: *route, client });
             }
             // pg_hba.conf may take the other route. What Postgres says is worth more than a TLS error.
             Err(rejection) if matches!(first_rejection, Some(Rejection::Postgres(_))) => {
@@ -161,7 +181,7 @@ impl<'a> Login<'a> {
         request: &[u8],
         user: &str,
         credential: Credential<'_>,
-    ) -> Result<(), Rejection> {
+    ) -> Result<Used, Rejection> {
         let mut request = Reader(request);
         let code = request.u32()?;
         let offers = |mechanism: &str| {
@@ -199,9 +219,9 @@ impl<'a> Login<'a> {
                     )
                     .into());
             }
-            _ if code == OK => return Ok(()),
+            _ if code == OK => return Ok(Used::Nothing),
             Credential::Client { client, takes_cleartext: false } => {
-                return self.relay(code, request.0, client).await;
+                return self.relay(code, request.0, client).await.map(|()| Used::Unseen);
             }
             Credential::Client { client, .. } => client.cleartext_password().await?,
             Credential::Upstream => {
@@ -223,7 +243,7 @@ impl<'a> Login<'a> {
             }
             _ => self.scram(&password, can_bind).await?,
         }
-        self.expect(OK).await.map(drop)
+        self.expect(OK).await.map(|_| Used::Password(password))
     }
 
     async fn scram(&mut self, password: &[u8], bind: bool) -> Result<(), Rejection> {

@@ -55,6 +55,8 @@ pub struct Upstream {
     channel_binding: ChannelBinding,
     tls: Option<Arc<Tls>>,
     allow_cleartext_password: bool,
+    /// False if a client chose the user, for whom the URL's certificate must not vouch.
+    own_role: bool,
     shared: Arc<Shared>,
 }
 
@@ -156,6 +158,17 @@ impl Upstream {
     pub fn sibling(&self, url: &str) -> Result<Self, String> {
         let sibling = Self { shared: self.shared.clone(), ..Self::parse(url)? };
         Ok(sibling.allowing_cleartext_password(self.allow_cleartext_password))
+    }
+
+    /// This address, with a pass-through client's login.
+    pub fn as_client(&self, user: &str, password: Option<Vec<u8>>, options: Option<&str>) -> Self {
+        Self {
+            user: user.to_owned(),
+            password: password.map_or(password::Source::None, password::Source::Url),
+            options: options.map(str::to_owned),
+            own_role: false,
+            ..self.clone()
+        }
     }
 
     pub fn backends(&self) -> &Arc<Backends> {

@@ -79,7 +79,7 @@ impl Upstream {
             config.options(options);
         }
         let tether = Arc::new(OnceLock::new());
-        let dialled = self.dial(route, true).await?;
+        let dialled = self.dial(route, self.own_role).await?;
         let privacy = dialled.privacy;
         let stream = OwnStream {
             dialled,

@@ -104,12 +104,12 @@ impl Upstream {
     }
 
     /// The pooling of an agent's connection, which was given `pid` at login.
-    /// It sends nothing while a recent result is known.
+    /// It sends nothing while a recent result is known. `client` repeats a pass-through login.
     pub async fn pooling_for(
         &self,
         connection: &mut dyn SimpleQuery,
         pid: i32,
-        login: &LoginName,
+        (login, client): (&LoginName, Option<&Upstream>),
         database: &str,
     ) -> Result<Pooling, SessionError> {
         let pool = (self.server(), login.clone(), database.to_owned());
@@ -120,10 +120,10 @@ impl Upstream {
         self.note_pooled(pooled);
         let found = if !pooled {
             Ok(Pooling::Direct)
-        } else if login.user == self.user {
-            self.compare_backends(connection, database).await?
+        } else if let Some(same) = client.or((login.user == self.user).then_some(self)) {
+            same.compare_backends(connection, database).await?
         } else {
-            // pghold has no password for a second connection to a pass-through login's pool.
+            // The client answered Postgres itself, so pghold cannot join its pool.
             self.pooling(database).await
         };
         self.conclude(pool, found)

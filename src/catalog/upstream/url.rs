@@ -78,6 +78,7 @@ impl Upstream {
             },
             tls: tls.map(Into::into),
             allow_cleartext_password: false,
+            own_role: true,
             shared: Default::default(),
         })
     }

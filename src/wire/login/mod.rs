@@ -12,7 +12,7 @@ use pgwire::messages::Message;
 use pgwire::messages::startup::Authentication;
 
 use self::greeting::Greeting;
-use super::backend::{self, Credential};
+use super::backend::{self, Credential, LoggedIn};
 use super::cancel::{Backend, Cancels, Registration};
 use super::frame;
 use super::limits::{Failures, Limits, Seat, Seats};
@@ -24,7 +24,7 @@ use super::report::Report;
 use super::startup::{Client, Opening, SharedTls};
 use super::{Settings, options, password};
 use crate::approval::Agent;
-use crate::catalog::{Io, LoginName, Pooling, Route, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
+use crate::catalog::{Io, LoginName, Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
 use crate::gate::{Breach, Caller, Escort, Gate, Screen, Stage};
 use crate::policy::{DEFAULT_WORKSPACE, Scope};
 use crate::sql::Encoding;
@@ -188,17 +188,17 @@ impl Door {
         if identity.is_none() && logged_in.as_ref().is_err_and(Rejection::is_unauthorized) {
             self.failures.count(origin);
         }
-        let (server, route) = logged_in?;
+        let logged_in = logged_in?;
         let seat = seat.map_or_else(|| self.seats.take(&caller.agent.id), Ok)?;
-        self.greet((caller, seat), server, (upstream, route), secret_length).await.map(Some)
+        self.greet((caller, seat), logged_in, upstream, secret_length).await.map(Some)
     }
 
     /// Prepares the client's greeting from the server's, up to ReadyForQuery.
     async fn greet(
         &self,
         (caller, seat): (Caller, Seat),
-        mut server: Peer,
-        (upstream, route): (Arc<Upstream>, Route),
+        LoggedIn { mut server, route, client }: LoggedIn,
+        upstream: Arc<Upstream>,
         secret_length: usize,
     ) -> Result<Admitted, Rejection> {
         let mut machine = Machine::new();
@@ -214,7 +214,7 @@ impl Door {
         let (process_id, secret) = ready.key;
         let tether = caller.tether(&upstream, process_id);
         // Boxed, as it is large and seldom does more than look at a cache.
-        Box::pin(self.vet(&caller, &mut greeting, process_id)).await?;
+        Box::pin(self.vet(&caller, client.as_ref(), &mut greeting, process_id)).await?;
         let backend = Backend { upstream, route, process_id, secret };
         let cancel = self.cancels.register(backend, tether, secret_length)?;
         let (process_id, secret) = cancel.key();
@@ -227,13 +227,16 @@ impl Door {
     async fn vet(
         &self,
         Caller { agent, upstream, login, database, .. }: &Caller,
+        client: Option<&Upstream>,
         greeting: &mut Greeting<'_>,
         pid: i32,
     ) -> Result<(), Rejection> {
         let failed = |cause| backend::unreachable(upstream, &cause);
         upstream.check_target(greeting).await.map_err(failed)?;
-        let pooling =
-            upstream.pooling_for(greeting, pid, login, database).await.map_err(|cause| {
+        let pooling = upstream
+            .pooling_for(greeting, pid, (login, client), database)
+            .await
+            .map_err(|cause| {
                 let cause =
                     format!("cannot tell whether it is a pooler in transaction mode: {cause}");
                 backend::unreachable(upstream, &cause)

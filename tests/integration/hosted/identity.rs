@@ -244,7 +244,10 @@ fn the_rights_of_undo_are_those_of_the_role_that_its_login_is_given() {
         assert!(refusal.code == "PH005" && refusal.message.contains(&obstacle), "{refusal:#?}");
     }
     let doctor = gateway.run(&["doctor", "--upstream", &upstream, "--listen", "127.0.0.1:0"]);
-    assert!(doctor.stdout.contains(&format!("GRANT owner TO {main};")), "{doctor:#?}");
+    assert!(
+        doctor.stdout.replace('"', "").contains(&format!("GRANT owner TO {main};")),
+        "{doctor:#?}"
+    );
 
     db.sql_as_superuser(&format!("GRANT owner TO {main}; ALTER ROLE {main} NOLOGIN"));
     let refusal = gateway.psql(STAGER, &["TRUNCATE t"]).refusal();

@@ -138,6 +138,17 @@ fn a_transaction_pooler_that_start_up_did_not_see_is_refused_at_login() {
 }
 
 #[test]
+fn a_pass_through_login_is_judged_by_the_mode_of_its_own_user() {
+    let db = postgres::shared().database(TABLE);
+    let by_user = "[users]\npostgres = pool_mode=transaction";
+    let pooler = PgBouncer::start(&db, free_port(), &[(&db.name, &db.name, "")], by_user);
+    let gateway = Gateway::setup().start_at(&pooler.url("owner", &db.name), &db.name);
+    gateway.psql(AGENT, &["SELECT 1"]).ok();
+    let refused = psql(&gateway.url_with("postgres", PASSWORD), &["SELECT 1"]);
+    assert!(refused.stderr.contains(WHY), "{refused:#?}");
+}
+
+#[test]
 fn a_session_pool_with_room_for_one_client_is_not_taken_for_a_shared_one() {
     let db = postgres::shared().database(TABLE);
     let pooler = PgBouncer::start(&db, free_port(), &[("single", &db.name, "pool_size=1")], "");
