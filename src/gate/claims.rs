@@ -9,7 +9,9 @@ use crate::store::ApprovalId;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claim {
     pub id: ApprovalId,
-    /// Its transaction, if a rollback takes back the effect and so frees the token.
+    /// A rollback takes back the effect, and so frees the token.
+    pub reversible: bool,
+    /// Its transaction, if it is reversible and pghold could ask.
     pub xid: Option<u64>,
     /// The statement did more than was approved, so the token is not to be used again.
     pub exceeded: bool,
@@ -81,6 +83,7 @@ mod tests {
     fn claim() -> Claim {
         Claim {
             id: ApprovalId::random().unwrap(),
+            reversible: true,
             xid: Some(1),
             exceeded: false,
             attendance: Attendance::default(),

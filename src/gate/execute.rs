@@ -21,7 +21,7 @@ use super::plan::Plan;
 use super::saving::{Saving, freezes};
 use super::screen::moves_transaction;
 use super::step::{Count, Step, Treatment, changes_catalog, lasting, runs_code};
-use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark};
+use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark, is_read_committed};
 use super::{Caller, Refusal};
 use crate::approval::Outcome;
 use crate::catalog::{Bound, Session, ShownRows};
@@ -155,6 +155,12 @@ impl<'a> Execution<'a> {
                 Treatment::Guarded => {
                     guard::run(connection, stake, control, part).await?.map(Cause::Tripped)
                 }
+                Treatment::Inspected if bars_queries(connection, step).await? => {
+                    if !step.is_plain() && !self.claims_later(index) {
+                        self.claim(connection, stake, false).await?;
+                    }
+                    stake.run(connection, control, part).await.map(|()| None)?
+                }
                 Treatment::Inspected if connection.transaction() == Transaction::Block => {
                     let task = Task { step, index, part, bound: &message.bound, forecasts: true };
                     self.write(connection, stake, task).await?
@@ -188,6 +194,16 @@ impl<'a> Execution<'a> {
     fn saves_more_after(&self, index: usize) -> bool {
         let later = self.plan.steps[index + 1..].iter();
         later.take_while(|step| !moves_transaction(&step.statement.control)).any(Step::is_saved)
+    }
+
+    /// Whether a later step of this transaction will claim the token, with the transaction's ID.
+    fn claims_later(&self, index: usize) -> bool {
+        let goes_on = |step: &&Step<'_>| {
+            use Control::{Commit, PrepareTransaction, Rollback};
+            !matches!(step.statement.control, Commit { .. } | Rollback { .. } | PrepareTransaction)
+        };
+        let mut later = self.plan.steps[index + 1..].iter().take_while(goes_on);
+        later.any(|step| step.is_query() && !step.is_plain())
     }
 
     async fn catch_up(&mut self) -> Result<(), Stop> {
@@ -457,7 +473,7 @@ impl<'a> Execution<'a> {
             stake.ran_code(connection);
             stake.work.expect_deferred(&self.reach);
         }
-        if step.is_plain() { Ok(()) } else { self.claim(connection, stake).await }
+        if step.is_plain() { Ok(()) } else { self.claim(connection, stake, true).await }
     }
 
     /// Marks the token as used, durably, before its statement is sent.
@@ -465,6 +481,7 @@ impl<'a> Execution<'a> {
         &mut self,
         connection: &mut dyn Connection,
         stake: &mut Stake,
+        may_query: bool,
     ) -> Result<(), Stop> {
         let Some(approval) = self.approval.filter(|approval| !stake.claims.holds(&approval.id))
         else {
@@ -474,10 +491,19 @@ impl<'a> Execution<'a> {
         let in_block = connection.transaction() == Transaction::Block;
         let irreversible = |step: &Step<'_>| step.assessment.atomicity == Atomicity::Irreversible;
         let reversible = in_block && !self.plan.steps.iter().any(irreversible);
-        let xid = if reversible { Some(transaction_id(connection.session()).await?) } else { None };
+        let xid = match reversible && may_query {
+            true => Some(transaction_id(connection.session()).await?),
+            false => None,
+        };
         let attendance = self.caller.gate.attended.add(&approval.id);
         if approvals.claim(&approval.id, xid, Timestamp::now()).await? {
-            stake.claims.add(Claim { id: approval.id.clone(), xid, exceeded: false, attendance });
+            stake.claims.add(Claim {
+                id: approval.id.clone(),
+                reversible,
+                xid,
+                exceeded: false,
+                attendance,
+            });
             approvals
                 .tie_grant(approval, || self.caller.name_connection(), Timestamp::now())
                 .await?;
@@ -494,6 +520,14 @@ impl<'a> Execution<'a> {
             self.caller.gate.approvals.by_token(approval.id.as_str(), Timestamp::now()).await?;
         Ok(current.is_some_and(|current| current.execution == crate::store::Execution::Committed))
     }
+}
+
+/// Whether a query of pghold's could take the transaction's MVCC snapshot where this step would not.
+/// Such a step changes no rows, so it needs no measuring or saving.
+async fn bars_queries(connection: &mut dyn Connection, step: &Step<'_>) -> Result<bool, Stop> {
+    Ok(!step.is_query()
+        && connection.transaction() == Transaction::Block
+        && !is_read_committed(connection.session()).await?)
 }
 
 /// A statement below HIGH was taken to change no lasting table.

@@ -4,8 +4,10 @@
 //! no lock, setting or write behind.
 
 mod later_counts;
+mod own_connection;
 
 use self::later_counts::EarlierStatements;
+pub use self::own_connection::{Inspected, OwnInspection};
 use super::connection::{Connection, Form, Message, Stop};
 use super::plan::{Plan, Surroundings};
 use super::scratch::Scratch;
@@ -55,13 +57,7 @@ impl Inspection<'_> {
         connection: &mut dyn Connection,
         plan: &mut Plan<'_>,
     ) -> Result<Wishes, Stop> {
-        let alone = self.message.form == Form::Query && plan.script.statements.len() == 1;
-        if alone && connection.parse_only().await? {
-            return Err(Refusal::blocked(
-                "Postgres finds more statements in this text than pghold does",
-            )
-            .into());
-        }
+        check_is_one_statement(connection, self.message, plan).await?;
         self.ask(connection.session(), plan).await
     }
 
@@ -70,10 +66,11 @@ impl Inspection<'_> {
         &self,
         session: &mut dyn Session,
         plan: &mut Plan<'_>,
-    ) -> Result<(), Stop> {
+    ) -> Result<Wishes, Stop> {
         session.batch(&ENTER).await?;
-        self.ask(session, plan).await?;
-        Ok(session.batch(&LEAVE).await?)
+        let wishes = self.ask(session, plan).await?;
+        session.batch(&LEAVE).await?;
+        Ok(wishes)
     }
 
     async fn ask(&self, session: &mut dyn Session, plan: &mut Plan<'_>) -> Result<Wishes, Stop> {
@@ -165,6 +162,20 @@ impl Inspection<'_> {
         step.decision = self.caller.decide(self.policy, &step.assessment);
         Ok(())
     }
+}
+
+/// Has Postgres parse a Query in which pghold finds one statement.
+async fn check_is_one_statement(
+    connection: &mut dyn Connection,
+    message: &Message,
+    plan: &Plan<'_>,
+) -> Result<(), Stop> {
+    let alone = message.form == Form::Query && plan.script.statements.len() == 1;
+    if alone && connection.parse_only().await? {
+        let why = "Postgres finds more statements in this text than pghold does";
+        return Err(Refusal::blocked(why).into());
+    }
+    Ok(())
 }
 
 /// The statement that opened the cursor of a FETCH or MOVE, if Postgres has that alone.

@@ -9,12 +9,13 @@ use super::connection::{Connection, Form, Message, Permit, Reply, Stop, Transact
 use super::execute::{Cause, Execution, Halt, Measures, forget_prepared};
 use super::guard::{self, Trip};
 use super::hold::{Hold, Standing, check_recordable, unrecoverable};
-use super::inspect::{Inspection, check_syntax};
+use super::inspect::{Inspected, Inspection, OwnInspection, Wishes, check_syntax};
 use super::plan::{Plan, Surroundings};
 use super::screen::{LONG_TEXT, rolls_back};
 use super::step::{Doubt, Step, Treatment, fetches};
-use super::transaction::{BEGIN, Stake};
+use super::transaction::{BEGIN, Stake, is_read_committed};
 use super::{Caller, Refusal, RefusalKind, wait};
+use crate::catalog::{OwnSession, Session};
 use crate::policy::{Decision, HoldMode, Policy};
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Bounds, Control, LexError, Script, Statement, Unread};
@@ -185,6 +186,9 @@ impl Passage<'_> {
         plan: &mut Plan<'_>,
         doubt: Option<Doubt>,
     ) -> Result<Option<(Standing, HoldMode)>, Stop> {
+        if let Some((mut session, wishes)) = Box::pin(self.inspect_elsewhere(plan, doubt)).await? {
+            return self.decide(plan, Ok(wishes), Some(&mut *session)).await;
+        }
         let anew = !self.policy.observe && (doubt.is_some() || plan.needs_approval());
         let known = self.stake.survey(self.connection, anew).await?;
         let cursors_run_code = self.stake.watch().cursors_run_code;
@@ -198,22 +202,55 @@ impl Passage<'_> {
         }
         let was_idle = self.connection.transaction() == Transaction::Idle;
         self.stake.open(self.connection, BEGIN).await?;
-        let standing = self.inspect(plan, &around).await?;
+        let (caller, policy, message) = (self.caller, &*self.policy, self.message);
+        let inspection = Inspection { caller, policy, message, around: &around };
+        let inspected = inspection.run(self.connection, plan).await;
+        let standing = self.decide(plan, inspected, None).await?;
         if was_idle {
             self.stake.roll_back(self.connection).await?;
         }
         Ok(standing)
     }
 
-    async fn inspect(
+    /// Inspects the message on a connection of pghold's own, if a query on the agent's
+    /// could take its transaction's MVCC snapshot before a LOCK.
+    async fn inspect_elsewhere(
         &mut self,
         plan: &mut Plan<'_>,
-        around: &Surroundings<'_>,
+        doubt: Option<Doubt>,
+    ) -> Result<Option<(Box<OwnSession>, Wishes)>, Stop> {
+        if !plan.is_decided_before_any_query()
+            || self.connection.transaction() != Transaction::Block
+            || self.stake.work.has_begun()
+            || is_read_committed(self.connection.session()).await?
+        {
+            return Ok(None);
+        }
+        let (caller, policy, message) = (self.caller, &*self.policy, self.message);
+        match (OwnInspection { caller, policy, message, doubt }).run(self.connection, plan).await? {
+            Inspected::Done(session, wishes) => return Ok(Some((session, wishes))),
+            Inspected::Unseen => {}
+            Inspected::Failed(why) => {
+                tracing::warn!(
+                    "cannot inspect a LOCK or SET on a connection of pghold's own: {why}"
+                );
+                let warning = "pghold has run a query in this transaction, so its snapshot is \
+                    older than any lock that it takes from now on; pghold's log says why";
+                self.connection.warn("01000", warning);
+            }
+        }
+        *plan = self.plan(plan.script, &plan.script.statements[plan.position(0)..]);
+        Ok(None)
+    }
+
+    /// Acts on what an inspection found. `own` is the connection that it ran on, if not the agent's.
+    async fn decide(
+        &mut self,
+        plan: &mut Plan<'_>,
+        inspected: Result<Wishes, Stop>,
+        own: Option<&mut OwnSession>,
     ) -> Result<Option<(Standing, HoldMode)>, Stop> {
         let (caller, policy) = (self.caller, &*self.policy);
-        let inspected = Inspection { caller, policy, message: self.message, around }
-            .run(self.connection, plan)
-            .await;
         (self.trail.operation, self.trail.level) = (plan.operation(), plan.level());
         if policy.observe && !matches!(inspected, Err(Stop::Io(_))) {
             self.check_restraint(plan.level())?;
@@ -231,7 +268,6 @@ impl Passage<'_> {
         if plan.steps.iter().all(Step::is_plain) {
             return Ok(None);
         }
-        caller.identify(self.connection.session()).await?;
         let hold = Hold {
             caller,
             policy,
@@ -239,7 +275,13 @@ impl Passage<'_> {
             bound: &self.message.bound,
             created: &self.stake.work.created,
         };
-        let session = self.connection.session();
+        let session: &mut dyn Session = match own {
+            Some(own) => own,
+            None => {
+                caller.identify(self.connection.session()).await?;
+                self.connection.session()
+            }
+        };
         let standing = match hold.look_up(session, &wishes).await? {
             Some(standing) => hold.license(standing).await?,
             None if plan.needs_approval() => hold.license_or_file(session).await?,
@@ -335,6 +377,10 @@ impl Passage<'_> {
             plan.steps[step].distrust();
             self.caller.gate.doubts.insert(&self.caller.agent, plan.script, Doubt::Strays);
         }
+        plan.steps[step]
+            .assessment
+            .reasons
+            .insert(0, format!("its last try was rolled back: {excess}"));
         // Use the measured counts of every statement so far, or each retry would exceed a different estimate.
         for (index, changes) in measures {
             plan.steps[index].assessment = plan.steps[index].measured(&changes, &self.policy);

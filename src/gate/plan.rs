@@ -51,6 +51,12 @@ impl<'a> Plan<'a> {
         self.steps.iter().all(|step| step.is_plain() && step.treatment != Treatment::Inspected)
     }
 
+    /// Whether a LOCK or a SET that needs a decision comes before its first query.
+    pub fn is_decided_before_any_query(&self) -> bool {
+        let mut leading = self.steps.iter().take_while(|step| !step.is_query());
+        leading.any(|step| step.is_lock() || step.treatment == Treatment::Inspected)
+    }
+
     /// Guards the reads that can reach code, or has them inspected where a guard would not do.
     pub fn expose(&mut self, around: &Surroundings<'_>) {
         let code = &around.known.survey.code;
@@ -138,7 +144,9 @@ impl<'a> Plan<'a> {
         let saved = |step: &Step<'_>| {
             step.is_saved() && step.assessment.atomicity == Atomicity::Transactional
         };
-        self.steps.iter().all(|step| saved(step) || step.assessment.level < RiskLevel::High)
+        self.steps
+            .iter()
+            .all(|step| saved(step) || step.is_lock() || step.assessment.level < RiskLevel::High)
     }
 
     /// The lasting relations that the message changes.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::measure;
+use super::screen::moves_transaction;
 use crate::catalog::{self, Bound, Session, SessionError};
 use crate::policy::{Decision, Policy};
 use crate::risk::{self, Assessment, Atomicity, CodeMap, Effect, Facts, Reached, RiskLevel, Via};
@@ -94,6 +95,17 @@ impl<'a> Step<'a> {
         (self.decision, self.treatment) = (PLAINLY, Treatment::Plain);
     }
 
+    pub fn is_lock(&self) -> bool {
+        self.statement.tokens().is(0, "lock")
+    }
+
+    /// False for the commands that Postgres runs without taking the transaction's MVCC snapshot.
+    pub fn is_query(&self) -> bool {
+        let command = self.statement.tokens().bare(0);
+        !matches!(command, "lock" | "set" | "reset" | "show" | "listen" | "unlisten" | "notify")
+            && !moves_transaction(&self.statement.control)
+    }
+
     pub fn needs_block(&self) -> bool {
         let watched =
             || measure::is_worthwhile(&self.assessment) || changes_catalog(&self.assessment);
@@ -107,12 +119,14 @@ impl<'a> Step<'a> {
             self.decision,
             Decision::Allow { snapshot: true, .. } | Decision::Approve { snapshot: true }
         );
-        wanted && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
+        wanted
+            && !self.is_lock()
+            && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
     }
 
     /// Whether a snapshot of its message holds what it does.
     pub fn is_saved(&self) -> bool {
-        let held = self.treatment == Treatment::Inspected && !self.is_plain();
+        let held = self.treatment == Treatment::Inspected && !self.is_plain() && !self.is_lock();
         self.needs_snapshot()
             || (held && self.assessment.atomicity != Atomicity::OutsideTransaction)
     }

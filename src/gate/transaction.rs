@@ -61,6 +61,11 @@ pub enum Ddl {
 }
 
 impl Work {
+    /// True only if the transaction has surely run a query.
+    pub fn has_begun(&self) -> bool {
+        self.ddl.is_some() || self.ran_code || self.survey.is_some()
+    }
+
     pub fn expect_deferred(&mut self, reach: &Allowance) {
         self.deferred.get_or_insert_default().widen(reach);
     }
@@ -324,7 +329,7 @@ impl Stake {
     async fn settle(&self, claims: Vec<Claim>, outcome: Outcome) {
         let approvals = &self.caller.gate.approvals;
         for Claim { id, xid, exceeded, .. } in
-            claims.iter().filter(|claim| claim.xid.is_some() || outcome == Outcome::Committed)
+            claims.iter().filter(|claim| claim.reversible || outcome == Outcome::Committed)
         {
             let mut settled = approvals.settle(id, *xid, outcome, Timestamp::now()).await.map(drop);
             if *exceeded && settled.is_ok() {
@@ -356,7 +361,7 @@ pub async fn clear_mark<T>(
     outcome
 }
 
-async fn is_read_committed(session: &mut dyn Session) -> Result<bool, Stop> {
+pub async fn is_read_committed(session: &mut dyn Session) -> Result<bool, Stop> {
     let level = session.query("SHOW transaction_isolation", &[]).await?.concat();
     Ok(level.iter().flatten().any(|level| level.starts_with("read ")))
 }

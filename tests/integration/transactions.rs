@@ -1,5 +1,7 @@
 //! Refusals and tokens inside the client's transactions.
 
+use serde_json::{Value, json};
+
 use crate::harness::{AGENT, Gateway, OPERATOR, Refusal, eventually};
 use crate::snapshot_limits::approved;
 use crate::story::shop;
@@ -181,4 +183,83 @@ async fn a_denial_also_stops_a_token_that_a_rollback_freed() {
     gateway.deny(gateway.psql(AGENT, &[FIRST]).refusal().approval_id(), "on second thoughts");
     client.batch_execute("ROLLBACK").await.unwrap();
     assert_eq!(Refusal::of(client.batch_execute(&sql).await).code, "PH003");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_that_comes_first_in_a_repeatable_read_transaction_sees_what_it_waited_for() {
+    const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ";
+    const LOCK: &str = "LOCK notes IN SHARE MODE";
+    const COUNT: &str = "SELECT count(*) FROM notes";
+    let db = shop();
+    let gateway = Gateway::start(&db);
+    let id = crate::api::hold(&gateway, AGENT, FIRST);
+    gateway.post(OPERATOR, &format!("/approve/{id}"), json!({"minutes": 5})).ok();
+    let writer = db.connect("owner").await;
+    let count_into = "INSERT INTO notes SELECT count(*) FROM notes RETURNING body";
+    let cases: [(Value, &[&str]); 9] = [
+        (json!({}), &[BEGIN, LOCK, COUNT]),
+        (json!({}), &[BEGIN, "LOCK users", "SAVEPOINT s", LOCK, COUNT]),
+        (json!({}), &["BEGIN ISOLATION LEVEL SERIALIZABLE", "SET LOCAL ROLE owner", LOCK, COUNT]),
+        (json!({}), &[&format!("{BEGIN}; {LOCK}; {COUNT}")]),
+        (json!({}), &[BEGIN, &format!("{LOCK}; {COUNT}")]),
+        (json!({}), &[BEGIN, &format!("{LOCK}; {count_into}")]),
+        (json!({"protected_tables": "notes"}), &[BEGIN, LOCK, COUNT]),
+        (json!({"rules": [{"action": "allow", "table": "public.notes"}]}), &[BEGIN, LOCK, COUNT]),
+        (json!({"observe": true}), &[BEGIN, LOCK, COUNT]),
+    ];
+    let mut in_force = json!({});
+    for (policy, messages) in cases {
+        if std::mem::replace(&mut in_force, policy) != in_force {
+            gateway.set_policy(in_force.clone());
+        }
+        writer.batch_execute(&format!("BEGIN; {FIRST}")).await.unwrap();
+        let expected = writer.query_one(COUNT, &[]).await.unwrap().get::<_, i64>(0).to_string();
+        let output = std::thread::scope(|scope| {
+            let agent = scope.spawn(|| gateway.psql(AGENT, messages));
+            let waiting =
+                "SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'notes'::regclass";
+            eventually("the LOCK to wait", || {
+                (db.sql(waiting) == "1" || agent.is_finished()).then_some(())
+            });
+            let commit = writer.batch_execute("COMMIT");
+            tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(commit))
+                .unwrap();
+            agent.join().unwrap()
+        });
+        assert!(output.ok().lines().any(|line| line == expected), "{messages:?}: {output:#?}");
+        assert_eq!(output.stderr, "");
+    }
+}
+
+#[tokio::test]
+async fn the_token_of_a_lock_in_a_repeatable_read_transaction_is_freed_by_a_rollback_and_spent_by_a_commit()
+ {
+    let db = shop();
+    let gateway = Gateway::start(&db);
+    let (agent, writer) = (gateway.connect(AGENT).await, db.connect("owner").await);
+    let begin = async || {
+        agent.batch_execute("ROLLBACK; BEGIN ISOLATION LEVEL REPEATABLE READ").await.unwrap()
+    };
+    begin().await;
+    let held = Refusal::of(agent.execute("LOCK users", &[]).await);
+    assert_eq!(gateway.approve(held.approval_id())["impact"]["tables"][0]["name"], "public.users");
+    for (end, notes) in [("ROLLBACK", 4_i64), ("COMMIT", 5)] {
+        begin().await;
+        agent
+            .batch_execute(&format!("SET LOCAL pghold.token = '{}'", held.approval_id()))
+            .await
+            .unwrap();
+        agent.execute("LOCK users", &[]).await.unwrap();
+        writer.batch_execute(FIRST).await.unwrap();
+        let count = agent.query_one("SELECT count(*) FROM notes", &[]).await.unwrap();
+        assert_eq!(count.get::<_, i64>(0), notes);
+        agent.batch_execute(end).await.unwrap();
+    }
+    begin().await;
+    assert_eq!(Refusal::of(agent.execute(&held.with_token("LOCK users"), &[]).await).code, "PH007");
+
+    // Only the agent's own connection knows its temporary tables.
+    agent.batch_execute("ROLLBACK; CREATE TEMP TABLE mine ()").await.unwrap();
+    begin().await;
+    agent.batch_execute("LOCK mine").await.unwrap();
 }
