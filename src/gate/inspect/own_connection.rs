@@ -85,10 +85,7 @@ impl OwnInspection<'_> {
         session.lock_timeout = caller.gate.lock_timeout;
         let wait = format!("SET LOCAL lock_timeout = {}", session.lock_timeout.as_millis());
         session.batch(&[&classify::BEGIN[..], &[&wait]].concat()).await?;
-        match caller.upstream.login_name() == caller.login {
-            true => caller.identify(&mut session).await?,
-            false => caller.identify_apart().await,
-        }
+        caller.identify(&mut session).await?;
         for (name, value) in settings {
             session.query("SELECT pg_catalog.set_config($1, $2, true)", &[name, value]).await?;
         }
