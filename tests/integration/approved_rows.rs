@@ -346,3 +346,31 @@ fn a_foreign_key_that_is_not_enforced_is_not_shown_to_cascade() {
     assert_eq!(reached("DELETE FROM users WHERE id = 1"), if has_syntax { 1 } else { 2 });
     assert_eq!(reached("TRUNCATE users CASCADE"), 2);
 }
+
+#[test]
+fn an_approval_stored_by_version_0_1_is_held_to_the_counts_of_its_whole_message() {
+    let db = database();
+    let mut gateway = Gateway::start(&db);
+    let sql = "DELETE FROM users WHERE flagged; DELETE FROM users WHERE id = 9";
+    for (flagged, outcome) in [("id <= 2", "PH006"), ("id = 2", "")] {
+        db.sql("UPDATE users SET flagged = id = 1 WHERE id <= 2");
+        let held = approved(&gateway, sql);
+        gateway.kill9();
+        let newer = ["0].statement", "1].statement", "0].row_keys", "1].row_keys"]
+            .map(|field| format!("'$.request.impact.tables[{field}'"))
+            .join(", ");
+        let strip = format!(
+            "UPDATE approvals SET document = json_remove(document, {newer}, '$.endorsements[0].by_count')"
+        );
+        rusqlite::Connection::open(gateway.path("data/state.db"))
+            .unwrap()
+            .execute_batch(&strip)
+            .unwrap();
+        gateway.restart();
+        assert_eq!(tables(&gateway, &held)[0]["covers"], "this many rows");
+        db.sql(&format!("UPDATE users SET flagged = {flagged} WHERE id <= 2"));
+        let refusal = gateway.psql(AGENT, &[&held.with_token(sql)]).refusals().pop();
+        assert_eq!(refusal.as_ref().map_or("", |refusal| &refusal.code), outcome);
+        refusal.inspect(|next| drop(gateway.run(&["cancel", next.approval_id()])));
+    }
+}

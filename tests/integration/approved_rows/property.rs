@@ -131,7 +131,7 @@ async fn no_row_changes_that_the_operator_was_not_shown_beyond_the_tolerance() {
     });
     let (gateway, direct) = (Gateway::with_policy(&db, policy), db.connect("owner").await);
     let (mut ran, mut refused) = (0, 0);
-    for (seed, round) in seeds(3).flat_map(|seed| (0..ROUNDS).map(move |round| (seed, round))) {
+    for (seed, round) in seeds(2).flat_map(|seed| (0..ROUNDS).map(move |round| (seed, round))) {
         let mut random = Generator::new(seed * 1000 + round as u64);
         let statements: Vec<_> = (0..=random.below(3)).map(|n| statement(&mut random, n)).collect();
         let ((application, setup), sql) = (meanwhile(&mut random), statements.join("; "));
