@@ -22,6 +22,8 @@ pub struct Cluster {
     pub port: u16,
     /// Holds `data/`, the log and the Unix socket.
     pub folder: PathBuf,
+    /// The folder of its programs, if they are not the usual ones.
+    bin: Option<PathBuf>,
     run_as: Option<u32>,
     /// Waits for its stdin to close, then removes the server.
     reaper: Child,
@@ -31,6 +33,25 @@ pub struct Cluster {
 pub fn shared() -> &'static Cluster {
     static SHARED: OnceLock<Cluster> = OnceLock::new();
     SHARED.get_or_init(|| Cluster::start(&[]))
+}
+
+/// A server that has pgvector: the usual one, or else the same release as scripts/test installs it.
+pub fn with_pgvector() -> &'static Cluster {
+    static OTHER: OnceLock<Cluster> = OnceLock::new();
+    let available = "SELECT count(*) FROM pg_available_extensions WHERE name = 'vector'";
+    if shared().psql("postgres", "postgres", available) == "1" {
+        return shared();
+    }
+    OTHER.get_or_init(|| {
+        let variable = |name| std::env::var_os(name).map(PathBuf::from);
+        let cache = match shared().run_as {
+            Some(_) => "/var/cache".into(),
+            None => variable("XDG_CACHE_HOME").unwrap_or(variable("HOME").unwrap().join(".cache")),
+        };
+        let bin = cache.join(format!("pghold-tests/postgresql-{}/bin", shared().major_version()));
+        assert!(bin.exists(), "no Postgres with pgvector in {bin:?}; scripts/test installs it");
+        Cluster::start_from(Some(bin), &[])
+    })
 }
 
 pub fn free_port() -> u16 {
@@ -65,6 +86,10 @@ pub fn run(command: &mut Command) -> String {
 impl Cluster {
     /// Starts a server with SCRAM login and these extra lines in postgresql.conf.
     pub fn start(settings: &[&str]) -> Self {
+        Self::start_from(None, settings)
+    }
+
+    fn start_from(bin: Option<PathBuf>, settings: &[&str]) -> Self {
         let folder =
             tempfile::Builder::new().prefix("pghold-pg-").tempdir_in("/tmp").unwrap().keep();
         // Postgres refuses to run as root.
@@ -79,7 +104,7 @@ impl Cluster {
             .process_group(0)
             .spawn()
             .unwrap();
-        let cluster = Self { port: free_port(), folder, run_as, reaper };
+        let cluster = Self { port: free_port(), folder, bin, run_as, reaper };
         cluster.write("password", PASSWORD);
         run(cluster.command("initdb").args(
             "-D data -U postgres -A scram-sha-256 --pwfile password -E UTF8 --locale C --no-sync"
@@ -116,7 +141,12 @@ impl Cluster {
     }
 
     fn command(&self, name: &str) -> Command {
-        as_user(&program(name), self.run_as, &self.folder)
+        let program = self.bin.as_ref().map_or_else(|| program(name), |bin| bin.join(name));
+        as_user(&program, self.run_as, &self.folder)
+    }
+
+    pub fn major_version(&self) -> u32 {
+        self.psql("postgres", "postgres", "SHOW server_version_num").parse::<u32>().unwrap() / 10000
     }
 
     pub fn url(&self, role: &str, database: &str) -> String {
@@ -186,7 +216,8 @@ impl Database<'_> {
         connect(&self.url(role)).await.unwrap()
     }
 
-    /// pg_dump's output with each table's rows sorted, and without comments or sequence positions.
+    /// pg_dump's output with each table's rows sorted, and without comments or sequence
+    /// positions. Then what each object depends on, which pg_dump does not show.
     pub fn dump(&self) -> String {
         let dump = run(Command::new(program("pg_dump")).arg(self.url("postgres")));
         let (mut lines, mut rows_start) = (Vec::new(), None);
@@ -203,7 +234,7 @@ impl Database<'_> {
             }
             lines.push(line);
         }
-        lines.join("\n")
+        lines.join("\n") + "\n" + &self.sql_as_superuser(include_str!("dependencies.sql"))
     }
 }
 
