@@ -232,6 +232,7 @@ pub fn not_loaded(failure: UndoFailure) -> ApiError {
             refused("the rows cannot be loaded, so nothing was changed".into())
                 .with("conflicts", json!(conflicts))
         }
+        UndoFailure::Rejected(rejection) => refused(rejection.to_string()),
         UndoFailure::Refused(why) => refused(why),
         UndoFailure::Unreadable(why) => unreadable(why),
         UndoFailure::Failed(why) => {

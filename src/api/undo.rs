@@ -30,6 +30,8 @@ struct Report {
     statements: Vec<Executed>,
     tables: Vec<Restored>,
     notes: Vec<String>,
+    /// Those of the notes that say what did not come back as it was.
+    warnings: Vec<String>,
     /// After `force`, the approval whose undo takes this one back.
     undo_id: Option<ApprovalId>,
 }
@@ -216,6 +218,7 @@ fn report(Undone { statements, report, safety, .. }: Undone, options: UndoOption
         statements: statements.iter().zip(report.changes).map(undone).collect(),
         tables: report.tables,
         notes: report.notes,
+        warnings: report.warnings,
         undo_id: safety.map(|safety| safety.id),
     }
 }
@@ -250,7 +253,13 @@ impl From<UndoFailure> for ApiError {
             UndoFailure::Unsaved(_) => conflict("recovery_unavailable"),
             UndoFailure::Running => conflict("undo_running"),
             UndoFailure::Conflicts(conflicts) => {
-                conflict("conflicts").with("conflicts", json!(conflicts))
+                let forceable = conflicts.iter().all(|conflict| conflict.forceable);
+                conflict("conflicts")
+                    .with("conflicts", json!(conflicts))
+                    .with("force_helps", forceable.into())
+            }
+            UndoFailure::Rejected(rejection) => {
+                conflict("cannot_undo").with("force_helps", rejection.forceable.into())
             }
             UndoFailure::Unreachable(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "upstream_unavailable", message)

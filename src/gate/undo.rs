@@ -6,7 +6,9 @@ use jiff::Timestamp;
 
 use super::Gate;
 use crate::catalog::OwnSession;
-use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions, UndoReport};
+use crate::recovery::{
+    Conflict, Progress, RecoveryError, Rejection, UndoError, UndoOptions, UndoReport,
+};
 use crate::store::{Approval, ApprovalId, Execution, SnapshotId, StoreError};
 
 /// Who asks for an undo, and how.
@@ -46,6 +48,8 @@ pub enum UndoFailure {
     Running,
     #[error("later changes conflict with the undo, so nothing was changed")]
     Conflicts(Vec<Conflict>),
+    #[error("{0}")]
+    Rejected(Rejection),
     /// `recovery` declined, and says why.
     #[error("{0}")]
     Refused(String),
@@ -203,6 +207,7 @@ impl From<UndoError> for UndoFailure {
     fn from(error: UndoError) -> Self {
         match error {
             UndoError::Conflicts(conflicts) => Self::Conflicts(conflicts),
+            UndoError::Rejected(rejection) => Self::Rejected(rejection),
             UndoError::Failed(RecoveryError::Unsupported(why)) => Self::Refused(why),
             UndoError::Failed(RecoveryError::Storage(why)) => Self::Unreadable(why),
             UndoError::Nothing(_) => Self::Nothing(error.to_string()),

@@ -4,8 +4,10 @@
 //! statement is never stopped for the sake of its undo: what an undo could not
 //! reverse becomes a note. The session must be pinned.
 
-use super::definitions::{Change, Inventory, Key, Roots, Traits, leave_out_others, own_versions};
-use super::manifest::{Phase, Step, Table};
+use super::definitions::{
+    Change, Inventory, Key, Object, Roots, Traits, leave_out_others, own_versions, relation_key,
+};
+use super::manifest::{Definition, Phase, Step, Table};
 use super::pinned::{self, RELEASE, SAVEPOINT, texts};
 use super::rows::Saver;
 use super::scope::Scope;
@@ -36,9 +38,11 @@ pub async fn lock(session: &mut dyn Session, scope: &Scope<'_>) -> Result<(), Re
     match session.batch(&[SAVEPOINT, &lock, RELEASE]).await {
         // Postgres will tell the client in its own words, if the statement too lacks a right.
         Err(SessionError::Server { code, .. }) if code == "42501" => {
-            pinned::leave(session, Ok(())).await
+            pinned::roll_back(session, Ok(())).await
         }
-        Err(error @ SessionError::Server { .. }) => pinned::leave(session, Err(error.into())).await,
+        Err(error @ SessionError::Server { .. }) => {
+            pinned::roll_back(session, Err(error.into())).await
+        }
         other => Ok(other?),
     }
 }
@@ -74,6 +78,15 @@ impl Amendment {
         Ok(Ok(Self { names, roots, inventory, traits }))
     }
 
+    /// The objects that the statement names, marked `true`, and those that belong to them.
+    pub fn named_and_parts(&self) -> impl Iterator<Item = (&Key, &Object, bool)> {
+        self.inventory.0.iter().filter_map(|(key, object)| {
+            let is_named = self.roots.contains(key);
+            let is_part = object.home.is_some_and(|home| self.roots.contains(&relation_key(home)));
+            (is_named || is_part).then_some((key, object, is_named))
+        })
+    }
+
     /// Adds the way back to `step`, or else a note.
     pub async fn settle(
         self,
@@ -105,7 +118,7 @@ impl Amendment {
             step.tables.push(Table::made(found.shape, after));
         }
         let refreshed = change.objects.phases(Phase::Refresh..=Phase::Refresh);
-        step.notes.extend(refreshed.map(|view| format!("{} is computed afresh", view.relation)));
+        step.notes.extend(refreshed.map(Definition::refresh_note));
         step.dropped = change.objects;
         Ok(())
     }

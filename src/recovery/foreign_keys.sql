@@ -1,8 +1,9 @@
--- The foreign keys that an undo lifts while it changes rows: those from tables
+-- The enforced foreign keys that an undo lifts while it changes rows: those from tables
 -- $1, and those to tables $2, which lose rows. For a partition it is the parent's.
 WITH RECURSIVE touched AS (
-    SELECT oid, conparentid FROM pg_constraint
+    SELECT oid, conparentid FROM pg_constraint k
     WHERE contype = 'f' AND (conrelid = ANY ($1::oid[]) OR confrelid = ANY ($2::oid[]))
+      AND NOT to_jsonb(k) @> '{"conenforced": false}'
   UNION
     SELECT k.oid, k.conparentid FROM touched JOIN pg_constraint k ON k.oid = touched.conparentid
 )

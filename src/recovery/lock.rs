@@ -80,7 +80,7 @@ async fn acquire(
         Err(SessionError::Server { code, message }) => {
             let others = if tables.len() > 1 { " and the tables that change with it" } else { "" };
             let message = format!("pghold cannot lock {first}{others}: {message}");
-            pinned::leave(session, Err(SessionError::Server { code, message }.into())).await
+            pinned::roll_back(session, Err(SessionError::Server { code, message }.into())).await
         }
         other => Ok(other?),
     }

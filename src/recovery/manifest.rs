@@ -3,13 +3,15 @@
 //! A field may be added with a default. Any change that an older pghold would
 //! misread needs a new `FORMAT`.
 
+use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 
 use jiff::Timestamp;
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-use crate::sql::{quote_ident, quote_literal};
+use super::definitions::Uses;
+use crate::sql::{Script, Syntax, quote_ident, quote_literal};
 use crate::store::SnapshotId;
 
 /// Format 1 kept each row file in its snapshot's folder.
@@ -52,6 +54,29 @@ pub struct Step {
     pub sequences: Vec<Sequence>,
     /// What an undo leaves as it is.
     pub notes: Vec<String>,
+    /// The schemas on the agent's search path.
+    #[serde(default)]
+    pub search_path: Vec<String>,
+    /// `None` if nothing is known of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub constraints: Option<Constraints>,
+}
+
+/// How the saved rows stood with validated constraints, each named by `pg_describe_object`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Constraints {
+    /// The checks that they may have broken.
+    pub checks: Vec<String>,
+    /// Whether they kept to each of the foreign keys for which that is known.
+    pub foreign_keys: BTreeMap<String, bool>,
+}
+
+impl Constraints {
+    pub fn note(&mut self, keys: &[String], intact: bool) {
+        for key in keys {
+            *self.foreign_keys.entry(key.clone()).or_insert(true) &= intact;
+        }
+    }
 }
 
 /// The way back to the objects as they were: what to drop, and what to make.
@@ -80,6 +105,9 @@ pub struct Objects {
     /// The columns that `definitions` drop from tables that stay.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub added: Vec<AddedColumn>,
+    /// What the objects that come back must be bound to. `None` in the first release's snapshots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uses: Option<Uses>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -137,7 +165,7 @@ pub struct Relation {
     pub kind: char,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Name {
     pub schema: String,
     pub name: String,
@@ -151,6 +179,46 @@ pub struct Definition {
     /// Who runs it; `None` for the role that undoes.
     pub role: Option<String>,
     pub sql: String,
+    /// The table that the object is or belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<Name>,
+    /// The schemas of the object's operators, which must be on the search path.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub operator_schemas: Vec<String>,
+    /// The functions that the object calls, apart from those written in C.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub functions: Vec<String>,
+    /// For a check that rows may break: it is added NOT VALID, and this is tried later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub validate: Option<String>,
+}
+
+impl Definition {
+    /// The REFRESH of this phase, without the settings around it.
+    pub fn bare_refresh(&self) -> String {
+        let statements =
+            Script::parse(self.sql.as_bytes(), Syntax::default()).map(|s| s.statements);
+        let refresh = statements.into_iter().flatten().find(|s| s.tokens().is(0, "refresh"));
+        refresh.map(|statement| statement.text).unwrap_or_default()
+    }
+
+    /// The table to which this attaches a partition, as an SQL name.
+    pub fn parent(&self) -> Option<String> {
+        let script = Script::parse(self.sql.as_bytes(), Syntax::default()).ok()?;
+        let mut tokens = script.statements.first()?.tokens();
+        let parent = tokens.eat("alter table only").then(|| tokens.eat_name())??;
+        Some(format!("{}.{}", quote_ident(parent.schema.as_deref()?), quote_ident(&parent.name)))
+    }
+
+    /// Whether running it may run, or parse, the bodies of its functions.
+    pub fn runs_functions(&self) -> bool {
+        !self.functions.is_empty()
+            && matches!(self.phase, Phase::Table | Phase::Column | Phase::Index | Phase::Refresh)
+    }
+
+    pub fn refresh_note(&self) -> String {
+        format!("{} is computed afresh", self.relation)
+    }
 }
 
 /// The order in which definitions run. Rows are loaded after `Column`.

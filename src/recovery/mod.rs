@@ -6,6 +6,7 @@
 
 mod amendment;
 mod budget;
+mod constraints;
 mod contents;
 mod definitions;
 mod ending;
@@ -13,9 +14,11 @@ mod ledger;
 mod location;
 mod lock;
 mod manifest;
+mod names;
 mod outcome;
 mod pinned;
 mod plan;
+mod precheck;
 mod preview;
 mod progress;
 mod reach;
@@ -24,6 +27,7 @@ mod row_file;
 mod rows;
 mod scope;
 mod script;
+mod search_path;
 mod shelf;
 mod sieve;
 mod storage;
@@ -51,7 +55,7 @@ pub use self::shelf::POOL_PREFIX;
 use self::shelf::Shelf;
 use self::storage::Folder;
 pub use self::subject::{Grain, Subject};
-pub use self::undo::{Copied, Undoing, Wanted};
+pub use self::undo::{Conflict, Copied, Rejection, UndoError, Undoing, Wanted};
 use crate::catalog::{Session, SessionError};
 use crate::store::SnapshotId;
 
@@ -111,6 +115,9 @@ pub struct Coverage {
     pub saves: bool,
     /// What an undo would leave as it is.
     pub gaps: Vec<String>,
+    /// What could not be checked, and what an undo would fail at only if the statement changes it.
+    #[allow(dead_code)]
+    pub cautions: Vec<String>,
     /// For the tables that were saved whole.
     pub counts: Vec<Saved>,
 }
@@ -204,7 +211,7 @@ impl Recovery {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct UndoOptions {
     pub dry_run: bool,
-    /// Where later writes conflict, the snapshot's rows win.
+    /// Where later writes conflict, the snapshot's rows win. What cannot be made again is left out.
     pub force: bool,
 }
 
@@ -215,6 +222,8 @@ pub struct UndoReport {
     pub changes: Vec<Vec<Undoing>>,
     /// What the undo left as it is.
     pub notes: Vec<String>,
+    /// Those of the notes that say what did not come back as it was.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
@@ -223,29 +232,4 @@ pub struct Restored {
     /// `recreated`, `refilled`, `reverted`, `restored` or `removed`.
     pub action: &'static str,
     pub rows: u64,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Conflict {
-    pub table: String,
-    pub message: String,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum UndoError {
-    /// Later changes are in the way. Nothing was changed.
-    #[error("later changes conflict with the undo")]
-    Conflicts(Vec<Conflict>),
-    #[error("there is nothing to undo: {0}")]
-    Nothing(String),
-    #[error("what the undo would overwrite cannot be saved, so nothing was changed: {0}")]
-    Unsaved(RecoveryError),
-    #[error(transparent)]
-    Failed(#[from] RecoveryError),
-}
-
-impl From<tokio_postgres::Error> for UndoError {
-    fn from(error: tokio_postgres::Error) -> Self {
-        Self::Failed(error.into())
-    }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use serde::Deserialize;
 
 use super::definitions::{Change, Inventory, Roots, Stored, leave_out_others};
-use super::manifest::{Fate, Name, Phase, Step, Table};
+use super::manifest::{Definition, Fate, Name, Phase, Step, Table};
 use super::pinned::ask;
 use super::plan::{self, Plan};
 use super::rows::Saver;
@@ -63,7 +63,7 @@ pub async fn settle(
         plan::check_undo(recovery, session, &step, &change, &shrinking).await?;
     }
     let refreshed = change.objects.phases(Phase::Refresh..=Phase::Refresh);
-    step.notes.extend(refreshed.map(|view| format!("{} is computed afresh", view.relation)));
+    step.notes.extend(refreshed.map(Definition::refresh_note));
     step.dropped = change.objects;
     if let Some(amendment) = amendment {
         amendment.settle(recovery, session, saver, &mut step).await?;

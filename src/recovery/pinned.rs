@@ -39,24 +39,58 @@ pub const SETTINGS: [&str; 22] = [
 ];
 
 pub const SAVEPOINT: &str = "SAVEPOINT pghold_recovery";
+pub const ROLLBACK: &str = "ROLLBACK TO pghold_recovery";
 pub const RELEASE: &str = "RELEASE pghold_recovery";
 
 pub fn lock_timeout(session: &dyn Session) -> String {
     format!("SET LOCAL lock_timeout = {}", session.lock_timeout().as_millis())
 }
 
-pub async fn enter(session: &mut dyn Session) -> Result<(), SessionError> {
-    let read_only = "SET LOCAL transaction_read_only = on";
-    let timeout = lock_timeout(session);
-    session.batch(&[&[SAVEPOINT][..], &SETTINGS, &[&timeout, read_only]].concat()).await
+/// It bounds a transaction, and so cuts off a snapshot or an undo that takes long.
+const HAS_TRANSACTION_TIMEOUT: u32 = 170_000;
+/// Rolling back brings the setting back, but only setting it starts its timer again.
+const RESTART_TRANSACTION_TIMER: &str = "SELECT pg_catalog.set_config('transaction_timeout',
+    pg_catalog.current_setting('transaction_timeout'), true)";
+
+/// `SETTINGS`, and those that depend on the session.
+pub fn settings(session: &dyn Session) -> Vec<String> {
+    let timed = session.server_version() >= HAS_TRANSACTION_TIMEOUT;
+    let untimed = timed.then(|| "SET LOCAL transaction_timeout = 0".to_owned());
+    SETTINGS.map(String::from).into_iter().chain([lock_timeout(session)]).chain(untimed).collect()
 }
 
-/// Rolls back to the savepoint, and passes on the outcome of the work done in it.
+pub async fn enter(session: &mut dyn Session) -> Result<(), SessionError> {
+    enter_with(session, &["SET LOCAL transaction_read_only = on"]).await
+}
+
+/// For work that writes, and that `leave` takes back.
+pub async fn enter_writable(session: &mut dyn Session) -> Result<(), SessionError> {
+    enter_with(session, &[]).await
+}
+
+async fn enter_with(session: &mut dyn Session, more: &[&str]) -> Result<(), SessionError> {
+    let settings = settings(session);
+    let settings: Vec<_> = settings.iter().map(String::as_str).collect();
+    session.batch(&[&[SAVEPOINT][..], &settings, more].concat()).await
+}
+
+/// Puts back what `enter` set, and passes on the outcome of the work done since.
 pub async fn leave<T>(
     session: &mut dyn Session,
     outcome: Result<T, RecoveryError>,
 ) -> Result<T, RecoveryError> {
-    session.batch(&["ROLLBACK TO pghold_recovery", RELEASE]).await?;
+    let timed = session.server_version() >= HAS_TRANSACTION_TIMEOUT;
+    let restart = timed.then_some(RESTART_TRANSACTION_TIMER);
+    session.batch(&[&[ROLLBACK, RELEASE], restart.as_slice()].concat()).await?;
+    outcome
+}
+
+/// Rolls back to the last `SAVEPOINT`, and passes on the outcome of the work done in it.
+pub async fn roll_back<T>(
+    session: &mut dyn Session,
+    outcome: Result<T, RecoveryError>,
+) -> Result<T, RecoveryError> {
+    session.batch(&[ROLLBACK, RELEASE]).await?;
     outcome
 }
 

@@ -24,6 +24,7 @@ struct Connection {
     encoding: String,
     isolation: String,
     track_counts: bool,
+    search_path: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -35,7 +36,7 @@ struct Readable {
 
 const CONNECTION: &str = "SELECT current_database() AS database, getdatabaseencoding() AS encoding,
     upper(current_setting('transaction_isolation')) AS isolation,
-    current_setting('track_counts')::bool AS track_counts";
+    current_setting('track_counts')::bool AS track_counts, $1::text[] AS search_path";
 
 /// A statement that has not run yet.
 pub struct Plan {
@@ -53,8 +54,9 @@ pub async fn plan(
     scope: &Scope<'_>,
     path: &str,
 ) -> Result<Plan, RecoveryError> {
-    let Connection { database, encoding, isolation, track_counts } =
-        ask_one(session, CONNECTION, &[]).await?;
+    let Connection { database, encoding, isolation, track_counts, mut search_path } =
+        ask_one(session, CONNECTION, &[path]).await?;
+    search_path.retain(|schema| !schema.starts_with("pg_"));
     let (changed, truncated) = (oids(&scope.changed), scope.changed_by(&[Effect::Truncate]));
     let keys = reach::keys(session, scope, path).await?;
     let mut inventory = Inventory::read(session, Roots::new(scope.unbounded, &keys)).await?;
@@ -85,6 +87,8 @@ pub async fn plan(
         tables: Vec::new(),
         sequences: Vec::new(),
         notes: scope.notes.clone(),
+        search_path,
+        constraints: None,
     };
     let mut amendment = None;
     if !scope.amended.is_empty() {

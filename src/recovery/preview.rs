@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::manifest::{Fate, Manifest, State, Step};
+use super::precheck::Precheck;
 use super::rows::Saver;
 use super::scope::Scope;
 use super::storage::Folder;
@@ -24,14 +25,21 @@ pub async fn capture(
 ) -> Result<Coverage, RecoveryError> {
     let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
     let path = reach::enter(session).await?;
-    let steps = read(recovery, session, folder, statements, &scopes, &path).await;
+    let mut precheck = Precheck::default();
+    let steps = async {
+        let steps = plans(recovery, session, statements, &scopes, &path, &mut precheck).await?;
+        read(recovery, session, folder, statements, &scopes, steps).await
+    }
+    .await;
     let manifest = Manifest::new(&folder.id, State::Preview, pinned::leave(session, steps).await?);
+    let mut coverage = coverage(&scopes, &manifest.steps);
+    precheck.run(session, &mut coverage).await?;
     folder.publish(&manifest).await?;
     let tables = manifest.steps.iter().flat_map(|step| &step.tables).filter(|table| !table.partial);
     let rows: BTreeMap<_, _> =
         tables.map(|t| (t.shape.oid, t.before.as_ref().map_or(0, |f| f.rows))).collect();
     let counts = rows.into_iter().map(|(oid, rows)| Saved { oid, rows }).collect();
-    Ok(Coverage { counts, ..coverage(&scopes, &manifest.steps) })
+    Ok(Coverage { counts, ..coverage })
 }
 
 pub async fn assess(
@@ -40,20 +48,22 @@ pub async fn assess(
     statements: &[Subject<'_>],
 ) -> Result<Coverage, RecoveryError> {
     let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
-    let mut steps = Vec::new();
+    let (mut steps, mut precheck) = (Vec::new(), Precheck::default());
     if scopes.iter().any(|scope| scope.saves_anything() || !scope.notes.is_empty()) {
         let path = reach::enter(session).await?;
-        let planned = plans(recovery, session, statements, &scopes, &path).await;
+        let planned = plans(recovery, session, statements, &scopes, &path, &mut precheck).await;
         steps = pinned::leave(session, planned).await?;
     }
-    Ok(coverage(&scopes, &steps))
+    let mut coverage = coverage(&scopes, &steps);
+    precheck.run(session, &mut coverage).await?;
+    Ok(coverage)
 }
 
 fn coverage(scopes: &[Scope<'_>], steps: &[Step]) -> Coverage {
     Coverage {
         saves: scopes.iter().any(Scope::saves_anything),
         gaps: steps.iter().flat_map(|step| step.notes.clone()).collect(),
-        counts: Vec::new(),
+        ..Coverage::default()
     }
 }
 
@@ -63,10 +73,13 @@ async fn plans(
     statements: &[Subject<'_>],
     scopes: &[Scope<'_>],
     path: &str,
+    precheck: &mut Precheck,
 ) -> Result<Vec<Step>, RecoveryError> {
     let mut steps = Vec::new();
     for (Subject { statement, .. }, scope) in statements.iter().zip(scopes) {
-        steps.push(plan::plan(recovery, session, statement.operation, scope, path).await?.step);
+        let plan = plan::plan(recovery, session, statement.operation, scope, path).await?;
+        precheck.add(session, &plan).await?;
+        steps.push(plan.step);
     }
     Ok(steps)
 }
@@ -77,10 +90,9 @@ async fn read(
     folder: &Folder,
     statements: &[Subject<'_>],
     scopes: &[Scope<'_>],
-    path: &str,
+    mut steps: Vec<Step>,
 ) -> Result<Vec<Step>, RecoveryError> {
-    let mut steps = plans(recovery, session, statements, scopes, path).await?;
-    let Some(encoding) = steps.first().map(|first| first.encoding.clone()) else {
+    let Some(Step { encoding, search_path, .. }) = steps.first().cloned() else {
         return Ok(steps);
     };
     let budget = recovery.budget(folder, 0).await?;
@@ -108,7 +120,9 @@ async fn read(
     }
     let whole = steps.iter().flat_map(|step| &step.tables).filter(|table| !table.partial);
     let shapes: BTreeMap<_, _> = whole.map(|table| (table.shape.oid, &table.shape)).collect();
-    let files = saver.save_together(session, &shapes.values().copied().collect::<Vec<_>>()).await?;
+    let files = saver
+        .save_together(session, &shapes.values().copied().collect::<Vec<_>>(), &search_path)
+        .await?;
     let files: HashMap<_, _> = shapes.into_keys().zip(files).collect();
 
     // The recording holds a table once for each statement, and again if rows remain in it.

@@ -13,7 +13,7 @@ use super::scope::Scope;
 use super::sieve::Sieve;
 use super::storage::Folder;
 use super::subject::Subject;
-use super::{Recovery, RecoveryError, lock, reach};
+use super::{Recovery, RecoveryError, constraints, lock, reach};
 use crate::catalog::Session;
 
 /// One execution of a message. For each statement that needs a snapshot, in one
@@ -141,6 +141,7 @@ impl<'a> Recording<'a> {
         let companions = step.tables.iter().filter(|table| grouped.contains(&table.shape.oid));
         let companions =
             companions.map(|table| Table { fate: Fate::Kept, ..table.clone() }).collect();
+        plan.step.constraints = Some(constraints::read(session, statement, scope, &plan).await?);
         Ok(Running { plan, budget, marks, sieve: None, companions })
     }
 

@@ -9,6 +9,7 @@ use super::RecoveryError;
 use super::budget::Budget;
 use super::manifest::{RowFile, Shape};
 use super::row_file::Writer;
+use super::search_path;
 use super::sieve::place_array;
 use super::storage::Folder;
 use crate::catalog::{CopySink, Session};
@@ -73,16 +74,19 @@ impl Saver<'_> {
     }
 
     /// Saves tables as of one moment, without locks: even under READ COMMITTED,
-    /// one statement sees one state of the database.
+    /// one statement sees one state of the database. Planning it may parse an index's
+    /// function, and so has the agent's `path`.
     pub async fn save_together(
         &self,
         session: &mut dyn Session,
         tables: &[&Shape],
+        path: &[String],
     ) -> Result<Vec<Option<RowFile>>, RecoveryError> {
         if let [table] = tables {
             return Ok(vec![self.save(session, table).await?]);
         }
         let mut files = Vec::new();
+        session.batch(&[&search_path::set(path)]).await?;
         for group in tables.chunks(TABLES_PER_STATEMENT) {
             let mut splitter = Splitter::new(self, group);
             let copied = session.copy_out(&self.copy(&union(group)), &mut splitter).await;
@@ -93,6 +97,7 @@ impl Saver<'_> {
             splitter.advance_to(group.len()).await;
             files.extend(splitter.files.into_iter().collect::<Result<Vec<_>, _>>()?);
         }
+        session.batch(&[&search_path::set(&[])]).await?;
         Ok(files)
     }
 
@@ -108,7 +113,10 @@ fn union(tables: &[&Shape]) -> String {
     let select = |(number, table): (usize, &&Shape)| {
         let values = table.columns.iter().map(|column| {
             let name = quote_ident(&column.name);
-            format!(", CASE num_nulls({name}) WHEN 0 THEN concat({name}) COLLATE \"C\" END")
+            format!(
+                ", CASE WHEN pg_catalog.num_nulls({name}) OPERATOR(pg_catalog.=) 0 \
+                 THEN pg_catalog.concat({name}) COLLATE \"C\" END"
+            )
         });
         let padding = ", NULL::text".repeat(width - table.columns.len());
         let values: String = values.collect();

@@ -17,6 +17,7 @@ pub struct Found {
     /// Why it cannot keep other writers out.
     pub unlockable: Option<String>,
     pub size: Option<u64>,
+    has_timescaledb: bool,
 }
 
 /// Describes those of the relations that store rows.
@@ -24,12 +25,21 @@ pub async fn describe(
     session: &mut dyn Session,
     oids: &[u32],
 ) -> Result<Vec<Found>, RecoveryError> {
-    ask(session, include_str!("tables.sql"), &[&oid_array(oids)]).await
+    let mut found: Vec<Found> =
+        ask(session, include_str!("tables.sql"), &[&oid_array(oids)]).await?;
+    if found.first().is_some_and(|table| table.has_timescaledb) {
+        let compressed = texts(session, include_str!("compressed.sql"), &[]).await?;
+        for table in found.iter_mut().filter(|t| compressed.contains(&t.shape.oid.to_string())) {
+            table.obstacle =
+                Some("TimescaleDB keeps some of its rows compressed, in another table".into());
+        }
+    }
+    Ok(found)
 }
 
 #[derive(Deserialize)]
 pub struct ForeignKey {
-    oid: u32,
+    pub oid: u32,
     pub table: String,
     pub owner: String,
     /// The statement that drops it.

@@ -21,7 +21,10 @@ SELECT c.oid::int8, nspname AS schema, relname AS name, pg_get_userbyid(relowner
        CASE WHEN NOT has_table_privilege(c.oid, 'UPDATE, DELETE, TRUNCATE')
            THEN format('role %s may not lock it, which takes the UPDATE, DELETE or TRUNCATE right', current_user)
        END AS unlockable,
-       pg_table_size(c.oid) AS size
+       pg_table_size(c.oid) AS size,
+       -- Anyone else's view of this name would be that role's code.
+       EXISTS (SELECT FROM pg_class v JOIN pg_namespace s ON s.oid = v.relnamespace JOIN pg_roles r ON r.oid = v.relowner
+               WHERE (s.nspname, v.relname) = ('timescaledb_information', 'chunks') AND rolsuper) AS has_timescaledb
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 WHERE c.oid = ANY ($1::oid[]) AND relkind = 'r'
 ORDER BY nspname, relname

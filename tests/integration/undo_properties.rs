@@ -7,6 +7,7 @@ use serde_json::json;
 use crate::harness::{AGENT, Gateway, OPERATOR, Output};
 use crate::postgres::{self, Database};
 use crate::random_sql::{Generator, seeds};
+use crate::undo_proof::assert_same;
 
 const CHANGES: usize = 7;
 
@@ -31,6 +32,10 @@ fn run(gateway: &Gateway, sql: &str) -> Option<String> {
         let decided =
             gateway.post(OPERATOR, &format!("/approve/{}", held.approval_id()), json!({}));
         assert!([200, 409].contains(&decided.status), "{decided:?}");
+        let shown =
+            gateway.get(OPERATOR, &format!("/api/v1/approvals/{}", held.approval_id())).ok();
+        let reasons = shown["reasons"].to_string();
+        assert!(!reasons.contains("could not"), "{sql}: {reasons}");
         let output = gateway.psql(AGENT, &[&held.with_token(sql)]);
         match output.refusals().into_iter().next() {
             Some(next) => held = next,
@@ -42,15 +47,6 @@ fn run(gateway: &Gateway, sql: &str) -> Option<String> {
 
 fn had_nothing_to_undo(undo: &Output) -> bool {
     undo.stderr.contains("nothing to undo") || undo.stderr.contains("no snapshot was taken")
-}
-
-#[track_caller]
-fn assert_same(expected: &str, actual: &str, context: &str) {
-    let only_in = |a: &str, b: &str| -> Vec<String> {
-        a.lines().filter(|line| !b.lines().any(|other| other == *line)).map(String::from).collect()
-    };
-    let (lost, gained) = (only_in(expected, actual), only_in(actual, expected));
-    assert!(expected == actual, "{context}\nlost: {lost:#?}\ngained: {gained:#?}");
 }
 
 #[test]
@@ -77,6 +73,7 @@ fn random_changes_undone_newest_first_give_back_each_earlier_dump() {
             let undo = gateway.run(&["undo", id]);
             let context = format!("seed {seed}, undoing {sql}: {undo:?}");
             assert!(undo.code == Some(0) || !changed && had_nothing_to_undo(&undo), "{context}");
+            assert!(!undo.stdout.contains("Warning"), "{context}");
             assert_same(before, &db.dump(), &context);
         }
     }

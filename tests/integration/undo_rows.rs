@@ -37,7 +37,10 @@ fn shop() -> Database<'static> {
 
 fn approved(gateway: &Gateway, sql: &str) -> Refusal {
     let held = gateway.psql(AGENT, &[sql]).refusal();
-    let approval = gateway.approve(held.approval_id());
+    // Such a filter finds another row when it runs than when it is shown.
+    let body = serde_json::json!({"by_count": sql.contains("transaction_read_only")});
+    let path = format!("/approve/{}", held.approval_id());
+    let approval = gateway.post(crate::harness::OPERATOR, &path, body).ok();
     assert_eq!(approval["impact"]["recoverable"], true, "{sql}: {approval:#}");
     held
 }

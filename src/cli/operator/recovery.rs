@@ -13,7 +13,8 @@ pub struct Manner {
     /// Show the plan, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Overwrite later writes that conflict, after saving them in a new snapshot
+    /// Overwrite later writes that conflict, after saving them in a new snapshot, and leave
+    /// out what cannot be made again
     #[arg(long)]
     force: bool,
 }

@@ -92,7 +92,11 @@ fn not_covered(answer: &Value) -> String {
 }
 
 fn notes(report: &Value) -> String {
-    list(&report["notes"]).iter().map(|note| format!("- {}\n", word(note))).collect()
+    let line = |note| {
+        let lead = if list(&report["warnings"]).contains(note) { "Warning:" } else { "-" };
+        format!("{lead} {}\n", word(note))
+    };
+    list(&report["notes"]).iter().map(line).collect()
 }
 
 fn way_back(report: &Value) -> String {

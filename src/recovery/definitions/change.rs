@@ -60,13 +60,8 @@ impl Change {
             let key = &reversal.key;
             let Some((old, new)) = before.0.get(key).zip(after.0.get(key)) else { continue };
             let role = old.owner.clone().filter(|_| !key.starts_with("pg_namespace/"));
-            let relation = old.description.clone();
-            definitions.push(Definition {
-                phase: Phase::Column,
-                relation,
-                role,
-                sql: reversal.sql,
-            });
+            definitions.push(old.bind(old.plain(Phase::Column, role, reversal.sql)));
+            change.expect_uses(old);
             let rights = old.schema_rights.iter().chain(&new.schema_rights);
             let rights = rights.filter(|right| reversal.creates || right.privilege == "USAGE");
             change.objects.schema_rights.extend(rights.cloned());
@@ -137,7 +132,9 @@ impl Change {
             self.refuse(object, "its definition is circular");
         }
         self.objects.definitions = order.definitions;
+        self.objects.uses.get_or_insert_default();
         for object in before.among(replaced) {
+            self.expect_uses(object);
             if let Some(why) = &object.obstacle {
                 self.refuse(object, why);
             }
@@ -188,6 +185,11 @@ impl Change {
         let (identity, sha256) = (new.identity.clone(), new.digest());
         objects.left.push(Left { identity, sha256, stays: true, removal: None });
         self.roles.extend(old.owner.clone());
+    }
+
+    fn expect_uses(&mut self, object: &Object) {
+        let uses = self.objects.uses.get_or_insert_default();
+        uses.insert(object.identity.clone(), object.uses.clone());
     }
 
     fn refuse(&mut self, object: &Object, why: &str) {

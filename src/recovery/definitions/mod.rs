@@ -9,6 +9,7 @@ mod change;
 mod order;
 mod others;
 mod traits;
+mod uses;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -18,12 +19,15 @@ use serde::Deserialize;
 pub use self::change::Change;
 pub use self::others::{leave_out_others, own_versions};
 pub use self::traits::Traits;
+pub use self::uses::{Uses, rebinding, uses};
 use super::RecoveryError;
-use super::manifest::{Definition, Phase, Relation, SchemaRight, Securable};
+use super::constraints::FALLIBLE;
+use super::manifest::{Definition, Name, Phase, Relation, SchemaRight, Securable};
 use super::pinned::{ask, text_array};
 use crate::catalog::Session;
 
-const CLOSURE: &str = include_str!("closure.sql");
+pub const CLOSURE: &str = include_str!("closure.sql");
+pub const USED: &str = include_str!("used.sql");
 const COMMENTS: &str = include_str!("comments.sql");
 const FOREIGN_KEYS: &str = include_str!("foreign_keys.sql");
 const KINDS: [&str; 13] = [
@@ -125,6 +129,14 @@ pub struct Object {
     securables: Vec<Securable>,
     schema_rights: Vec<SchemaRight>,
     linked: Vec<String>,
+    /// The name of `home`.
+    table: Option<Name>,
+    /// See `used.sql`.
+    pub uses: Vec<String>,
+    operator_schemas: Vec<String>,
+    functions: Vec<String>,
+    /// For a check in `fallible.sql`, the statement that validates it.
+    validate: Option<String>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -159,8 +171,14 @@ impl Inventory {
         let Some([all, keys, identities]) = roots.parameters() else { return Ok(Self::default()) };
         let sql = match roots {
             // This is asked for most changes of rows, and planning is most of its cost.
-            Roots::ForeignKeys(_) => query(&[FOREIGN_KEYS], &[COMMENTS]),
-            _ => query(&KINDS, &KINDS_WITH_TERMS),
+            Roots::ForeignKeys(_) => query(&[FOREIGN_KEYS], &[COMMENTS], ""),
+            _ => {
+                let bindings = format!(
+                    "UNION ALL (WITH used AS ({USED}), fallible AS NOT MATERIALIZED ({FALLIBLE}) {})",
+                    include_str!("bindings.sql")
+                );
+                query(&KINDS, &KINDS_WITH_TERMS, &bindings)
+            }
         };
         let rows: Vec<Row> = ask(session, &sql, &[&all, &keys, &identities]).await?;
         Ok(Self(rows.into_iter().map(|row| (row.key, row.facts)).collect()))
@@ -168,6 +186,11 @@ impl Inventory {
 
     pub fn keys(&self) -> Vec<Key> {
         self.0.keys().cloned().collect()
+    }
+
+    pub fn constraints(&self) -> Vec<u32> {
+        let constraints = self.0.iter().filter(|(key, _)| key.starts_with("pg_constraint/"));
+        constraints.map(|(_, object)| object.oid).collect()
     }
 
     /// The transactions that wrote the objects.
@@ -215,13 +238,41 @@ impl Object {
         self.needs.iter().chain(&self.goes_with)
     }
 
+    /// The statement that brings it into being, if it has one of its own.
+    pub fn making(&self) -> Option<Definition> {
+        let first = self.statements.iter().min_by_key(|s| (s.phase, s.rank));
+        // A partition's share of its parent's trigger has only a switch or a comment.
+        let first = first.filter(|statement| statement.reverse.is_none())?;
+        Some(self.definition(first, first.phase))
+    }
+
     fn definition(&self, statement: &Statement, phase: Phase) -> Definition {
-        let (role, sql) = (statement.role.clone(), statement.sql.clone());
-        Definition { phase, relation: self.description.clone(), role, sql }
+        let Statement { role, sql, .. } = statement.clone();
+        let plain = self.plain(phase, role, sql);
+        match statement.phase {
+            Phase::Grant | Phase::Comment | Phase::Handover => plain,
+            _ => Definition { validate: self.validate.clone(), ..self.bind(plain) },
+        }
+    }
+
+    fn plain(&self, phase: Phase, role: Option<String>, sql: String) -> Definition {
+        let (table, operator_schemas, functions, validate) = Default::default();
+        let relation = self.description.clone();
+        Definition { phase, relation, role, sql, table, operator_schemas, functions, validate }
+    }
+
+    /// Adds what a statement needs if it holds this object's expressions.
+    fn bind(&self, definition: Definition) -> Definition {
+        Definition {
+            table: self.table.clone(),
+            operator_schemas: self.operator_schemas.clone(),
+            functions: self.functions.clone(),
+            ..definition
+        }
     }
 }
 
-fn query(plain: &[&str], with_terms: &[&str]) -> String {
+fn query(plain: &[&str], with_terms: &[&str], more_facts: &str) -> String {
     let plain = plain.iter().map(|kind| format!("SELECT *, NULL::jsonb FROM ({kind}) kind"));
     let with_terms = with_terms.iter().map(|kind| format!("({kind})"));
     format!(
@@ -232,8 +283,10 @@ fn query(plain: &[&str], with_terms: &[&str]) -> String {
          stamp (key, mark) AS ({}),
          refusal AS ({}),
          nested_domain (key, domain) AS ({}),
-         schema_right AS ({})
-         {}",
+         schema_right AS ({}),
+         fact (key, name, value) AS ({} {more_facts})
+         SELECT key, jsonb_object_agg(name, value) AS facts FROM fact
+         GROUP BY key HAVING bool_or(name = 'identity')",
         CLOSURE,
         plain.chain(with_terms).collect::<Vec<_>>().join(" UNION ALL "),
         include_str!("removals.sql"),

@@ -9,7 +9,9 @@ use self::merge::Sides;
 use super::manifest::{
     Definition, Fate, Manifest, Name, Phase, RowFile, Shape, State, Step, Table,
 };
+use super::names::suffixed;
 use super::pinned::SETTINGS;
+use super::search_path;
 use crate::sql::{quote_ident, quote_literal};
 
 pub fn render(manifest: &Manifest) -> String {
@@ -22,6 +24,8 @@ pub fn render(manifest: &Manifest) -> String {
         r"\set ON_ERROR_STOP on".into(),
         r"\encoding UTF8".into(),
         "BEGIN;".into(),
+        r#"SELECT coalesce(nullif(pg_catalog.current_setting('search_path'), '""'), 'pg_temp') AS usual_path \gset"#.into(),
+        "SELECT pg_catalog.set_config(name, '0', true) FROM pg_catalog.pg_settings WHERE name = 'transaction_timeout';".into(),
     ];
     lines.extend(SETTINGS.map(|setting| format!("{setting};")));
     for (index, step) in manifest.steps.iter().enumerate().rev() {
@@ -34,12 +38,16 @@ pub fn render(manifest: &Manifest) -> String {
             );
         }
         lines.extend(removals.map(|line| format!("-- First: {line}")));
-        lines.extend(step.dropped.phases(..=Phase::Column).map(define));
+        lines.extend(step.dropped.phases(..=Phase::Column).map(|d| define(step, d)));
+        let names: Vec<_> = step.tables.iter().map(|table| table.shape.name.clone()).collect();
+        let copies =
+            ["before", "after"].map(|side| suffixed(&names, &format!("_{side}_{}", index + 1)));
         let mut changed = Vec::new();
         for Table { shape, fate, before, after, partial, .. } in &step.tables {
             lines.push(set_role(Some(&shape.owner)));
-            let mut beside = |side, rows: &Option<RowFile>| {
-                let name = copy_name(&shape.name, side, index + 1);
+            lines.push(path_for_functions(step, Some(&shape.name), &[]));
+            let mut beside = |side: usize, rows: &Option<RowFile>| {
+                let name = copies[side][&shape.name].clone();
                 let copy = Shape { name, ..shape.clone() };
                 lines.extend(partial.then(|| "-- Only the rows that changed:".into()));
                 lines.push(create(&copy));
@@ -48,16 +56,19 @@ pub fn render(manifest: &Manifest) -> String {
             };
             match fate {
                 Fate::Changed if manifest.state == State::Recorded => {
-                    let (before, after) = (beside("before", before), beside("after", after));
+                    let (before, after) = (beside(0, before), beside(1, after));
                     changed.push(Sides { table: shape, before, after });
                 }
-                Fate::Changed | Fate::Kept => drop(beside("before", before)),
+                Fate::Changed | Fate::Kept => drop(beside(0, before)),
                 Fate::Dropped => lines.extend(before.as_ref().map(|file| load(step, shape, file))),
                 Fate::Made => {}
             }
         }
-        lines.extend(step.dropped.phases(Phase::Check..).map(define));
-        lines.push(set_role(None));
+        lines.extend(step.dropped.phases(Phase::Check..Phase::Rejoin).map(|d| define(step, d)));
+        let checks = step.dropped.definitions.iter().filter(|check| check.table.is_some());
+        lines.extend(checks.filter_map(|check| validation(step, check)));
+        lines.extend(step.dropped.phases(Phase::Rejoin..).map(|d| define(step, d)));
+        lines.extend([set_role(None), format!("{};", SETTINGS[0])]);
         if !changed.is_empty() {
             // The tables' triggers fire, and expect the usual search_path.
             lines.extend([r"\if :{?merge}", "SET LOCAL search_path TO DEFAULT;"].map(String::from));
@@ -81,20 +92,53 @@ pub fn render(manifest: &Manifest) -> String {
     lines.join("\n")
 }
 
-/// Postgres cuts a name at 63 bytes, and the suffix must survive.
-fn copy_name(table: &Name, side: &str, statement: usize) -> Name {
-    let stem: String =
-        table.name.char_indices().take_while(|(at, _)| *at < 48).map(|(_, c)| c).collect();
-    Name { schema: table.schema.clone(), name: format!("{stem}_{side}_{statement}") }
-}
-
 fn create(table: &Shape) -> String {
     let columns = table.columns.iter().map(|c| format!("{} {}", quote_ident(&c.name), c.type_name));
     format!("CREATE TABLE {} ({});", table.name.quoted(), columns.collect::<Vec<_>>().join(", "))
 }
 
-fn define(definition: &Definition) -> String {
-    format!("{} {};", set_role(definition.role.as_deref()), definition.sql)
+fn define(step: &Step, definition: &Definition) -> String {
+    let Definition { phase, relation, sql, table, operator_schemas, .. } = definition;
+    let broken = step.constraints.as_ref().and_then(|known| known.foreign_keys.get(relation))
+        == Some(&false);
+    let reads_tables = (Phase::PartitionForeignKey..=Phase::ForeignKey).contains(phase)
+        || matches!(phase, Phase::Partition | Phase::Refresh);
+    let path = match reads_tables || definition.runs_functions() {
+        true => path_for_functions(step, table.as_ref(), operator_schemas),
+        false => search_path::set(operator_schemas) + ";",
+    };
+    let statement = match phase {
+        _ if definition.validate.is_some() => format!("{sql} NOT VALID;"),
+        Phase::PartitionForeignKey | Phase::ForeignKey if broken => format!("{sql} NOT VALID;"),
+        Phase::Refresh => may_fail(&definition.bare_refresh()),
+        _ => format!("{sql};"),
+    };
+    // Postgres cannot validate a domain once a column holds it inside an array or row.
+    let at_once = validation(step, definition).filter(|_| table.is_none());
+    let at_once: String = at_once.iter().map(|lines| format!("\n{lines}")).collect();
+    format!("{} {path}\n{statement}{at_once}", set_role(definition.role.as_deref()))
+}
+
+fn validation(step: &Step, check: &Definition) -> Option<String> {
+    let statement = may_fail(check.validate.as_ref()?);
+    let path = path_for_functions(step, check.table.as_ref(), &[]);
+    Some(format!("{} {path}\n{statement}", set_role(check.role.as_deref())))
+}
+
+/// The table's schema, the agent's path, and that of whoever runs the script.
+fn path_for_functions(step: &Step, table: Option<&Name>, operators: &[String]) -> String {
+    let home: String = table.iter().map(|table| quote_ident(&table.schema) + ", ").collect();
+    let others = step.search_path.iter().chain(operators);
+    let others: String = others.map(|schema| quote_ident(schema) + ", ").collect();
+    format!("SET LOCAL search_path = pg_catalog, {home}{others}:usual_path, pg_temp;")
+}
+
+/// psql prints the error, if there is one, and goes on. The owner's functions see their own rows.
+fn may_fail(statement: &str) -> String {
+    format!(
+        "SET LOCAL row_security = on;\n\\set ON_ERROR_STOP off\n\\set ON_ERROR_ROLLBACK on\n{statement};\n\
+         \\set ON_ERROR_ROLLBACK off\n\\set ON_ERROR_STOP on\nSET LOCAL row_security = off;"
+    )
 }
 
 fn set_role(role: Option<&str>) -> String {

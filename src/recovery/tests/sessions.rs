@@ -125,3 +125,38 @@ async fn another_client_encoding_loses_no_character() {
     fixture.undo(&id).await.unwrap();
     assert_eq!(fixture.db.sql("SELECT encode(convert_to(s, 'UTF8'), 'hex') FROM t"), "c3a9e29883");
 }
+
+/// Behind a transaction pooler, the next client gets the same backend.
+#[tokio::test]
+async fn nothing_that_recovery_sets_outlives_its_transaction() {
+    const LEFT: &str = "SELECT concat_ws(' ',
+        (SELECT md5(string_agg(setting, ',' ORDER BY name)) FROM pg_settings), current_user,
+        (SELECT count(*) FROM pg_depend WHERE refobjid = pg_my_temp_schema()),
+        (SELECT count(*) FROM pg_prepared_statements), (SELECT count(*) FROM pg_cursors WHERE name <> ''),
+        (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory'))";
+    let fixture = Fixture::new(
+        "CREATE FUNCTION fine(int) RETURNS bool LANGUAGE sql RETURN true;
+         CREATE TABLE t (id int PRIMARY KEY CHECK (fine(id)), a int, b int);
+         CREATE MATERIALIZED VIEW m AS SELECT id FROM t; INSERT INTO t VALUES (1, 1, 1), (2, 2, 2)",
+    );
+    let (progress, wanted) = (Progress::default(), Wanted::default());
+    for (role, force) in [(OWNER, false), (SUPERUSER, true)] {
+        let mut session = fixture.session(role).await;
+        // Loading a language adds its settings.
+        session.batch(&["DO 'BEGIN END'"]).await.unwrap();
+        let before = session.query(LEFT, &[]).await.unwrap();
+        for sql in ["UPDATE t SET a = 0", "ALTER TABLE t DROP b", "DROP TABLE t CASCADE"] {
+            let id = fixture.run_on(&mut session, sql).await;
+            fixture.recovery.trial(&mut session, &id, &progress).await.unwrap();
+            fixture.recovery.restore(&mut session, &id, &wanted, &progress).await.unwrap();
+            fixture.db.sql("DROP TABLE t_recovered");
+            let (options, safety) =
+                (UndoOptions { dry_run: false, force }, SnapshotId::random().unwrap());
+            let (ids, safety) = ([id], force.then_some(&safety));
+            let prepared =
+                fixture.recovery.prepare_undo(&mut session, &ids, options, safety, &progress);
+            prepared.await.unwrap().finish(&mut session).await.unwrap();
+            assert_eq!(session.query(LEFT, &[]).await.unwrap(), before, "{sql} as {role}");
+        }
+    }
+}

@@ -4,6 +4,7 @@
 //! written since is the difference between the live rows and those that the statement
 //! left. It is set aside before the table goes, and merged in by primary key, as text.
 
+use super::error::Cause;
 use super::work::{Work, unless_conflicts};
 use crate::recovery::manifest::{Column, Fate, Phase, RowFile, Shape, Step, Table};
 use crate::recovery::{Conflict, UndoError};
@@ -43,7 +44,7 @@ impl<'a> Rebuilt<'a> {
 
     /// Each later write gets a row: whether the table `has` it now and `had` it
     /// then, its values `v`, and which of them are `d`ifferent.
-    pub async fn set_aside(&self, work: &Work<'_>) -> Result<(), UndoError> {
+    pub async fn set_aside(&self, work: &mut Work<'_>) -> Result<(), UndoError> {
         let (staged, shape) = (&self.staged, &self.new.shape);
         let each = |spell: &dyn Fn(usize, &Column) -> String| list(shape, spell);
         let columns = each(&|i, _| format!("v{i} text COLLATE \"C\", d{i} bool"));
@@ -70,7 +71,8 @@ impl<'a> Rebuilt<'a> {
             each(&|i, _| format!("live.v{i}")),
             each(&|i, _| format!("was.v{i}")),
         );
-        work.execute(&shape.owner, &self.label, &sql).await
+        let owner = work.owner(&shape.owner, &shape.name.schema).await?;
+        work.write(&owner, &self.label, &sql).await
     }
 
     /// Fills the new table, unless nothing was set aside for it. Gives its rows if it did.
@@ -82,7 +84,7 @@ impl<'a> Rebuilt<'a> {
             return Ok(None);
         }
         let growth = format!("SELECT sum(has::int - had::int)::text FROM {staged}");
-        let growth = work.value(&work.role, label, &growth).await?.and_then(|n| n.parse().ok());
+        let growth = work.value(label, &growth).await?.and_then(|n| n.parse().ok());
         if growth.is_some() {
             work.notes.push(format!(
                 "later writes to {label} are merged by primary key, so a row that reuses a key gets that key's old values"
@@ -133,15 +135,14 @@ impl<'a> Rebuilt<'a> {
             self.same_key("moved", is, "was")
         );
         let message = "a row seems to have changed its primary key since, so its old values cannot be matched to it";
-        let found = work.value(&work.role, &self.label, &sql).await?;
-        unless_conflicts(Vec::from_iter(
-            found.map(|_| Conflict { table: self.label.clone(), message: message.into() }),
-        ))
+        let found = work.value(&self.label, &sql).await?;
+        unless_conflicts(Vec::from_iter(found.map(|_| Conflict::of_write(&self.label, message))))
     }
 
     /// A later value of a retyped column goes back only if both types spell all of its values alike.
-    async fn check_types(&self, work: &Work<'_>) -> Result<(), UndoError> {
+    async fn check_types(&self, work: &mut Work<'_>) -> Result<(), UndoError> {
         let (staged, was, is) = (&self.staged, &self.old.shape, &self.new.shape);
+        let owner = work.owner(&was.owner, &was.name.schema).await?;
         let mut conflicts = Vec::new();
         for (i, column) in is.columns.iter().enumerate().filter(|(_, c)| !was.columns.contains(c)) {
             let at = self.position(column);
@@ -157,12 +158,12 @@ impl<'a> Rebuilt<'a> {
                 self.same_key("saved", was, "later"),
                 was.columns[at].type_name
             );
-            if work.value(&was.owner, &self.label, &sql).await?.is_some() {
+            if work.read(&owner, &self.label, &sql).await.map_err(forceable)?.is_some() {
                 let message = format!(
                     "column {} has been written since, and its old type may not hold the value exactly",
                     column.name
                 );
-                conflicts.push(Conflict { table: self.label.clone(), message });
+                conflicts.push(Conflict::of_write(&self.label, message));
             }
         }
         unless_conflicts(conflicts)
@@ -187,7 +188,12 @@ impl<'a> Rebuilt<'a> {
     }
 
     /// The cast to a row type uses each column's input function, as COPY does.
-    async fn insert(&self, work: &Work<'_>, shape: &Shape, source: &str) -> Result<(), UndoError> {
+    async fn insert(
+        &self,
+        work: &mut Work<'_>,
+        shape: &Shape,
+        source: &str,
+    ) -> Result<(), UndoError> {
         let row = format!("{}_row", self.staged);
         let fields = list(shape, &|i, column| format!("v{i} {}", column.type_name));
         work.execute(&work.role, &self.label, &format!("CREATE TYPE {row} AS ({fields})")).await?;
@@ -197,7 +203,8 @@ impl<'a> Rebuilt<'a> {
             shape.target(),
             list(shape, &|i, _| format!("v{i}"))
         );
-        work.execute(&shape.owner, &self.label, &sql).await?;
+        let owner = work.owner(&shape.owner, &shape.name.schema).await?;
+        work.write(&owner, &self.label, &sql).await.map_err(forceable)?;
         work.execute(&work.role, &self.label, &format!("DROP TYPE {row}")).await
     }
 
@@ -221,4 +228,9 @@ impl<'a> Rebuilt<'a> {
 fn list(shape: &Shape, spell: &dyn Fn(usize, &Column) -> String) -> String {
     let items: Vec<_> = shape.columns.iter().enumerate().map(|(i, c)| spell(i, c)).collect();
     items.join(", ")
+}
+
+/// A forced undo discards the later writes that do not fit.
+fn forceable(error: UndoError) -> UndoError {
+    if error.is_due_to(Cause::Rows) { error.forceable() } else { error }
 }

@@ -12,6 +12,7 @@ use super::work::Work;
 use crate::catalog::OwnSession;
 use crate::recovery::contents::{self, Earlier};
 use crate::recovery::manifest::{Fate, Manifest, Name, RowFile, SchemaRight, Shape, Table};
+use crate::recovery::names::{NAME_BYTES, suffixed};
 use crate::recovery::pinned::{ask_one, text_array, texts, unexpected};
 use crate::recovery::progress::{Activity, Progress};
 use crate::recovery::storage::Folder;
@@ -20,8 +21,6 @@ use crate::sql::quote_ident;
 use crate::store::SnapshotId;
 
 const SUFFIX: &str = "_recovered";
-/// Postgres would cut a longer name short.
-const NAME_BYTES: usize = 63;
 
 /// Which tables to copy, and under what name. Each is `name` or `schema.name`, without quotes.
 #[derive(Default)]
@@ -108,6 +107,8 @@ fn choose<'a>(manifest: &'a Manifest, wanted: &Wanted) -> Result<Vec<(Earlier<'a
     if tables.is_empty() {
         return Err("the snapshot holds no earlier rows to copy".into());
     }
+    let originals: Vec<_> = tables.iter().map(|earlier| earlier.table.shape.name.clone()).collect();
+    let usual = suffixed(&originals, SUFFIX);
     if let Some(typed) = &wanted.table {
         let all = names(&tables);
         tables.retain(|earlier| {
@@ -122,20 +123,17 @@ fn choose<'a>(manifest: &'a Manifest, wanted: &Wanted) -> Result<Vec<(Earlier<'a
         return Err(format!("choose one table of {}", names(&tables)));
     }
     let named = |earlier: Earlier<'a>| {
-        let name = copy_name(&earlier.table.shape.name, wanted.name.as_deref())?;
+        let original = &earlier.table.shape.name;
+        let name = match &wanted.name {
+            Some(typed) => copy_name(original, typed)?,
+            None => usual[original].clone(),
+        };
         Ok((earlier, name))
     };
     tables.into_iter().map(named).collect()
 }
 
-fn copy_name(original: &Name, typed: Option<&str>) -> Result<Name, String> {
-    let Some(typed) = typed else {
-        let mut stem = original.name.clone();
-        while stem.len() + SUFFIX.len() > NAME_BYTES {
-            stem.pop();
-        }
-        return Ok(Name { schema: original.schema.clone(), name: stem + SUFFIX });
-    };
+fn copy_name(original: &Name, typed: &str) -> Result<Name, String> {
     let (schema, name) = typed.split_once('.').unwrap_or((&original.schema, typed));
     let fits = |part: &str| (1..=NAME_BYTES).contains(&part.len()) && !part.contains('\0');
     if !fits(schema) || !fits(name) || schema.starts_with("pg_") {
@@ -191,10 +189,7 @@ async fn load(
     let site: Site = ask_one(work.session, include_str!("copy.sql"), &params).await?;
     if keep && (site.taken || !site.has_schema) {
         let message = if site.taken { "this name is taken" } else { "there is no such schema" };
-        return Err(UndoError::Conflicts(vec![Conflict {
-            table: name.to_string(),
-            message: message.into(),
-        }]));
+        return Err(UndoError::Conflicts(vec![Conflict::new(name, message)]));
     }
     let (mut shape, mut notes) = (Shape { name: name.clone(), ..original.clone() }, Vec::new());
     for column in shape.columns.iter_mut().filter(|c| site.missing_types.contains(&c.type_name)) {
@@ -217,6 +212,8 @@ async fn load(
     create(work, &shape).await?;
     let unchecked = suspend(work, &[name.quoted()], &[], &[]).await?;
     let encoding = manifest.steps.first().map_or("UTF8", |step| &step.encoding);
+    work.agents_path = manifest.steps.first().map(|s| s.search_path.clone()).unwrap_or_default();
+    work.agents_path.insert(0, original.name.schema.clone());
     let rows = fill(work, table, &shape, files, encoding).await?;
     unchecked.resume(work).await?;
     if keep && had_row_security(manifest, table, site.row_security) {
@@ -247,7 +244,7 @@ async fn create(work: &mut Work<'_>, shape: &Shape) -> Result<(), UndoError> {
 
 /// Gives the rows that Postgres then counts, which must be those that were saved.
 async fn fill(
-    work: &Work<'_>,
+    work: &mut Work<'_>,
     original: &Table,
     copy: &Shape,
     files: &[&RowFile],
@@ -256,7 +253,7 @@ async fn fill(
     let label = original.shape.name.to_string();
     for &file in files {
         if copy.owner == work.role {
-            work.copy_in(&label, &copy.target(), encoding, file).await?;
+            work.copy_into_own(copy, encoding, file).await?;
             continue;
         }
         let before = Some(file.clone());
@@ -266,7 +263,8 @@ async fn fill(
         staged.discard(work).await?;
     }
     let count = format!("SELECT count(*) FROM {}", copy.name.quoted());
-    let count = work.value(&copy.owner, &label, &count).await?.unwrap_or_default();
+    let owner = work.owner(&copy.owner, &copy.name.schema).await?;
+    let count = work.read(&owner, &label, &count).await?.unwrap_or_default();
     let saved: u64 = files.iter().map(|file| file.rows).sum();
     if count != saved.to_string() {
         return Err(work

@@ -4,7 +4,7 @@
 //! runs none of the owner's code. The staged difference has a `line` for each
 //! distinct row, its `key`, and the `surplus` of copies before over after.
 
-use super::work::Work;
+use super::work::{Owner, Work};
 use crate::recovery::manifest::{Name, Shape, Table};
 use crate::recovery::pinned::unexpected;
 use crate::recovery::{Conflict, Restored, UndoError};
@@ -16,7 +16,7 @@ const SHOWN_CHARACTERS: usize = 200;
 
 pub struct Difference<'a> {
     shape: &'a Shape,
-    owner: &'a str,
+    owner: Owner,
     label: String,
     /// The staged difference; other temporary objects have names that begin with it.
     staged: String,
@@ -31,10 +31,10 @@ pub struct Difference<'a> {
 
 impl<'a> Difference<'a> {
     pub async fn stage(
-        work: &Work<'_>,
+        work: &mut Work<'_>,
         number: usize,
         table: &'a Table,
-        owner: &'a str,
+        owner: &str,
         encoding: &str,
     ) -> Result<Self, UndoError> {
         let (shape, label) = (&table.shape, table.shape.name.to_string());
@@ -79,8 +79,9 @@ impl<'a> Difference<'a> {
                                      coalesce(sum(surplus) FILTER (WHERE surplus > 0), 0)) FROM {staged}",
             quote_ident(owner)
         );
-        let counts = work.value(&work.role, &label, &counts).await?.unwrap_or_default();
+        let counts = work.value(&label, &counts).await?.unwrap_or_default();
         let (added, removed) = serde_json::from_str(&counts).map_err(unexpected)?;
+        let owner = work.owner(owner, &shape.name.schema).await?;
         Ok(Self { shape, owner, label, staged, added, removed, by_key: false, noting: false })
     }
 
@@ -101,7 +102,7 @@ impl<'a> Difference<'a> {
             "CREATE TABLE {0}_lost (LIKE {0}_row); CREATE TABLE {0}_gained (LIKE {0}_row);
              GRANT INSERT ON {0}_lost, {0}_gained TO {1}",
             self.staged,
-            quote_ident(self.owner)
+            quote_ident(&self.owner.role)
         );
         work.execute(&work.role, &self.label, &sql).await?;
         self.noting = true;
@@ -112,7 +113,7 @@ impl<'a> Difference<'a> {
 
     async fn change(&self, work: &Work<'_>, sql: String, side: &str) -> Result<(), UndoError> {
         if !self.noting {
-            return work.execute(self.owner, &self.label, &sql).await;
+            return work.write(&self.owner, &self.label, &sql).await;
         }
         let columns = self.shape.columns.iter().enumerate();
         let returned: String =
@@ -123,7 +124,7 @@ impl<'a> Difference<'a> {
             self.staged,
             list((0..self.shape.columns.len()).map(|i| format!("c{i}")))
         );
-        work.execute(self.owner, &self.label, &sql).await
+        work.write(&self.owner, &self.label, &sql).await
     }
 
     /// The table as it is now, in the terms of the staged difference.
@@ -191,7 +192,7 @@ impl<'a> Difference<'a> {
              FROM (SELECT name, count(*) OVER () AS total FROM ({rows}) found (name) ORDER BY 1 LIMIT {LISTED}) first
              HAVING count(*) > 0"
         );
-        let Some(found) = work.value(self.owner, &self.label, &sql).await? else {
+        let Some(found) = work.read(&self.owner, &self.label, &sql).await? else {
             return Ok(Vec::new());
         };
         let (total, names): (usize, Vec<String>) =
@@ -203,7 +204,7 @@ impl<'a> Difference<'a> {
         };
         let more = (total > LISTED).then(|| format!("and {} more rows like these", total - LISTED));
         let messages = names.iter().map(|name| format!("row {key}{name} {what}")).chain(more);
-        Ok(messages.map(|message| Conflict { table: self.label.clone(), message }).collect())
+        Ok(messages.map(|message| Conflict::of_write(&self.label, message)).collect())
     }
 
     /// Deletes the rows that the statement added; when forced, whatever has their keys now.
@@ -237,7 +238,7 @@ impl<'a> Difference<'a> {
     pub async fn only_replaces(&self, work: &Work<'_>) -> Result<bool, UndoError> {
         let sql =
             format!("SELECT '' FROM {} GROUP BY key HAVING sum(surplus) < 0 LIMIT 1", self.staged);
-        Ok(self.by_key && work.value(&work.role, &self.label, &sql).await?.is_none())
+        Ok(self.by_key && work.value(&self.label, &sql).await?.is_none())
     }
 
     /// Does the work of `take_out` and `put_back` without deleting a row, given `only_replaces`.
@@ -258,7 +259,7 @@ impl<'a> Difference<'a> {
             list(key_columns(shape).map(|i| format!("live.{}", name(i)))),
             list(key_columns(shape).map(|i| format!("(saved.typed).c{i}")))
         );
-        work.execute(self.owner, &self.label, &sql).await?;
+        work.write(&self.owner, &self.label, &sql).await?;
         self.insert(work, &format!("NOT {replaced}")).await
     }
 

@@ -6,8 +6,12 @@
 mod carry;
 mod claim;
 mod copy;
+mod define;
 mod difference;
+mod error;
+mod failure;
 mod keys;
+mod lift;
 mod recreate;
 mod remove;
 mod report;
@@ -19,6 +23,7 @@ mod work;
 
 use self::claim::Claim;
 pub use self::copy::{Copied, Wanted};
+pub use self::error::{Conflict, Rejection, UndoError};
 pub use self::report::Undoing;
 use self::revert::Loosened;
 use self::safety::Safety;
@@ -27,7 +32,7 @@ use super::ending::{Ending, Mark};
 use super::manifest::{Manifest, Sequence, State, Step};
 use super::progress::{Activity, Progress};
 use super::storage::Folder;
-use super::{Recovery, RecoveryError, Restored, UndoError, UndoOptions, UndoReport, contents};
+use super::{Recovery, RecoveryError, Restored, UndoOptions, UndoReport, contents};
 use crate::catalog::OwnSession;
 use crate::store::SnapshotId;
 
@@ -145,6 +150,7 @@ impl Prepared {
                     changes.extend(restored.iter().map(|one| Undoing::of(one, step)));
                     self.report.tables.extend(restored);
                     self.report.notes.append(&mut work.notes);
+                    self.report.notes.retain(|note| !work.stale_notes.contains(note));
                     idle = false;
                 }
             }
@@ -155,6 +161,9 @@ impl Prepared {
             return Err(nothing_to_undo(if notes.is_empty() { "no row changed" } else { &notes }));
         }
         loosened.tighten(work).await?;
+        work.validate(true).await?;
+        self.report.notes.extend(work.warnings.iter().cloned());
+        self.report.warnings.append(&mut work.warnings);
         work.refuse_deferred_triggers().await?;
         if let Some(safety) = work.safety.take() {
             safety.publish(self.xid).await?;
@@ -169,12 +178,14 @@ impl Prepared {
         loosened: &mut Loosened,
     ) -> Result<Vec<Restored>, UndoError> {
         let (restored, dropped);
+        work.turn_to(step);
         if step.dropped.is_empty() {
             restored = revert::revert_loosely(work, step, loosened).await?;
             dropped = Vec::new();
             safety::after(work, step, None, &[]).await?;
         } else {
             loosened.tighten(work).await?;
+            work.validate(true).await?;
             let before = safety::before(work, step).await?;
             dropped = remove::remove(work, step).await?;
             restored = recreate::recreate(work, step).await?;

@@ -51,18 +51,20 @@ async fn check_columns(work: &mut Work<'_>, added: &[AddedColumn]) -> Result<(),
         let (AddedColumn { owner, column, .. }, table) = (added, added.table.to_string());
         let params = [&*added.table.quoted(), column];
         let newer = texts(work.session, include_str!("dependents.sql"), &params).await?;
-        let mut messages: Vec<_> = newer
-            .iter()
-            .map(|newer| format!("{newer} is newer, and depends on column {column}; drop it first"))
-            .collect();
+        conflicts.extend(newer.iter().map(|newer| {
+            Conflict::new(
+                &table,
+                format!("{newer} is newer, and depends on column {column}; drop it first"),
+            )
+        }));
+        let owner = work.owner(owner, &added.table.schema).await?;
         if added.stored
             && !work.options.force
-            && work.value(owner, &table, &added.digest_query()).await? != added.digest
+            && work.read(&owner, &table, &added.digest_query()).await? != added.digest
         {
-            messages.push(format!("column {column}, which undo drops, has been written to since"));
+            let message = format!("column {column}, which undo drops, has been written to since");
+            conflicts.push(Conflict::of_write(&table, message));
         }
-        let conflict = |message| Conflict { table: table.clone(), message };
-        conflicts.extend(messages.into_iter().map(conflict));
     }
     unless_conflicts(conflicts)?;
     suspended.resume(work).await
@@ -80,7 +82,7 @@ async fn check_objects(work: &mut Work<'_>, left: &[Left]) -> Result<Vec<u32>, U
         live.0.iter().map(|(key, o)| (&o.identity, (key, o))).collect();
     let (mut doomed, mut conflicts) = (Vec::new(), Vec::new());
     let mut conflict = |name: &str, message: &str| {
-        conflicts.push(Conflict { table: name.to_owned(), message: message.to_owned() });
+        conflicts.push(Conflict::new(name, message));
     };
     for Left { identity, sha256, stays, .. } in left {
         match unexpected.remove(identity) {

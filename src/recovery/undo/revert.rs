@@ -7,25 +7,30 @@
 
 use super::difference::Difference;
 use super::keys::{self, Standing};
+use super::lift::Lifted;
 use super::safety;
 use super::suspend::{Suspended, suspend};
 use super::work::{Work, unless_conflicts};
 use crate::recovery::manifest::{Fate, Objects, SchemaRight, Shape, Step, Table};
 use crate::recovery::pinned::{ask, text_array};
-use crate::recovery::{Conflict, Restored, UndoError, lock, tables};
+use crate::recovery::{Conflict, Restored, UndoError, constraints, lock, tables};
 
 /// The foreign keys and triggers that are off. They stay off from one statement
 /// to the next, between which a deferred key need not have held.
 #[derive(Default)]
 pub struct Loosened {
     keys: Vec<Objects>,
+    checks: Vec<Lifted>,
     switches: Vec<Suspended>,
 }
 
 impl Loosened {
-    pub async fn tighten(&mut self, work: &Work<'_>) -> Result<(), UndoError> {
+    pub async fn tighten(&mut self, work: &mut Work<'_>) -> Result<(), UndoError> {
         for keys in std::mem::take(&mut self.keys) {
             work.define(&keys, ..).await?;
+        }
+        while let Some(checks) = self.checks.pop() {
+            checks.put_back(work).await?;
         }
         while let Some(switches) = self.switches.pop() {
             switches.resume(work).await?;
@@ -106,11 +111,21 @@ pub async fn revert_loosely(
         None => false,
     };
     if !done {
+        note_broken_keys(work, &keys, &oids).await?;
         for key in &keys {
             work.execute(&key.owner, &key.table, &key.drop).await?;
         }
         loosened.keys.push(lifted.objects);
-        exchange(work, &differences.iter().map(|all| (all, false)).collect::<Vec<_>>()).await?;
+        let all: Vec<_> = differences.iter().map(|all| (all, false)).collect();
+        work.savepoint().await?;
+        if let Err(error) = work.keep_if_ok(exchange(work, &all).await).await? {
+            let checks = Lifted::fallible(work, &written).await?;
+            if checks.is_empty() {
+                return Err(error);
+            }
+            loosened.checks.push(checks);
+            exchange(work, &all).await?;
+        }
     }
     for (live, sides) in live.iter().zip(noted) {
         safety::keep_rows(work, live, sides, &step.encoding).await?;
@@ -132,15 +147,39 @@ async fn try_under_keys(
     standing: &Standing,
 ) -> Result<bool, UndoError> {
     let ordered: Vec<_> = standing.order.iter().map(|&i| (&differences[i], in_place[i])).collect();
-    work.session.client.batch_execute("SAVEPOINT pghold_keys").await?;
+    work.savepoint().await?;
     work.session.client.batch_execute(&standing.immediate.join(";")).await?;
-    let (done, end) = match exchange(work, &ordered).await {
-        Ok(()) => (true, "RELEASE pghold_keys"),
-        Err(UndoError::Conflicts(_)) => (false, "ROLLBACK TO pghold_keys; RELEASE pghold_keys"),
-        Err(error) => return Err(error),
-    };
-    work.session.client.batch_execute(end).await?;
-    Ok(done)
+    Ok(work.keep_if_ok(exchange(work, &ordered).await).await?.is_ok())
+}
+
+/// Notes the keys that live rows break already, so that the undo does not get the blame.
+async fn note_broken_keys(
+    work: &mut Work<'_>,
+    keys: &[tables::ForeignKey],
+    written: &[u32],
+) -> Result<(), UndoError> {
+    let keys: Vec<_> = keys.iter().map(|key| key.oid).collect();
+    if keys.is_empty() {
+        return Ok(());
+    }
+    let (mut unwritten, mut unknown) = (Vec::new(), Vec::new());
+    for key in constraints::orphans(work.session, &keys, &[]).await? {
+        let owner = work.owner(&key.owner, &key.schema).await?;
+        let search = format!("SELECT '' WHERE EXISTS ({})", key.query);
+        work.savepoint().await?;
+        match work.keep_if_ok(work.read(&owner, &key.schema, &search).await).await? {
+            Ok(Some(_)) => {
+                work.foreign_keys.extend(key.names.into_iter().map(|name| (name, false)))
+            }
+            Ok(None) if !written.contains(&key.table) => unwritten.extend(key.names),
+            // Only the snapshot can say whether the rows that come back kept to it.
+            _ => unknown.extend(key.names),
+        }
+    }
+    for name in unwritten.into_iter().filter(|name| !unknown.contains(name)) {
+        work.foreign_keys.entry(name).or_insert(true);
+    }
+    Ok(())
 }
 
 /// Each difference comes with whether its rows are updated in place.
@@ -183,10 +222,8 @@ async fn describe(work: &mut Work<'_>, saved: &[&Table]) -> Result<Vec<Shape>, U
     for Table { shape, .. } in saved {
         match found.iter().find(|table| table.shape.name == shape.name) {
             Some(table) => live.push(table.shape.clone()),
-            None => conflicts.push(Conflict {
-                table: shape.name.to_string(),
-                message: "the table has been dropped or renamed since".into(),
-            }),
+            None => conflicts
+                .push(Conflict::new(&shape.name, "the table has been dropped or renamed since")),
         }
     }
     unless_conflicts(conflicts)?;
@@ -203,5 +240,5 @@ fn changed_columns(saved: &Shape, live: &Shape, shrinks: bool) -> Vec<Conflict> 
         .iter()
         .filter(|new| shrinks && saved.columns.iter().all(|old| old.name != new.name));
     let new = new.map(|column| format!("column {} has been added since", column.name));
-    gone.chain(new).map(|message| Conflict { table: saved.name.to_string(), message }).collect()
+    gone.chain(new).map(|message| Conflict::new(&saved.name, message)).collect()
 }

@@ -164,6 +164,8 @@ pub async fn after(
         tables: std::mem::take(&mut safety.tables),
         sequences: sequences.to_vec(),
         notes: Vec::new(),
+        search_path: step.search_path.clone(),
+        constraints: None,
     });
     Ok(())
 }

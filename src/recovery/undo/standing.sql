@@ -1,8 +1,11 @@
 -- Whether rows can be put into tables $1, and taken out of tables $2, under their
 -- foreign keys; which of the tables refer to which; and how to end any deferral.
-WITH outgoing AS (SELECT * FROM pg_constraint WHERE contype = 'f' AND conrelid = ANY ($1::oid[]))
+WITH enforced AS NOT MATERIALIZED (
+    SELECT * FROM pg_constraint k WHERE contype = 'f' AND NOT to_jsonb(k) @> '{"conenforced": false}'
+),
+outgoing AS (SELECT * FROM enforced WHERE conrelid = ANY ($1::oid[]))
 SELECT current_setting('session_replication_role') <> 'replica'
-       AND NOT EXISTS (SELECT FROM pg_constraint WHERE contype = 'f' AND confrelid = ANY ($2::oid[]))
+       AND NOT EXISTS (SELECT FROM enforced WHERE confrelid = ANY ($2::oid[]))
        AND NOT EXISTS (SELECT FROM outgoing k JOIN pg_trigger ON tgconstraint = k.oid WHERE tgenabled NOT IN ('O', 'A'))
        -- SET CONSTRAINTS goes by name, and must not fire a user's trigger.
        AND NOT EXISTS (SELECT FROM outgoing k JOIN pg_constraint namesake USING (connamespace, conname)

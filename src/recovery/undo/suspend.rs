@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 
+use super::lift::Lifted;
 use super::work::Work;
 use crate::recovery::UndoError;
 use crate::recovery::manifest::SchemaRight;
@@ -16,10 +17,10 @@ struct Switch {
 }
 
 #[must_use = "what was suspended must be resumed"]
-pub struct Suspended(Vec<Switch>);
+pub struct Suspended(Vec<Switch>, Lifted);
 
-/// Silences the tables that are `written`, lets owners see all rows of those and
-/// of the tables that are `read`, and lends owners the rights that they lack.
+/// Silences the tables that are `written` and lifts their NOT VALID constraints, lets owners see
+/// all rows of those and of the tables that are `read`, and lends owners the rights that they lack.
 pub async fn suspend(
     work: &mut Work<'_>,
     written: &[String],
@@ -32,11 +33,12 @@ pub async fn suspend(
     for switch in &switches {
         work.execute(&switch.role, &switch.object, &switch.suspend).await?;
     }
-    Ok(Suspended(switches))
+    Ok(Suspended(switches, Lifted::not_valid(work, written).await?))
 }
 
 impl Suspended {
-    pub async fn resume(self, work: &Work<'_>) -> Result<(), UndoError> {
+    pub async fn resume(self, work: &mut Work<'_>) -> Result<(), UndoError> {
+        self.1.put_back(work).await?;
         for switch in self.0.iter().rev() {
             work.execute(&switch.role, &switch.object, &switch.resume).await?;
         }

@@ -3,8 +3,11 @@
 //! Storing a row, or just planning a query, can run a function of the owner's.
 //! Under SET ROLE that function could RESET ROLE. In a SECURITY DEFINER function
 //! it cannot, so each statement runs in one that is made for it and then dropped.
+//!
+//! Such a function may need the application's search path. pghold's own statements
+//! on rows are therefore parsed under the pinned path, and only run under that one.
 
-use std::ops::RangeBounds;
+use std::collections::HashMap;
 use std::pin::pin;
 
 use bytes::Bytes;
@@ -12,17 +15,25 @@ use futures_util::SinkExt;
 use serde::Deserialize;
 use tokio_postgres::SimpleQueryMessage;
 
+use super::define::Defining;
+use super::failure::classify;
 use super::safety::Safety;
-use crate::catalog::OwnSession;
-use crate::recovery::manifest::{Definition, Objects, Phase, RowFile};
-use crate::recovery::pinned::{SETTINGS, ask_one, lock_timeout, texts};
+use crate::catalog::{OwnSession, Session};
+use crate::recovery::manifest::{RowFile, Shape, Step};
+use crate::recovery::pinned::{self, RELEASE, ROLLBACK, SAVEPOINT, ask_one, texts};
 use crate::recovery::row_file::Reader;
+use crate::recovery::search_path::{self, Path, Schemas};
 use crate::recovery::storage::Folder;
 use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions};
 use crate::sql::{quote_ident, quote_literal};
 
-const EXECUTE: &str = "BEGIN EXECUTE $1; RETURN NULL; END";
-const QUERY: &str = "DECLARE answer text; BEGIN EXECUTE $1 INTO answer; RETURN answer; END";
+pub const AS_OWNER: &str = "pghold_as_owner";
+
+/// A role, with the search path for the functions that run on one of its tables.
+pub struct Owner {
+    pub role: String,
+    path: Path,
+}
 
 pub struct Work<'a> {
     pub session: &'a mut OwnSession,
@@ -35,6 +46,18 @@ pub struct Work<'a> {
     pub safety: Option<Safety>,
     /// For the report of the statement that is being undone.
     pub notes: Vec<String>,
+    /// What did not come back as it was.
+    pub warnings: Vec<String>,
+    /// Notes of the snapshot that have proved untrue.
+    pub stale_notes: Vec<String>,
+    pub defining: Defining,
+    /// Whether each foreign key held for the saved rows and the live ones, where that is known.
+    pub foreign_keys: HashMap<String, bool>,
+    /// Of the statement that is being undone: see `Constraints::checks` and `Step::search_path`.
+    pub fallible_checks: Option<Vec<String>>,
+    pub agents_path: Vec<String>,
+    /// By role, until objects are made.
+    pub schemas: HashMap<String, Schemas>,
     progress: &'a Progress,
 }
 
@@ -62,61 +85,144 @@ impl<'a> Work<'a> {
             folder,
             safety: None,
             notes: Vec::new(),
+            warnings: Vec::new(),
+            stale_notes: Vec::new(),
+            defining: Defining::default(),
+            foreign_keys: HashMap::new(),
+            fallible_checks: None,
+            agents_path: Vec::new(),
+            schemas: HashMap::new(),
             progress,
         })
     }
 
-    /// Runs a statement about `table` as `role`.
-    pub async fn execute(&self, role: &str, table: &str, sql: &str) -> Result<(), UndoError> {
-        self.run(role, EXECUTE, sql).await.map(drop).map_err(|error| blame(table, error))
+    /// Takes in what a step knows of the rows that are about to come back.
+    pub fn turn_to(&mut self, step: &Step) {
+        self.agents_path.clone_from(&step.search_path);
+        self.fallible_checks = step.constraints.as_ref().map(|known| known.checks.clone());
+        for (key, intact) in step.constraints.iter().flat_map(|known| &known.foreign_keys) {
+            *self.foreign_keys.entry(key.clone()).or_insert(true) &= intact;
+        }
     }
 
-    /// Runs a query of one value as `role`.
-    pub async fn value(
+    pub fn server_version(&self) -> u32 {
+        self.session.server_version()
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
+    }
+
+    pub async fn schemas_of(&mut self, role: &str) -> Result<&Schemas, UndoError> {
+        if !self.schemas.contains_key(role) {
+            self.schemas.insert(role.to_owned(), Schemas::read(self.session, role).await?);
+        }
+        Ok(&self.schemas[role])
+    }
+
+    /// `role`, as the owner of a table in `schema`.
+    pub async fn owner(&mut self, role: &str, schema: &String) -> Result<Owner, UndoError> {
+        let agents = self.agents_path.clone();
+        let path = self.schemas_of(role).await?.for_functions(&[], Some(schema), &agents);
+        Ok(Owner { role: role.to_owned(), path })
+    }
+
+    /// Runs a statement about `table` as `role`.
+    pub async fn execute(&self, role: &str, table: &str, sql: &str) -> Result<(), UndoError> {
+        self.execute_on(&Path::default(), role, table, sql).await
+    }
+
+    /// The same, with more schemas on the search path.
+    pub async fn execute_on(
         &self,
+        path: &Path,
         role: &str,
         table: &str,
         sql: &str,
-    ) -> Result<Option<String>, UndoError> {
-        self.run(role, QUERY, sql).await.map_err(|error| blame(table, error))
-    }
-
-    pub async fn define(
-        &self,
-        objects: &Objects,
-        phases: impl RangeBounds<Phase>,
     ) -> Result<(), UndoError> {
-        for Definition { role, relation, sql, .. } in objects.phases(phases).collect::<Vec<_>>() {
-            self.execute(role.as_ref().unwrap_or(&self.role), relation, sql).await?;
-        }
-        Ok(())
+        let set = search_path::set(&path.schemas);
+        let call = if role == self.role {
+            format!("{set}; {sql}")
+        } else {
+            let body = "BEGIN EXECUTE $1; END";
+            let function =
+                format!("(text) RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS '{body}'");
+            call_as(role, &function, &quote_literal(&format!("{set}; {sql}")))
+        };
+        let failed = |error| classify(table, &format!("{set}; {sql}"), path, error);
+        self.run(&call).await.map(drop).map_err(failed)
     }
 
-    async fn run(
+    /// Runs a query of one value that reads only pghold's temporary tables.
+    pub async fn value(&self, table: &str, sql: &str) -> Result<Option<String>, UndoError> {
+        self.run(sql).await.map_err(|error| classify(table, sql, &Path::default(), error))
+    }
+
+    /// Runs one INSERT, UPDATE or DELETE on a user's table.
+    pub async fn write(&self, owner: &Owner, table: &str, sql: &str) -> Result<(), UndoError> {
+        self.on_rows(owner, table, sql, "void").await.map(drop)
+    }
+
+    /// Runs a query of one value on a user's table.
+    pub async fn read(
         &self,
-        role: &str,
-        body: &str,
+        owner: &Owner,
+        table: &str,
         sql: &str,
-    ) -> Result<Option<String>, tokio_postgres::Error> {
-        let call = if role == self.role {
-            sql.to_owned()
-        } else {
-            format!(
-                "CREATE FUNCTION pg_temp.pghold_as_owner(text) RETURNS text
-                     LANGUAGE plpgsql SECURITY DEFINER AS '{body}';
-                 ALTER FUNCTION pg_temp.pghold_as_owner OWNER TO {};
-                 SELECT pg_temp.pghold_as_owner({});
-                 DROP FUNCTION pg_temp.pghold_as_owner",
-                quote_ident(role),
-                quote_literal(sql)
-            )
+    ) -> Result<Option<String>, UndoError> {
+        self.on_rows(owner, table, sql, "text").await
+    }
+
+    pub async fn analyze(&self, owner: &Owner, table: &str) -> Result<(), UndoError> {
+        self.savepoint().await?;
+        let analyzed =
+            self.execute_on(&owner.path, &owner.role, table, &format!("ANALYZE {table}")).await;
+        // An index's function may fail here, and statistics are not worth the undo.
+        self.keep_if_ok(analyzed).await.map(drop)
+    }
+
+    async fn on_rows(
+        &self,
+        Owner { role, path }: &Owner,
+        table: &str,
+        sql: &str,
+        result: &str,
+    ) -> Result<Option<String>, UndoError> {
+        let function = format!(
+            "() RETURNS {result} SECURITY DEFINER SET search_path = {} BEGIN ATOMIC {sql}; END",
+            search_path::list(&path.schemas)
+        );
+        self.run(&call_as(role, &function, "")).await.map_err(|e| classify(table, sql, path, e))
+    }
+
+    /// Starts work that `keep_if_ok` ends.
+    pub async fn savepoint(&self) -> Result<(), UndoError> {
+        Ok(self.session.client.batch_execute(SAVEPOINT).await?)
+    }
+
+    /// Takes the work back if Postgres refused it, which leaves the transaction usable.
+    /// Any other failure is the outer error.
+    pub async fn keep_if_ok<T>(
+        &self,
+        outcome: Result<T, UndoError>,
+    ) -> Result<Result<T, UndoError>, UndoError> {
+        let end = match outcome {
+            Ok(_) => RELEASE.to_owned(),
+            Err(UndoError::Conflicts(_) | UndoError::Rejected(_)) => {
+                format!("{ROLLBACK}; {RELEASE}")
+            }
+            Err(error) => return Err(error),
         };
+        self.session.client.batch_execute(&end).await?;
+        Ok(outcome)
+    }
+
+    async fn run(&self, call: &str) -> Result<Option<String>, tokio_postgres::Error> {
         // The owner's code may have changed settings, or left a cursor to be run at commit.
-        let messages = self
-            .session
-            .client
-            .simple_query(&format!("{call};\nCLOSE ALL; {}", settings(self.session)))
-            .await?;
+        let sql = format!("{call};\nCLOSE ALL; {}", settings(self.session));
+        let messages = self.session.client.simple_query(&sql).await?;
         Ok(messages.iter().find_map(|message| match message {
             SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
             _ => None,
@@ -129,7 +235,20 @@ impl<'a> Work<'a> {
         Ok(self.session.client.batch_execute(&probes.join(";")).await?)
     }
 
-    /// Streams a row file into `target`, with this connection's own rights.
+    /// Streams a row file into a table that belongs to this connection's role.
+    pub async fn copy_into_own(
+        &mut self,
+        shape: &Shape,
+        encoding: &str,
+        file: &RowFile,
+    ) -> Result<(), UndoError> {
+        let Owner { path, .. } = self.owner(&shape.owner, &shape.name.schema).await?;
+        self.session.client.batch_execute(&search_path::set(&path.schemas)).await?;
+        self.stream(&path, &shape.name.to_string(), &shape.target(), encoding, file).await?;
+        Ok(self.run("").await.map(drop)?)
+    }
+
+    /// Streams a row file into a `target` that runs no user's code.
     pub async fn copy_in(
         &self,
         table: &str,
@@ -137,8 +256,20 @@ impl<'a> Work<'a> {
         encoding: &str,
         file: &RowFile,
     ) -> Result<(), UndoError> {
-        let failed = |error| blame(table, error);
+        self.stream(&Path::default(), table, target, encoding, file).await
+    }
+
+    /// COPY from a client cannot run inside a function, so it has this connection's rights.
+    async fn stream(
+        &self,
+        path: &Path,
+        table: &str,
+        target: &str,
+        encoding: &str,
+        file: &RowFile,
+    ) -> Result<(), UndoError> {
         let sql = format!("COPY {target} FROM STDIN (ENCODING {})", quote_literal(encoding));
+        let failed = |error| classify(table, &sql, path, error);
         let mut sink = pin!(self.session.client.copy_in::<_, Bytes>(&sql).await.map_err(failed)?);
         let mut reader = Reader::open(self.folder, file);
         while let Some(chunk) = reader.next().await? {
@@ -149,28 +280,19 @@ impl<'a> Work<'a> {
     }
 }
 
-fn settings(session: &OwnSession) -> String {
+/// Makes a function of this signature and body, calls it as `role`, and drops it.
+fn call_as(role: &str, function: &str, argument: &str) -> String {
     format!(
-        "SET LOCAL client_encoding = 'UTF8'; {}; {}",
-        SETTINGS.join("; "),
-        lock_timeout(session)
+        "CREATE FUNCTION pg_temp.{AS_OWNER}{function};
+         ALTER FUNCTION pg_temp.{AS_OWNER} OWNER TO {};
+         SELECT pg_temp.{AS_OWNER}({argument});
+         DROP FUNCTION pg_temp.{AS_OWNER}",
+        quote_ident(role)
     )
 }
 
-/// An error that says the data or the schema no longer fits is a conflict.
-fn blame(table: &str, error: tokio_postgres::Error) -> UndoError {
-    let misfit = |code: &str| {
-        code != "42501"
-            && ["22", "23", "2B", "3F", "42"].iter().any(|class| code.starts_with(class))
-    };
-    match error.as_db_error() {
-        Some(db) if misfit(db.code().code()) => {
-            let detail = db.detail().map(|detail| format!(": {detail}")).unwrap_or_default();
-            let message = format!("{}{detail}", db.message());
-            UndoError::Conflicts(vec![Conflict { table: table.to_owned(), message }])
-        }
-        _ => error.into(),
-    }
+fn settings(session: &OwnSession) -> String {
+    format!("SET LOCAL client_encoding = 'UTF8'; {}", pinned::settings(session).join("; "))
 }
 
 pub fn unless_conflicts(conflicts: Vec<Conflict>) -> Result<(), UndoError> {

@@ -29,7 +29,7 @@ async function undo(request, options, bar) {
 }
 
 /** @param {UndoReport} report */
-function changes({ statements, not_covered, notes }) {
+function changes({ statements, not_covered, notes, warnings }) {
   /** @param {UndoReport["statements"][0]["changes"][0]} change */
   const change = ({ action, kind, name, rows }) =>
     h(
@@ -41,6 +41,7 @@ function changes({ statements, not_covered, notes }) {
       rows !== null && h("span", "amount", count(rows, "row")),
     );
   return [
+    some(warnings, 10, (warning) => notice("warn", sentence(warning))),
     statements.length > 1 &&
       notice(
         "warn",
@@ -64,7 +65,7 @@ function changes({ statements, not_covered, notes }) {
           ),
         ),
       ),
-    notes.map((note) => h("p", "muted", sentence(note))),
+    notes.filter((note) => !warnings.includes(note)).map((note) => h("p", "muted", sentence(note))),
   ];
 }
 
@@ -122,11 +123,13 @@ export function askToUndo(request) {
         show([notice("good", "The undo is complete."), changes(report)], back);
       }
     } catch (error) {
-      const conflicts = error instanceof ApiError ? error.failure.conflicts : undefined;
+      const { conflicts, force_helps } = error instanceof ApiError ? error.failure : {};
       if (!conflicts)
         return show(
           failure(error),
-          button("Try a dry run again", () => run(true, false)),
+          force_helps
+            ? button("Preview undoing the rest", () => run(true, true))
+            : button("Try a dry run again", () => run(true, false)),
         );
       const list = some(conflicts, 10, ({ table, message }) =>
         h("li", "", h("code", "", table), h("p", "", sentence(message))),
@@ -136,7 +139,7 @@ export function askToUndo(request) {
         : "Later changes are in the way.";
       show(
         [notice("bad", `${lead} Nothing has changed.`), h("ul", "batch", list)],
-        !force && button("Preview overwriting them", () => run(true, true)),
+        force_helps && button("Preview overwriting them", () => run(true, true)),
       );
     }
   }

@@ -1,0 +1,118 @@
+//! Making one object again as a temporary copy, and taking that back.
+
+use serde::Deserialize;
+
+use super::rename::rename;
+use crate::catalog::{Session, SessionError};
+use crate::recovery::RecoveryError;
+use crate::recovery::definitions::rebinding;
+use crate::recovery::manifest::Definition;
+use crate::recovery::pinned::{self, SAVEPOINT, texts};
+use crate::recovery::search_path::{self, Path};
+use crate::sql::quote_ident;
+
+/// Postgres would not let this session try, or gave up; that says nothing of the definition.
+const INCONCLUSIVE: [&str; 9] = ["25", "40", "53", "55", "57", "58", "XX", "42P07", "42723"];
+const NO_RIGHT: &str = "42501";
+
+/// A row of `copies.sql`.
+#[derive(Deserialize)]
+pub struct Recipe {
+    pub key: String,
+    setup: Vec<String>,
+    names: Vec<(String, String)>,
+    functions: Vec<(String, String)>,
+    instead: Option<String>,
+    validates: bool,
+    inherits: bool,
+    role: Option<String>,
+}
+
+pub struct Candidate {
+    pub recipe: Recipe,
+    pub definition: Definition,
+    pub uses: Vec<String>,
+    pub path: Path,
+    /// The statement is sure to drop or replace it.
+    pub certain: bool,
+}
+
+pub enum Outcome {
+    Same,
+    Fails(String),
+    Unchecked(String),
+}
+
+impl Candidate {
+    /// The session must be pinned and writable. It is left as it was.
+    pub async fn try_out(&self, session: &mut dyn Session) -> Result<Outcome, RecoveryError> {
+        let Some(sql) = self.statement() else {
+            return Ok(Outcome::Unchecked("making a copy might run one of its functions".into()));
+        };
+        session.batch(&[SAVEPOINT]).await?;
+        let outcome = match self.make(session, &sql).await {
+            Err(RecoveryError::Session(SessionError::Server { message, .. })) => {
+                Ok(Outcome::Unchecked(message))
+            }
+            outcome => outcome,
+        };
+        pinned::roll_back(session, outcome).await
+    }
+
+    /// The definition, turned on the temporary objects.
+    fn statement(&self) -> Option<String> {
+        let Recipe { names, functions, instead, validates, .. } = &self.recipe;
+        let sql = instead.as_ref().unwrap_or(&self.definition.sql);
+        let mut sql = match sql.strip_prefix("CREATE UNLOGGED ") {
+            Some(rest) => format!("CREATE {rest}"),
+            None => sql.clone(),
+        };
+        // Without a name to replace, it would run on the live object.
+        names.first()?;
+        for (from, to) in names {
+            sql = rename(&sql, from, to, 1)?;
+        }
+        // A function that is not named is called by an operator or a cast.
+        for (from, to) in functions {
+            sql = rename(&sql, from, to, usize::MAX)?;
+        }
+        Some(if *validates { sql + " NOT VALID" } else { sql })
+    }
+
+    async fn make(&self, session: &mut dyn Session, sql: &str) -> Result<Outcome, RecoveryError> {
+        let Recipe { setup, role, inherits, .. } = &self.recipe;
+        let set_role = role.as_ref().map(|role| format!("SET LOCAL ROLE {}", quote_ident(role)));
+        let setup: Vec<_> = set_role.iter().chain(setup).map(String::as_str).collect();
+        if !setup.is_empty() {
+            session.batch(&setup).await?;
+        }
+        // A savepoint of its own marks what the definition makes.
+        let paths = [search_path::set(&self.path.schemas), search_path::set(&[])];
+        let made = session.batch(&["SAVEPOINT pghold_copy", &paths[0], sql, &paths[1]]).await;
+        let why = match made {
+            Ok(()) => {
+                let mut uses = texts(session, include_str!("made.sql"), &[]).await?;
+                // A child is made with its parents' defaults and checks.
+                uses.retain(|used| !inherits || self.uses.contains(used));
+                match rebinding(&self.uses, &uses) {
+                    Some(change) => format!("it would {change}"),
+                    None => return Ok(Outcome::Same),
+                }
+            }
+            Err(SessionError::Server { code, message }) => {
+                // The stand-in's whole row is not of the table's type.
+                let passes_row = sql.contains(".*") && !self.recipe.setup.is_empty();
+                if INCONCLUSIVE.iter().any(|class| code.starts_with(class))
+                    || (code == NO_RIGHT && role.is_none())
+                    || passes_row
+                {
+                    return Ok(Outcome::Unchecked(message));
+                }
+                message
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let omission = self.path.omission.iter().map(|why| format!("; {why}"));
+        Ok(Outcome::Fails(omission.fold(why, |why, more| why + &more)))
+    }
+}

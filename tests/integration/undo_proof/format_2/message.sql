@@ -1,0 +1,4 @@
+DROP TABLE guests CASCADE;
+DELETE FROM notes WHERE id = 1;
+UPDATE notes SET body = 'changed' WHERE id = 2;
+CREATE MATERIALIZED VIEW made AS SELECT 1 AS one

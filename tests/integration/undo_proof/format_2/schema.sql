@@ -1,0 +1,10 @@
+CREATE EXTENSION citext;
+CREATE TABLE users (id int PRIMARY KEY, mail citext);
+CREATE TABLE guests (id serial PRIMARY KEY, mail citext CHECK (mail <> ''), host int REFERENCES users);
+CREATE TABLE notes (id int PRIMARY KEY, body text);
+INSERT INTO users VALUES (1, 'Ann');
+INSERT INTO guests (mail, host) VALUES ('ANN', 1), ('Bob', NULL);
+INSERT INTO notes VALUES (1, 'one'), (2, 'two'), (3, 'three');
+CREATE VIEW known AS SELECT mail FROM users JOIN guests USING (mail);
+CREATE MATERIALIZED VIEW tally AS SELECT count(*) FROM guests;
+GRANT SELECT ON known TO PUBLIC;
