@@ -313,7 +313,7 @@ impl Hold<'_> {
             .map(|(saving, step)| saving.subject(&step.assessment))
             .collect();
         let recovery = self.caller.recovery();
-        let Coverage { saves, gaps, counts, .. } = match request.snapshot_later {
+        let Coverage { saves, gaps, counts, cautions } = match request.snapshot_later {
             true => recovery.assess(session, &subjects).await?,
             false => recovery.capture(session, id, &subjects).await?,
         };
@@ -321,7 +321,7 @@ impl Hold<'_> {
         let saves = saves || !request.snapshot_later || self.plan.needs_snapshot();
         request.impact.recoverable = saves && gaps.is_empty() && self.plan.is_all_saved();
         if saves {
-            request.reasons.extend(gaps);
+            request.reasons.extend(gaps.into_iter().chain(cautions));
         }
         Ok(saves)
     }
