@@ -188,6 +188,9 @@ pub struct Definition {
     /// The functions that the object calls, apart from those written in C.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub functions: Vec<String>,
+    /// The types of its literals that hold a domain, whose checks run when it is parsed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub literal_types: Vec<String>,
     /// For a check that rows may break: it is added NOT VALID, and this is tried later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub validate: Option<String>,
@@ -212,8 +215,9 @@ impl Definition {
 
     /// Whether running it may run, or parse, the bodies of its functions.
     pub fn runs_functions(&self) -> bool {
-        !self.functions.is_empty()
-            && matches!(self.phase, Phase::Table | Phase::Column | Phase::Index | Phase::Refresh)
+        let plans =
+            matches!(self.phase, Phase::Table | Phase::Column | Phase::Index | Phase::Refresh);
+        (plans && !self.functions.is_empty()) || !self.literal_types.is_empty()
     }
 
     pub fn refresh_note(&self) -> String {

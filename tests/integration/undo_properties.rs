@@ -10,11 +10,13 @@ use crate::random_sql::{Generator, seeds};
 use crate::undo_proof::assert_same;
 
 const CHANGES: usize = 7;
+/// From the one reason for which pghold may say beforehand that it cannot undo one of these changes.
+const NESTED_DOMAIN: &str = "holds its domain in an array";
 
 /// In front of the plain owner for even seeds, and of a superuser for odd ones.
 fn gateway(db: &Database, seed: u64) -> Gateway {
     let role = if seed.is_multiple_of(2) { "owner" } else { "postgres" };
-    let policy = json!({"impact_tolerance_percent": 1000});
+    let policy = json!({"impact_tolerance_percent": 1000, "block_operations": []});
     Gateway::setup().policy(policy).start_at(&db.url(role), &db.name)
 }
 
@@ -26,6 +28,9 @@ fn run(gateway: &Gateway, sql: &str) -> Option<String> {
         if !held.code.starts_with("PH") || held.code == "PH007" && sql.contains("RENAME TO") {
             return None;
         }
+        if held.code == "PH005" && held.message.contains(NESTED_DOMAIN) {
+            return None;
+        }
         // A volatile filter may change more rows than were shown, which makes a new request.
         assert!(held.detail["approval_id"].is_string() && held.code != "PH005", "{sql}: {held:?}");
         // One that Postgres refused before is approved already.
@@ -35,6 +40,9 @@ fn run(gateway: &Gateway, sql: &str) -> Option<String> {
         let shown =
             gateway.get(OPERATOR, &format!("/api/v1/approvals/{}", held.approval_id())).ok();
         let reasons = shown["reasons"].to_string();
+        if reasons.contains(NESTED_DOMAIN) {
+            return None;
+        }
         assert!(!reasons.contains("could not"), "{sql}: {reasons}");
         let output = gateway.psql(AGENT, &[&held.with_token(sql)]);
         match output.refusals().into_iter().next() {

@@ -135,6 +135,7 @@ pub struct Object {
     pub uses: Vec<String>,
     operator_schemas: Vec<String>,
     functions: Vec<String>,
+    literal_types: Vec<String>,
     /// For a check in `fallible.sql`, the statement that validates it.
     validate: Option<String>,
 }
@@ -256,14 +257,26 @@ impl Object {
     }
 
     fn plain(&self, phase: Phase, role: Option<String>, sql: String) -> Definition {
-        let (table, operator_schemas, functions, validate) = Default::default();
+        let (table, operator_schemas, functions, literal_types, validate) = Default::default();
         let relation = self.description.clone();
-        Definition { phase, relation, role, sql, table, operator_schemas, functions, validate }
+        Definition {
+            phase,
+            relation,
+            role,
+            sql,
+            table,
+            operator_schemas,
+            functions,
+            literal_types,
+            validate,
+        }
     }
 
     /// Adds what a statement needs if it holds this object's expressions.
     fn bind(&self, definition: Definition) -> Definition {
+        let has_literal = |name: &&String| definition.sql.contains(&format!("'::{name}"));
         Definition {
+            literal_types: self.literal_types.iter().filter(has_literal).cloned().collect(),
             table: self.table.clone(),
             operator_schemas: self.operator_schemas.clone(),
             functions: self.functions.clone(),

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::rename::rename;
+use super::rename::{rename, without_literals};
 use crate::catalog::{Session, SessionError};
 use crate::recovery::RecoveryError;
 use crate::recovery::definitions::rebinding;
@@ -12,7 +12,9 @@ use crate::recovery::search_path::{self, Path};
 use crate::sql::quote_ident;
 
 /// Postgres would not let this session try, or gave up; that says nothing of the definition.
-const INCONCLUSIVE: [&str; 9] = ["25", "40", "53", "55", "57", "58", "XX", "42P07", "42723"];
+const INCONCLUSIVE: [&str; 8] = ["25", "40", "53", "55", "58", "XX", "42P07", "42723"];
+/// A cancel or a shutdown, which ends the request.
+const INTERRUPTED: &str = "57";
 const NO_RIGHT: &str = "42501";
 
 /// A row of `copies.sql`.
@@ -51,7 +53,9 @@ impl Candidate {
         };
         session.batch(&[SAVEPOINT]).await?;
         let outcome = match self.make(session, &sql).await {
-            Err(RecoveryError::Session(SessionError::Server { message, .. })) => {
+            Err(RecoveryError::Session(SessionError::Server { code, message }))
+                if !code.starts_with(INTERRUPTED) =>
+            {
                 Ok(Outcome::Unchecked(message))
             }
             outcome => outcome,
@@ -63,9 +67,10 @@ impl Candidate {
     fn statement(&self) -> Option<String> {
         let Recipe { names, functions, instead, validates, .. } = &self.recipe;
         let sql = instead.as_ref().unwrap_or(&self.definition.sql);
+        let sql = without_literals(sql, &self.definition.literal_types);
         let mut sql = match sql.strip_prefix("CREATE UNLOGGED ") {
             Some(rest) => format!("CREATE {rest}"),
-            None => sql.clone(),
+            None => sql,
         };
         // Without a name to replace, it would run on the live object.
         names.first()?;
@@ -99,7 +104,7 @@ impl Candidate {
                     None => return Ok(Outcome::Same),
                 }
             }
-            Err(SessionError::Server { code, message }) => {
+            Err(SessionError::Server { code, message }) if !code.starts_with(INTERRUPTED) => {
                 // The stand-in's whole row is not of the table's type.
                 let passes_row = sql.contains(".*") && !self.recipe.setup.is_empty();
                 if INCONCLUSIVE.iter().any(|class| code.starts_with(class))

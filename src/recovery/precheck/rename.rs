@@ -1,10 +1,9 @@
-//! Replacing a qualified name in a definition that Postgres printed. Pure.
+//! Replacing names and literals in a definition that Postgres printed. Pure.
 
 /// `sql` with the first `limit` uses of the name `from` changed to `to`; `None` if it has none.
 /// Text inside strings and quoted names stays. Postgres prints no comments, and a
 /// dollar-quoted body only after the names that are looked for.
 pub fn rename(sql: &str, from: &str, to: &str, limit: usize) -> Option<String> {
-    let continues_name = |c: char| c.is_alphanumeric() || "_$.\"".contains(c);
     let (mut renamed, mut rest, mut found) = (String::new(), sql, 0);
     while let Some(first) = rest.chars().next().filter(|_| found < limit) {
         if let Some(after) = rest.strip_prefix(from)
@@ -15,20 +14,65 @@ pub fn rename(sql: &str, from: &str, to: &str, limit: usize) -> Option<String> {
             (rest, found) = (after, found + 1);
             continue;
         }
-        // A doubled quote reads as two quoted parts in a row.
-        let length = match first {
-            '\'' | '"' => rest[1..].find(first).map_or(rest.len(), |end| end + 2),
-            _ => first.len_utf8(),
-        };
+        let length = piece(rest, first);
         renamed += &rest[..length];
         rest = &rest[length..];
     }
     (found > 0).then(|| renamed + rest)
 }
 
+/// `sql` with NULL in place of each literal of these types.
+pub fn without_literals(sql: &str, types: &[String]) -> String {
+    let (mut blanked, mut rest) = (String::new(), sql);
+    while let Some(first) = rest.chars().next() {
+        let (part, after) = rest.split_at(piece(rest, first));
+        let cast = after.strip_prefix("::").filter(|_| first == '\'');
+        let named = types.iter().filter_map(|name| Some((name, cast?.strip_prefix(name)?)));
+        let whole = named.filter(|(_, after)| !after.starts_with(continues_name));
+        rest = match whole.max_by_key(|(name, _)| name.len()) {
+            // Postgres stores no default that is a plain NULL.
+            Some((name, after)) => {
+                blanked += &format!("COALESCE(NULL::{name})");
+                after
+            }
+            None => {
+                blanked += part;
+                after
+            }
+        };
+    }
+    blanked
+}
+
+fn continues_name(c: char) -> bool {
+    c.is_alphanumeric() || "_$.\"".contains(c)
+}
+
+/// The length of the string or quoted name that `text` starts with, or else of its `first` character.
+fn piece(text: &str, first: char) -> usize {
+    if !matches!(first, '\'' | '"') {
+        return first.len_utf8();
+    }
+    let mut end = 0;
+    // A doubled quote reads as two quoted parts in a row.
+    while text[end..].starts_with(first) {
+        end = text[end + 1..].find(first).map_or(text.len(), |close| end + close + 2);
+    }
+    end
+}
+
 #[cfg(test)]
 mod tests {
-    use super::rename;
+    use super::{rename, without_literals};
+
+    #[test]
+    fn only_literals_of_the_given_types_become_null() {
+        let sql = r#"f('{it''s}'::s.d[], 'a'::text, "'"::s.d[])"#;
+        assert_eq!(
+            without_literals(sql, &["s.d[]".into()]),
+            r#"f(COALESCE(NULL::s.d[]), 'a'::text, "'"::s.d[])"#
+        );
+    }
 
     #[test]
     fn only_the_name_itself_is_replaced() {

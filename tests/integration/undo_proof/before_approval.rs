@@ -68,6 +68,7 @@ async fn the_check_runs_no_function_and_waits_for_no_reader_or_writer() {
          CREATE TABLE t (n int PRIMARY KEY CHECK (counted(1) = 1), g int GENERATED ALWAYS AS (counted(2)) STORED);
          CREATE INDEX ON t (n) WHERE n > counted(3);
          CREATE DOMAIN d AS int CHECK (counted(4) = 4); ALTER TABLE t ADD d d DEFAULT counted(5);
+         ALTER TABLE t ADD list d[] DEFAULT '{7}';
          CREATE MATERIALIZED VIEW m AS SELECT counted(6) FROM t;
          CREATE OR REPLACE FUNCTION counted(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS
              $$ BEGIN IF current_setting('transaction_read_only') = 'off' THEN PERFORM nextval('public.calls'); END IF;

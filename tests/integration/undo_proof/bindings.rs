@@ -62,7 +62,7 @@ const FUNCTIONS: &str = "
     CREATE FUNCTION within(n int) RETURNS bool STABLE LANGUAGE sql AS 'SELECT n <= most FROM limits';
     CREATE DOMAIN small AS int CHECK (within(VALUE));
     CREATE TABLE words (id int PRIMARY KEY, t text, bare text GENERATED ALWAYS AS (plain(t)) STORED,
-                        n int CHECK (within(n)), sizes small[]);
+                        n int CHECK (within(n)), sizes small[] DEFAULT '{3}');
     CREATE INDEX words_plain ON words (plain(t));
     INSERT INTO words (id, t, n, sizes) VALUES (1, 'é', 1, '{1}'), (2, 'ü', 2, NULL);
     CREATE SCHEMA tenant; SET search_path = tenant, public;
