@@ -54,6 +54,9 @@ pub struct Step {
     pub sequences: Vec<Sequence>,
     /// What an undo leaves as it is.
     pub notes: Vec<String>,
+    /// What an undo may not bring back exactly.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cautions: Vec<String>,
     /// The schemas on the agent's search path.
     #[serde(default)]
     pub search_path: Vec<String>,

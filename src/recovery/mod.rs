@@ -20,6 +20,7 @@ mod pinned;
 mod plan;
 mod precheck;
 mod preview;
+mod printed;
 mod progress;
 mod reach;
 mod recording;

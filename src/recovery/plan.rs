@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::amendment::{self, Amendment};
 use super::definitions::{Change, Inventory, Roots};
 use super::manifest::{Fate, Name, Sequence, Shape, Step, Table};
-use super::pinned::{ask, ask_one, oid_array};
+use super::pinned::{ask, ask_one, oid_array, texts};
 use super::scope::{Scope, oids};
 use super::{Recovery, RecoveryError, reach, tables};
 use crate::catalog::Session;
@@ -88,6 +88,7 @@ pub async fn plan(
         sequences: Vec::new(),
         notes: scope.notes.clone(),
         search_path,
+        cautions: Vec::new(),
         constraints: None,
     };
     let mut amendment = None;
@@ -110,6 +111,12 @@ pub async fn plan(
     if !scope.unbounded {
         let shrinking = scope.changed_by(&[Effect::Insert, Effect::Update]);
         check_undo(recovery, session, &step, &dropped, &shrinking).await?;
+    }
+    let losing = scope.changed_by(&[Effect::Update, Effect::Delete, Effect::Truncate]);
+    let refilled = [losing, relations.clone()].concat();
+    if !refilled.is_empty() {
+        step.cautions =
+            texts(session, include_str!("regenerated.sql"), &[&oid_array(&refilled)]).await?;
     }
     step.sequences = sequences(session, &relations, &truncated).await?;
     Ok(Plan { step, inventory, unbounded: scope.unbounded, amendment })

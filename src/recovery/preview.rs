@@ -63,7 +63,8 @@ fn coverage(scopes: &[Scope<'_>], steps: &[Step]) -> Coverage {
     Coverage {
         saves: scopes.iter().any(Scope::saves_anything),
         gaps: steps.iter().flat_map(|step| step.notes.clone()).collect(),
-        ..Coverage::default()
+        cautions: steps.iter().flat_map(|step| step.cautions.clone()).collect(),
+        counts: Vec::new(),
     }
 }
 

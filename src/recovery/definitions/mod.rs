@@ -24,6 +24,7 @@ use super::RecoveryError;
 use super::constraints::FALLIBLE;
 use super::manifest::{Definition, Name, Phase, Relation, SchemaRight, Securable};
 use super::pinned::{ask, text_array};
+use super::printed::unqualify_row_comparisons;
 use crate::catalog::Session;
 
 pub const CLOSURE: &str = include_str!("closure.sql");
@@ -277,6 +278,7 @@ impl Object {
         let has_literal = |name: &&String| definition.sql.contains(&format!("'::{name}"));
         Definition {
             literal_types: self.literal_types.iter().filter(has_literal).cloned().collect(),
+            sql: unqualify_row_comparisons(&definition.sql, &self.operator_schemas),
             table: self.table.clone(),
             operator_schemas: self.operator_schemas.clone(),
             functions: self.functions.clone(),

@@ -2,12 +2,12 @@
 
 use serde::Deserialize;
 
-use super::rename::{rename, without_literals};
 use crate::catalog::{Session, SessionError};
 use crate::recovery::RecoveryError;
 use crate::recovery::definitions::rebinding;
 use crate::recovery::manifest::Definition;
 use crate::recovery::pinned::{self, SAVEPOINT, texts};
+use crate::recovery::printed::{rename, unqualify_row_comparisons, without_literals};
 use crate::recovery::search_path::{self, Path};
 use crate::sql::quote_ident;
 
@@ -67,7 +67,8 @@ impl Candidate {
     fn statement(&self) -> Option<String> {
         let Recipe { names, functions, instead, validates, .. } = &self.recipe;
         let sql = instead.as_ref().unwrap_or(&self.definition.sql);
-        let sql = without_literals(sql, &self.definition.literal_types);
+        let sql = unqualify_row_comparisons(sql, &self.definition.operator_schemas);
+        let sql = without_literals(&sql, &self.definition.literal_types);
         let mut sql = match sql.strip_prefix("CREATE UNLOGGED ") {
             Some(rest) => format!("CREATE {rest}"),
             None => sql,

@@ -5,7 +5,6 @@
 //! and runs neither the statement nor a user's function.
 
 mod copy;
-mod rename;
 
 use std::collections::{HashMap, HashSet};
 

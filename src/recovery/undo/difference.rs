@@ -13,6 +13,9 @@ use crate::sql::quote_ident;
 /// Conflicts of one kind listed for one table.
 const LISTED: usize = 20;
 const SHOWN_CHARACTERS: usize = 200;
+/// Types whose values are equal only if their texts are. In citext or numeric they need not be.
+const ONE_SPELLING: [&str; 8] =
+    ["smallint", "integer", "bigint", "text", "character varying", "uuid", "date", "timestamp"];
 
 pub struct Difference<'a> {
     shape: &'a Shape,
@@ -47,6 +50,8 @@ impl<'a> Difference<'a> {
             fields(&|_| "text"),
             fields(&|i| &shape.columns[i].type_name)
         );
+        let key = key_columns(shape).map(|i| format!("c{i} {}", shape.columns[i].type_name));
+        let create = format!("{create}; CREATE TYPE {staged}_key AS ({})", list(key));
         work.execute(&work.role, &label, &create).await?;
         for (side, file) in [("before", &table.before), ("after", &table.after)] {
             if let Some(file) = file {
@@ -87,12 +92,23 @@ impl<'a> Difference<'a> {
 
     /// From here on, reads only the live rows that have a staged key. Keys of
     /// equal text must be equal values, by an operator in `pg_catalog`.
-    pub async fn look_up_by_key(&mut self, work: &Work<'_>) -> Result<(), UndoError> {
-        let fields =
-            key_columns(self.shape).map(|i| format!("c{i} {}", self.shape.columns[i].type_name));
-        let sql = format!("CREATE TYPE {}_key AS ({})", self.staged, list(fields));
+    pub fn look_up_by_key(&mut self) {
         self.by_key = true;
-        work.execute(&work.role, &self.label, &sql).await
+    }
+
+    /// A column of keys as text, in a form that compares as the primary key does.
+    fn comparable(&self, key: &str) -> String {
+        let is_plain = |i: usize| {
+            let name = &self.shape.columns[i].type_name;
+            ONE_SPELLING.iter().any(|plain| {
+                name.strip_prefix(plain)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with([' ', '(']))
+            })
+        };
+        match key_columns(self.shape).all(is_plain) {
+            true => key.to_owned(),
+            false => format!("{key}::{}_key", self.staged),
+        }
     }
 
     /// From here on, notes the rows that are taken out and those that are put
@@ -158,9 +174,10 @@ impl<'a> Difference<'a> {
             conflicts.extend(self.list(work, &missing, "has been changed or deleted since").await?);
         }
         if self.removed > 0 && !self.shape.key.is_empty() {
+            let [saved, now, ours] = ["d.key", "live.key", "ours.key"].map(|k| self.comparable(k));
             let taken = format!(
-                "SELECT key FROM {staged} d WHERE surplus > 0 AND key IN (SELECT key FROM {live})
-                 AND NOT EXISTS (SELECT FROM {staged} ours WHERE ours.key = d.key AND ours.surplus < 0)"
+                "SELECT key FROM {staged} d WHERE surplus > 0 AND {saved} IN (SELECT {now} FROM {live})
+                 AND NOT EXISTS (SELECT FROM {staged} ours WHERE {ours} = {saved} AND ours.surplus < 0)"
             );
             conflicts.extend(
                 self.list(work, &taken, "cannot come back: a newer row has its key").await?,
@@ -211,7 +228,8 @@ impl<'a> Difference<'a> {
     pub async fn take_out(&self, work: &Work<'_>) -> Result<(), UndoError> {
         let (staged, live) = (&self.staged, self.live());
         let places = if work.options.force && !self.shape.key.is_empty() {
-            format!("SELECT place FROM {live} WHERE key IN (SELECT key FROM {staged})")
+            let [now, saved] = ["live.key", "d.key"].map(|key| self.comparable(key));
+            format!("SELECT place FROM {live} WHERE {now} IN (SELECT {saved} FROM {staged} d)")
         } else if self.added > 0 {
             format!(
                 "SELECT place FROM (

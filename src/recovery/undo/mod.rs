@@ -144,7 +144,7 @@ impl Prepared {
                     self.report.notes.push(format!("{} was rolled back", step.operation));
                     continue;
                 }
-                self.report.notes.extend(step.notes.iter().cloned());
+                self.report.notes.extend(step.notes.iter().chain(&step.cautions).cloned());
                 if !step.is_empty() {
                     let restored = self.take_back(work, step, &mut loosened).await?;
                     changes.extend(restored.iter().map(|one| Undoing::of(one, step)));

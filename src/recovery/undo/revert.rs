@@ -68,7 +68,7 @@ pub async fn revert_loosely(
         let access = keys::access(work, live.oid).await?;
         let few = access.are_few(difference.added.max(difference.removed));
         if few && access.indexed && !live.key.is_empty() && live.key == table.shape.key {
-            difference.look_up_by_key(work).await?;
+            difference.look_up_by_key();
         }
         let updates = shrinks
             && !work.options.force

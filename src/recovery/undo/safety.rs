@@ -165,6 +165,7 @@ pub async fn after(
         sequences: sequences.to_vec(),
         notes: Vec::new(),
         search_path: step.search_path.clone(),
+        cautions: Vec::new(),
         constraints: None,
     });
     Ok(())

@@ -13,6 +13,7 @@ const OPERATORS: &str = "
     CREATE VIEW ab AS SELECT mail FROM a JOIN b USING (mail);
     CREATE VIEW forms AS SELECT nullif(a.mail, b.mail), a.mail IS DISTINCT FROM b.mail AS differs,
         CASE a.mail WHEN 'aNN' THEN 1 END AS simple FROM a, b;
+    CREATE VIEW later AS SELECT * FROM a WHERE (mail, 1) > ('A'::citext, 0) AND (mail, 1) IN (SELECT mail, 1 FROM b);
     CREATE MATERIALIZED VIEW kept AS SELECT * FROM a NATURAL JOIN b;
     CREATE FUNCTION same(x citext, y citext) RETURNS bool RETURN x IS NOT DISTINCT FROM y;
     CREATE DOMAIN nick AS citext CHECK (nullif(VALUE, 'root') IS NOT NULL);
@@ -135,4 +136,40 @@ fn an_unqualified_name_never_leads_to_the_code_of_a_weaker_role() {
     assert_says(promise(&gateway, &held).1, &["may fail in an undo", cause]);
     undo(&gateway, &held, Value::Null).ok();
     assert_eq!(db.sql_as_superuser("SELECT count(*), (SELECT is_called FROM calls) FROM t"), "2|f");
+}
+
+#[test]
+fn request_and_report_say_when_a_generated_column_may_get_other_values() {
+    let db = postgres::shared().database(
+        "CREATE FUNCTION fold(t text) RETURNS text IMMUTABLE LANGUAGE sql RETURN lower(t);
+         CREATE TABLE a (id int PRIMARY KEY, t text, s text GENERATED ALWAYS AS (fold(t)) STORED);
+         INSERT INTO a VALUES (1, 'Ann')",
+    );
+    let gateway = Gateway::start(&db);
+    assert!(!promise(&gateway, &super::ask(&gateway, "DROP TABLE a")).1.contains("afresh"));
+    db.sql("CREATE OR REPLACE FUNCTION fold(t text) RETURNS text IMMUTABLE LANGUAGE sql RETURN upper(t)");
+    let held = run(&gateway, "DELETE FROM a WHERE id = 1");
+    let words = ["column s of table public.a is computed afresh", "public.fold(text) has changed"];
+    assert_says(promise(&gateway, &held).1, &words);
+    assert_says(&undo(&gateway, &held, Value::Null).ok()["notes"], &words);
+}
+
+#[test]
+fn a_newer_row_takes_a_key_by_the_keys_own_equality() {
+    let db = postgres::shared().database("CREATE EXTENSION citext; CREATE EXTENSION ltree");
+    let gateway = Gateway::start(&db);
+    for (kind, old, new) in
+        [("citext", "Ann", "ANN"), ("numeric", "1.0", "1.00"), ("ltree", "a", "a")]
+    {
+        db.sql(&format!("DROP TABLE IF EXISTS t; CREATE TABLE t (k {kind} PRIMARY KEY); INSERT INTO t VALUES ('{old}')"));
+        if old != new {
+            let respell = run(&gateway, &format!("UPDATE t SET k = '{new}'"));
+            undo(&gateway, &respell, Value::Null).ok();
+        }
+        let held = run(&gateway, &format!("DELETE FROM t WHERE k = '{old}'"));
+        db.sql(&format!("INSERT INTO t VALUES ('{new}')"));
+        assert_eq!(undo(&gateway, &held, Value::Null).body["force_helps"], true, "{kind}");
+        undo(&gateway, &held, json!({"force": true})).ok();
+        assert_eq!(db.sql("TABLE t"), old);
+    }
 }

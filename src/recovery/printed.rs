@@ -1,5 +1,7 @@
 //! Replacing names and literals in a definition that Postgres printed. Pure.
 
+use crate::sql::quote_ident;
+
 /// `sql` with the first `limit` uses of the name `from` changed to `to`; `None` if it has none.
 /// Text inside strings and quoted names stays. Postgres prints no comments, and a
 /// dollar-quoted body only after the names that are looked for.
@@ -42,6 +44,33 @@ pub fn without_literals(sql: &str, types: &[String]) -> String {
         };
     }
     blanked
+}
+
+/// Postgres prints a comparison of rows with the schema of its first column's operator, in
+/// which the other columns' may not be. Without it, each is found along the search path.
+pub fn unqualify_row_comparisons(sql: &str, schemas: &[String]) -> String {
+    const ROWS: [&str; 4] = [" ROW(", " ( SELECT", " ANY ( SELECT", " ALL ( SELECT"];
+    let (mut plain, mut rest) = (String::new(), sql);
+    while let Some(first) = rest.chars().next() {
+        let comparison = rest.strip_prefix(") OPERATOR(").and_then(|name| {
+            let after = |schema: &String| {
+                [schema.clone(), quote_ident(schema)]
+                    .iter()
+                    .find_map(|s| name.strip_prefix(&format!("{s}.")))
+            };
+            let (operator, right) = schemas.iter().find_map(after)?.split_once(')')?;
+            ROWS.iter().any(|row| right.starts_with(row)).then_some((operator, right))
+        });
+        if let Some((operator, right)) = comparison {
+            plain += &format!(") {operator}");
+            rest = right;
+        } else {
+            let (part, after) = rest.split_at(piece(rest, first));
+            plain += part;
+            rest = after;
+        }
+    }
+    plain
 }
 
 fn continues_name(c: char) -> bool {
