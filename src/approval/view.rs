@@ -104,7 +104,7 @@ struct TableView {
     exact: bool,
     /// Where `rows` is null only because an earlier statement may delete some of them.
     at_most: Option<u64>,
-    /// Only in an approval, and null where there is no limit.
+    /// Only in an approval, for an insert, update or delete.
     covers: Option<Covers>,
     table_rows: Option<u64>,
     percent: Option<f64>,
@@ -123,6 +123,8 @@ enum Covers {
     TheseRows,
     #[serde(rename = "this many rows")]
     ThisManyRows,
+    #[serde(rename = "any number of rows")]
+    AnyNumber,
 }
 
 pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> ApprovalView {
@@ -143,12 +145,13 @@ pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> Appr
     let mut impact = impact(&request.impact, with_samples);
     impact.recoverable = Some(request.impact.recoverable && !is_past_undo);
     for (view, table) in impact.tables.iter_mut().zip(&request.impact.tables) {
-        view.covers = match table.limit().filter(|_| !approval.automatic) {
+        view.covers = match table.limit() {
+            _ if approval.automatic || !table.effect.is_by_row() || table.counted_elsewhere => None,
             Some(_) if table.row_keys.is_some() && !approval.is_by_count() => {
                 Some(Covers::TheseRows)
             }
             Some(_) => Some(Covers::ThisManyRows),
-            None => None,
+            None => Some(Covers::AnyNumber),
         };
     }
     ApprovalView {

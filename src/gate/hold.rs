@@ -168,7 +168,7 @@ impl Hold<'_> {
             Some(used) if used.execution != Execution::Unused => Refusal::spent(used),
             Some(other) => Refusal::invalid(
                 Invalid::Mismatch,
-                "this token is for another statement, other values or another database",
+                "this token is for another statement, other values, other tables or another database",
             )
             .about(other),
             // Another agent's token reads as no token at all.

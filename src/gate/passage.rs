@@ -372,15 +372,17 @@ impl Passage<'_> {
         excess: &Excess,
         measures: Measures,
     ) -> Stop {
-        let message = format!("{} was rolled back: {excess}", plan.summary());
+        let place = match plan.script.statements.len() {
+            1 => String::new(),
+            _ => format!("in statement {}, ", plan.position(step) + 1),
+        };
+        let why = format!("was rolled back: {place}{excess}");
+        let message = format!("{} {why}", plan.summary());
         if matches!(excess, Excess::Unlisted(_)) {
             plan.steps[step].distrust();
             self.caller.gate.doubts.insert(&self.caller.agent, plan.script, Doubt::Strays);
         }
-        plan.steps[step]
-            .assessment
-            .reasons
-            .insert(0, format!("its last try was rolled back: {excess}"));
+        plan.steps[step].assessment.reasons.insert(0, format!("its last try {why}"));
         // Use the measured counts of every statement so far, or each retry would exceed a different estimate.
         for (index, changes) in measures {
             plan.steps[index].assessment = plan.steps[index].measured(&changes, &self.policy);

@@ -109,6 +109,13 @@ fn the_request_says_which_holds_and_the_operator_can_choose_the_count() {
         let held = gateway.psql(AGENT, &[sql]).refusal();
         assert_eq!(tables(&gateway, &held)[0]["covers"], "this many rows", "{sql}");
     }
+    let mixed = "UPDATE users SET flagged = true WHERE id = 2; DELETE FROM users WHERE flagged";
+    let said = show(&gateway.psql(AGENT, &[mixed]).refusal());
+    assert!(said.contains("for these rows of public.users (update, statement 1)"), "{said}");
+    assert!(
+        said.contains("for any number of rows of public.users (delete, statement 2)"),
+        "{said}"
+    );
     let sql = "DELETE FROM users WHERE flagged";
     for (flagged, outcome) in [("id IN (7, 8)", "PH006"), ("id = 7", "")] {
         db.sql("UPDATE users SET flagged = id = 1");
@@ -197,6 +204,38 @@ fn a_cascade_is_held_to_its_own_rows() {
     assert!(exceeded.message.contains("1 row of public.orders"), "{exceeded:?}");
     gateway.approve(exceeded.approval_id());
     assert_eq!(gateway.psql(AGENT, &[&exceeded.with_token(sql)]).ok(), "DELETE 1");
+}
+
+#[test]
+fn a_write_through_a_view_is_counted_and_held_to_the_rows_behind_it() {
+    let db = database();
+    db.sql(
+        "CREATE VIEW marked AS SELECT n, id AS number FROM users WHERE flagged;
+         CREATE VIEW nested AS SELECT number AS k, n FROM marked;
+         CREATE VIEW keyless AS SELECT n FROM marked;
+         CREATE TABLE orders (id int PRIMARY KEY, buyer int REFERENCES users ON DELETE CASCADE);
+         INSERT INTO orders VALUES (1, 1), (2, 1), (3, 2)",
+    );
+    let gateway = Gateway::start(&db);
+    for (sql, covers, flagged) in [
+        ("UPDATE nested SET n = 1 WHERE k < 9", "these rows", "id = 2"),
+        ("UPDATE keyless SET n = 1", "this many rows", "id <= 2"),
+        ("DELETE FROM marked", "these rows", "id = 2"),
+    ] {
+        db.sql("UPDATE users SET flagged = id = 1 WHERE id <= 2");
+        let held = approved(&gateway, sql);
+        let shown = tables(&gateway, &held);
+        let users = shown.as_array().unwrap().iter().find(|t| t["name"] == "public.users").unwrap();
+        assert_eq!((&users["rows"], &users["covers"]), (&json!(1), &json!(covers)), "{sql}");
+        db.sql(&format!("UPDATE users SET flagged = {flagged} WHERE id <= 2"));
+        let exceeded = gateway.psql(AGENT, &[&held.with_token(sql)]).refusal();
+        assert_eq!(exceeded.code, "PH006", "{sql}");
+        let before = db.dump();
+        gateway.approve(exceeded.approval_id());
+        gateway.psql(AGENT, &[&exceeded.with_token(sql)]).ok();
+        gateway.run(&["undo", exceeded.approval_id()]).ok();
+        assert_eq!(db.dump(), before, "{sql}");
+    }
 }
 
 #[test]

@@ -21,7 +21,7 @@ interface TableImpact {
   rows: number | null;
   exact: boolean;
   at_most: number | null;
-  covers: "these rows" | "this many rows" | null;
+  covers: "these rows" | "this many rows" | "any number of rows" | null;
   table_rows: number | null;
   percent: number | null;
   lock: string | null;

@@ -25,6 +25,7 @@ mod shown_rows;
 #[cfg(test)]
 mod tests;
 mod trial;
+mod unique_key;
 mod view;
 mod walk;
 

@@ -5,37 +5,19 @@
 
 use std::collections::HashMap;
 
-use serde::Deserialize;
-
 use super::estimate::quoted;
 use super::selection::{Selection, Selections, list};
 use super::trial::Trial;
-use crate::catalog::{Bound, Session, SessionError, from_json};
+use super::unique_key::{KeyColumn, UniqueKey, unique_keys};
+use crate::catalog::{Bound, Session, SessionError};
 use crate::risk::Effect;
-use crate::sql::{quote_ident, quote_literal};
+use crate::sql::quote_literal;
 
 /// The most rows of one table that one statement's approval names.
 pub const MAX_NAMED_ROWS: u64 = 1000;
 
 /// By table and effect, the digests of the rows that change.
 pub type RowKeys = HashMap<(u32, Effect), Vec<String>>;
-
-#[derive(Deserialize)]
-struct UniqueKey {
-    table: u32,
-    /// The role may use SELECT ... FOR UPDATE on the table.
-    lockable: bool,
-    columns: Vec<KeyColumn>,
-}
-
-#[derive(Deserialize)]
-struct KeyColumn {
-    name: String,
-    /// The index's equality operator.
-    equals: String,
-    /// Its type has a binary form that `client_encoding` does not change.
-    binary: bool,
-}
 
 /// The selections of a statement whose tables have a key.
 pub struct Keyed<'a> {
@@ -48,10 +30,7 @@ impl<'a> Keyed<'a> {
         session: &mut dyn Session,
         selections: &'a Selections<'a>,
     ) -> Result<Self, SessionError> {
-        let tables: Vec<String> = selections.iter().map(|s| s.table.oid.to_string()).collect();
-        let tables = format!("{{{}}}", tables.join(","));
-        let rows = session.query(include_str!("unique_keys.sql"), &[&tables]).await?;
-        let keys = from_json::<UniqueKey>(&rows)?.into_iter().map(|key| (key.table, key)).collect();
+        let keys = unique_keys(session, selections.iter().map(|s| s.table.oid).collect()).await?;
         Ok(Self { selections, keys })
     }
 
@@ -108,16 +87,13 @@ impl<'a> Keyed<'a> {
     ) -> String {
         let names = key.columns.iter().map(|column| column.name.as_str());
         let names: Vec<&str> = names.chain(["tableoid"]).collect();
-        let same = |KeyColumn { name, equals, .. }: &KeyColumn| {
-            format!("s.{0} {equals} r.{0} AND ", quote_ident(name))
-        };
         format!(
             "WITH \"pghold keys\" AS MATERIALIZED ({}) SELECT {columns} FROM {} r WHERE EXISTS (\
              SELECT FROM \"pghold keys\" s \
-             WHERE {}s.tableoid OPERATOR(pg_catalog.=) r.tableoid AND {test})",
+             WHERE {} AND s.tableoid OPERATOR(pg_catalog.=) r.tableoid AND {test})",
             self.selections.rows(selection, &names),
             quoted(selection.table),
-            key.columns.iter().map(same).collect::<String>(),
+            key.matches(&names),
         )
     }
 }

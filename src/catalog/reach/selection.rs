@@ -11,6 +11,8 @@ use serde::Deserialize;
 use super::estimate::quoted;
 use super::from_json;
 use super::relation::{ForeignKey, Relation};
+use super::unique_key::{UniqueKey, unique_keys};
+use super::view;
 use super::walk::{Step, Walk};
 use crate::catalog::{Session, SessionError};
 use crate::risk::{Effect, Target, Via};
@@ -26,9 +28,17 @@ pub struct Selection<'a> {
     pub effect: Effect,
     /// False if it can give more rows than change.
     pub exact: bool,
-    /// The writes in the text, each with the relation that it names: `table`, or a view of it.
-    stated: Vec<(Write, &'a Relation)>,
+    stated: Vec<Stated<'a>>,
     cascades: Vec<Cascade>,
+}
+
+/// A write in the statement's text.
+struct Stated<'a> {
+    write: Write,
+    /// The selection's table, or a view of it.
+    named: &'a Relation,
+    /// For a view that shows the table's key: the condition that the table's row `r` is one that changes.
+    behind_view: Option<String>,
 }
 
 type Id = (u32, Effect);
@@ -63,7 +73,10 @@ impl<'a> Selections<'a> {
     ) -> Result<Self, SessionError> {
         let steps = || walk.steps.iter().filter(|s| s.writes_rows() && s.via != Via::Child);
         let keys = keys(session, steps().filter(|step| step.via == Via::ForeignKey)).await?;
-        let routes = Routes::new(walk, targets, Write::all(statement), keys);
+        let bases = steps().filter(|step| step.via == Via::View).map(|step| step.oid).collect();
+        let unique_keys = unique_keys(session, bases).await?;
+        let routes =
+            Routes { unique_keys, ..Routes::new(walk, targets, Write::all(statement), keys) };
         let mut found: Vec<Selection> = Vec::new();
         let mut partial = BTreeSet::new();
         for step in steps() {
@@ -162,15 +175,15 @@ impl<'a> Selection<'a> {
         !self.cascades.is_empty()
     }
 
-    /// Rows to be inserted, and rows found through a view, can only be counted.
+    /// Rows to be inserted, and rows found through a view that hides their key, can only be counted.
     pub fn has_columns(&self) -> bool {
         self.effect != Effect::Insert
-            && self.stated.iter().all(|(_, named)| named.oid == self.table.oid)
+            && self.stated.iter().all(|s| s.named.oid == self.table.oid || s.behind_view.is_some())
     }
 
     /// The statement's own writes to it, without the cascades.
     pub fn stated(&self) -> impl Iterator<Item = String> {
-        self.stated.iter().map(|(write, named)| write.select(&quoted(named), ""))
+        self.stated.iter().map(|stated| stated.write.select(&quoted(stated.named), ""))
     }
 
     fn merges(&self) -> bool {
@@ -191,13 +204,14 @@ impl<'a> Selection<'a> {
         if self.merges() {
             columns.extend(["tableoid", "ctid"]);
         }
-        let stated = |(write, named): &(Write, &Relation)| {
-            format!("({})", write.select(&quoted(named), &list(&write.alias(), &columns)))
-        };
-        let mut parts: Vec<String> = self.stated.iter().map(stated).collect();
         // A foreign key does not reach inheritance children.
         let only = if self.table.is_partitioned() { "" } else { "ONLY " };
         let scan = format!("SELECT {} FROM {only}{} r", list("r", &columns), quoted(self.table));
+        let stated = |Stated { write, named, behind_view }: &Stated| match behind_view {
+            Some(changes) if !columns.is_empty() => format!("{scan} WHERE {changes}"),
+            _ => format!("({})", write.select(&quoted(named), &list(&write.alias(), &columns))),
+        };
+        let mut parts: Vec<String> = self.stated.iter().map(stated).collect();
         let mut loops = Vec::new();
         for Cascade { from, key } in &self.cascades {
             if *from == self.id() {
@@ -229,6 +243,8 @@ struct Routes<'a, 't> {
     targets: &'t [Target],
     writes: Vec<Write>,
     keys: HashMap<u32, Key>,
+    /// Of the tables behind views.
+    unique_keys: HashMap<u32, UniqueKey>,
     /// By constraint, the steps that change the table that it references.
     referenced: HashMap<u32, Vec<(&'a Step, &'a ForeignKey)>>,
 }
@@ -242,7 +258,7 @@ impl<'a, 't> Routes<'a, 't> {
             }
         }
         let keys = keys.into_iter().map(|key| (key.oid, key)).collect();
-        Self { walk, targets, writes, keys, referenced }
+        Self { walk, targets, writes, keys, unique_keys: HashMap::new(), referenced }
     }
 
     /// `None` if the step's rows cannot be selected.
@@ -272,8 +288,42 @@ impl<'a, 't> Routes<'a, 't> {
         // Row security may let a row be read and not written.
         selection.exact &=
             write.exact && (change == Change::Insert || !selection.table.row_security);
-        selection.stated.push((write.clone(), self.walk.relation(named)));
+        let behind_view = self.behind_view(step, write);
+        selection.stated.push(Stated {
+            write: write.clone(),
+            named: self.walk.relation(named),
+            behind_view,
+        });
         Some(())
+    }
+
+    /// Finds a table's rows by the key that the written view shows of them.
+    fn behind_view(&self, step: &Step, write: &Write) -> Option<String> {
+        let (table, key) = (self.walk.relation(step), self.unique_keys.get(&step.oid)?);
+        let readable = table.size.as_ref().is_some_and(|size| size.readable) && !table.row_security;
+        // A key says nothing of the rows of inheritance children.
+        if step.via != Via::View
+            || !readable
+            || !(table.is_partitioned() || table.children.is_empty())
+        {
+            return None;
+        }
+        let route = std::iter::successors(Some(step), |step| self.walk.steps.get(step.from?));
+        let mut relations: Vec<&Relation> = route.map(|step| self.walk.relation(step)).collect();
+        relations.reverse();
+        let showing = |column: &str| {
+            let mut shown = relations[0].columns.iter().map(|shown| shown.name.as_str());
+            shown.find(|shown| {
+                let down = |names: Vec<String>, pair: &[&Relation]| {
+                    view::base_columns(pair[0], pair[1], &names)
+                };
+                relations.windows(2).fold(vec![(*shown).to_owned()], down) == [column]
+            })
+        };
+        let names: Vec<&str> =
+            key.columns.iter().map(|c| showing(&c.name)).collect::<Option<_>>()?;
+        let keys = write.select(&quoted(relations[0]), &list(&write.alias(), &names));
+        Some(format!("EXISTS (SELECT FROM ({keys}) s WHERE {})", key.matches(&names)))
     }
 
     fn add_cascades(&self, step: &Step, selection: &mut Selection<'a>) -> Option<()> {

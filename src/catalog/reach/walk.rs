@@ -178,7 +178,10 @@ impl Walk {
                 || relation.rules.iter().any(|rule| rule.replaces && rule.fires_on(step.effect));
         if relation.kind == 'v' && step.writes_rows() && !intercepted {
             match view::base(relation) {
-                Some(oid) => next.push(Step { oid, via: Via::View, only: false, ..onward.clone() }),
+                // Every row of a view need not be every row of its base.
+                Some(oid) => {
+                    next.push(Step { oid, via: Via::View, only: false, every_row: false, ..onward })
+                }
                 None => self.doubt(format!("pghold cannot tell what view {relation} writes to")),
             }
             return next;

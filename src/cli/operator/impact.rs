@@ -1,7 +1,5 @@
 //! What a request reaches, as text for a terminal. See `render`.
 
-use std::collections::BTreeSet;
-
 use serde_json::Value;
 
 use super::render::{GUTTER, cut, list, table, word};
@@ -57,17 +55,28 @@ pub fn impact(impact: &Value) -> String {
     out + &tables.iter().filter(|t| t["sample"].is_object()).map(sample).collect::<String>()
 }
 
-/// What the approval holds each table to.
+/// What the approval holds each write to. Statements that are alike share a line.
 fn covers(tables: &[Value]) -> String {
-    let line = |covers: &str, meaning: &str| {
-        let having = tables.iter().filter(|table| table["covers"] == covers);
-        let names: BTreeSet<String> = having.map(|table| word(&table["name"])).collect();
-        match Vec::from_iter(names).join(", ") {
-            names if names.is_empty() => names,
-            names => format!("An approval is for {covers} of {names}, {meaning}.\n"),
+    let several = tables.iter().any(|table| table["statement"].as_u64() > Some(1));
+    let mut lines: Vec<(String, Vec<String>)> = Vec::new();
+    for table in tables.iter().filter(|table| table["covers"].is_string()) {
+        let [covers, name, effect] = ["covers", "name", "effect"].map(|key| word(&table[key]));
+        let (line, number) =
+            (format!("{covers} of {name} ({effect}"), table["statement"].to_string());
+        match lines.iter_mut().find(|(known, _)| *known == line) {
+            Some((_, statements)) => statements.push(number),
+            None => lines.push((line, vec![number])),
         }
+    }
+    let line = |(line, statements): &(String, Vec<String>)| {
+        let by = match &statements[..] {
+            _ if !several => String::new(),
+            [one] => format!(", statement {one}"),
+            many => format!(", {} statements", many.len()),
+        };
+        format!("An approval is for {line}{by}).\n")
     };
-    let lines = line("these rows", "and no others") + &line("this many rows", "whichever they are");
+    let lines: String = lines.iter().map(line).collect();
     if lines.is_empty() { lines } else { format!("\n{lines}") }
 }
 

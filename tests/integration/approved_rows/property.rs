@@ -186,7 +186,10 @@ async fn no_row_changes_that_the_operator_was_not_shown_beyond_the_tolerance() {
             for (what, ids) in changes {
                 let shown = entry(&request, index, what);
                 let Some(rows) = shown["rows"].as_u64().or(shown["at_most"].as_u64()) else {
-                    assert!(index > 0 && shown["covers"].is_null(), "{context}\n{shown}");
+                    assert!(
+                        index > 0 && shown["covers"] == "any number of rows",
+                        "{context}\n{shown}"
+                    );
                     continue;
                 };
                 let tolerance = rows as usize * TOLERANCE_PERCENT / 100;
