@@ -102,7 +102,7 @@ fn verdict(verdict: &Verdict) -> VerdictView {
     VerdictView {
         risk_level: verdict.level,
         tier: verdict.level.tier(),
-        operation: verdict.operation,
+        operation: verdict.operation.name(),
         reasons: verdict.reasons.iter().chain(blocked_because).cloned().collect(),
         decision,
         needs_snapshot: verdict.snapshot,

@@ -71,7 +71,7 @@ fn record<'a>(agent: &'a Agent, sql: &'a str, status: &'static str) -> Statement
         agent,
         database: "shop",
         sql,
-        operation: "SELECT",
+        operation: crate::risk::Operation::Select,
         risk_level: RiskLevel::Safe,
         status,
         observed: None,

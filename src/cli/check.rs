@@ -119,7 +119,7 @@ impl Verdict {
     }
 
     fn unknown(decision: Outcome, reason: &str) -> Self {
-        Self::new(RiskLevel::High, "UNKNOWN", decision, vec![reason.to_owned()])
+        Self::new(RiskLevel::High, Operation::Unknown, decision, vec![reason.to_owned()])
     }
 }
 
@@ -278,5 +278,7 @@ fn judge_line(line: &str, policy: &Policy) -> Result<Verdict, String> {
         top
     });
     let nothing = || vec!["it holds no statement".to_owned()];
-    Ok(whole.unwrap_or_else(|| Verdict::new(RiskLevel::Safe, "EMPTY", Outcome::Allow, nothing())))
+    Ok(whole.unwrap_or_else(|| {
+        Verdict::new(RiskLevel::Safe, Operation::Empty, Outcome::Allow, nothing())
+    }))
 }

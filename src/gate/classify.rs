@@ -233,7 +233,7 @@ fn unreadable(error: &LexError, policy: &Policy) -> Classification {
         whole: Verdict {
             sql: String::new(),
             level: RiskLevel::High,
-            operation: "UNKNOWN",
+            operation: Operation::Unknown,
             reasons: vec![reason.clone()],
             decision: Decision::Block { reason: reason.clone() },
             snapshot: false,

@@ -13,6 +13,7 @@ use super::screen::Watch;
 use super::transaction::Stake;
 use super::{Caller, RefusalKind};
 use crate::approval::Outcome;
+use crate::risk::Operation;
 use crate::risk::RiskLevel;
 
 /// One connection's state in the gate.
@@ -43,7 +44,7 @@ impl Escort {
     ) -> Result<(), Stop> {
         let started = Timestamp::now();
         let mut trail = Trail {
-            operation: "UNKNOWN",
+            operation: Operation::Unknown,
             level: RiskLevel::High,
             approval: None,
             observed: None,

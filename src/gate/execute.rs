@@ -20,7 +20,7 @@ use super::measure::{self, Measure};
 use super::plan::Plan;
 use super::saving::{Saving, freezes};
 use super::screen::moves_transaction;
-use super::step::{Count, Step, Treatment, changes_catalog, lasting, runs_code};
+use super::step::{Count, Step, Treatment};
 use super::transaction::{BEGIN, BEGIN_FRESH, Ddl, MARK, Stake, clear_mark, is_read_committed};
 use super::{Caller, Refusal};
 use crate::approval::Outcome;
@@ -277,7 +277,7 @@ impl<'a> Execution<'a> {
             *level >= RiskLevel::High
                 && !step.assessment.operations.iter().any(|(known, _)| known == operation)
         });
-        let new_table = lasting(&current).find(|table| !foreseen(table));
+        let new_table = current.permanent_tables().find(|table| !foreseen(table));
         let change = match (new_table, new_operation) {
             _ if self.reach.is_unbounded() => return Ok(current),
             (Some(table), _) => {
@@ -465,11 +465,11 @@ impl<'a> Execution<'a> {
         step: &Step<'_>,
         current: &Assessment,
     ) -> Result<(), Stop> {
-        if step.treatment == Treatment::Inspected && changes_catalog(current) {
+        if step.treatment == Treatment::Inspected && current.changes_catalog() {
             let ddl = if current.level >= RiskLevel::High { Ddl::Lasting } else { Ddl::Temporary };
             stake.work.ddl = stake.work.ddl.max(Some(ddl));
         }
-        if step.treatment == Treatment::Inspected && runs_code(current) {
+        if step.treatment == Treatment::Inspected && current.runs_code() {
             stake.ran_code(connection);
             stake.work.expect_deferred(&self.reach);
         }

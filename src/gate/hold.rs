@@ -11,7 +11,7 @@ use super::plan::Plan;
 use super::refusal::Invalid;
 use super::saving::Saving;
 use super::screen::moves_transaction;
-use super::step::{Step, lasting};
+use super::step::Step;
 use super::{Caller, Refusal, impact};
 use crate::approval::Filed;
 use crate::catalog::{Bound, ServerIdentity, Session, SessionError};
@@ -196,7 +196,7 @@ impl Hold<'_> {
             let (limits, mut totals) = (RowLimits::of(approval, self.policy), Totals::default());
             for (index, step) in self.plan.steps.iter().enumerate() {
                 let Some(facts) = &step.assessment.facts else { continue };
-                let tables = || lasting(&step.assessment).filter(is_old);
+                let tables = || step.assessment.permanent_tables().filter(is_old);
                 totals.add(tables());
                 let position = self.plan.position(index);
                 if let Err(excess) = limits.check_counts(position, facts, tables(), &totals) {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::plan::Plan;
-use super::step::{Count, Step, lasting};
+use super::step::{Count, Step};
 use crate::catalog::{self, Bound, MAX_NAMED_ROWS, Preview, RowsWanted, Session, SessionError};
 use crate::recovery::Saved;
 use crate::risk::{Effect, Reached};
@@ -64,11 +64,12 @@ async fn ask(
         if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path") {
             session.batch(&[&step.statement.text]).await?;
         }
-        let has_rows = lasting(&step.assessment).any(|table| table.effect > Effect::Insert);
+        let has_rows =
+            step.assessment.permanent_tables().any(|table| table.effect > Effect::Insert);
         let samples = has_rows && sampled < SAMPLED_STATEMENTS;
         sampled += usize::from(samples);
         let mut keys = Vec::new();
-        for table in lasting(&step.assessment).filter(|table| can_be_named(step, table)) {
+        for table in step.assessment.permanent_tables().filter(|table| can_be_named(step, table)) {
             if let Some(left) = table.rows.and_then(|rows| room.checked_sub(rows)) {
                 keys.push((table.oid, table.effect));
                 room = left;
@@ -146,7 +147,7 @@ fn part(plan: &Plan<'_>, index: usize, preview: Preview) -> Impact {
 
 fn tables(plan: &Plan<'_>, index: usize) -> impl Iterator<Item = TableImpact> {
     let step = &plan.steps[index];
-    lasting(&step.assessment).map(move |table: &Reached| TableImpact {
+    step.assessment.permanent_tables().map(move |table: &Reached| TableImpact {
         name: table.display_name(),
         oid: table.oid,
         effect: table.effect,
@@ -174,12 +175,12 @@ pub fn count_whole_tables(impact: &mut Impact, plan: &Plan<'_>, saved: &[Saved])
         let Some(facts) = &step.assessment.facts else { continue };
         // A parent's rows include its children's. `None` if one of them was not counted.
         let mut trees = HashMap::new();
-        for table in lasting(&step.assessment).filter(|table| table.relkind != 'p') {
+        for table in step.assessment.permanent_tables().filter(|table| table.relkind != 'p') {
             let root = facts.root(table.oid, table.effect);
             let sum = trees.entry((root, table.effect)).or_insert(Some(0));
             *sum = sum.zip(saved.get(&table.oid)).map(|(sum, rows)| sum + rows);
         }
-        for (table, shown) in lasting(&step.assessment).zip(&mut shown) {
+        for (table, shown) in step.assessment.permanent_tables().zip(&mut shown) {
             let whole = matches!(table.effect, Effect::Drop | Effect::Truncate)
                 || (table.every_row && table.effect > Effect::Insert);
             let id = (table.oid, table.effect);

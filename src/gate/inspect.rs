@@ -11,11 +11,11 @@ pub use self::own_connection::{Inspected, OwnInspection};
 use super::connection::{Connection, Form, Message, Stop};
 use super::plan::{Plan, Surroundings};
 use super::scratch::Scratch;
-use super::step::{Doubt, Step, Treatment, fetches};
+use super::step::{Doubt, Step, Treatment};
 use super::{Caller, Refusal};
 use crate::catalog::{self, Bound, Session};
 use crate::policy::{HoldMode, Policy};
-use crate::risk::{self, Assessment, RiskLevel};
+use crate::risk::{self, Assessment, Operation, RiskLevel};
 use crate::sql::{Control, Encoding, Script, Statement, Syntax};
 use crate::store::Context;
 
@@ -124,7 +124,7 @@ impl Inspection<'_> {
             execution(statement, stored.iter().chain(here), name)
                 .map(|(assessment, text)| (assessment, Some(text)))?
         } else if self.message.form == Form::Execute
-            && written.operations.contains(&("UNSAFE SET", RiskLevel::High))
+            && written.operations.contains(&(Operation::UnsafeSet, RiskLevel::High))
         {
             (risk::assess_bound(statement, &texts(&self.message.bound)), None)
         } else {
@@ -147,7 +147,7 @@ impl Inspection<'_> {
         scratch: &Scratch,
     ) -> Result<(), Stop> {
         let mut bound = self.policy.impact_analysis_enabled.then_some(&self.message.bound);
-        if fetches(&step.written) {
+        if step.written.moves_cursor() {
             match cursor_source(session, step.statement, self.message.syntax).await? {
                 Some(query) => self.reassess(step, risk::assess(&query), Some(query.text)),
                 None => step.doubt = Doubt::Strays,

@@ -4,9 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::Refusal;
 use super::connection::Stop;
-use super::step::{changes_catalog, lasting, runs_code};
 use crate::catalog::{Activity, ConnectionState, Session};
-use crate::risk::{Assessment, Effect, Facts, Reached, RiskLevel, Via};
+use crate::risk::{Assessment, Effect, Facts, Operation, Reached, RiskLevel, Via};
 
 pub struct Measure {
     activity: Activity,
@@ -16,9 +15,9 @@ pub struct Measure {
 
 /// Whether it could change anything that lasts.
 pub fn is_worthwhile(statement: &Assessment) -> bool {
-    runs_code(statement)
-        || lasting(statement).next().is_some()
-        || (statement.level >= RiskLevel::High && changes_catalog(statement))
+    statement.runs_code()
+        || statement.permanent_tables().next().is_some()
+        || (statement.level >= RiskLevel::High && statement.changes_catalog())
         // Even on a temporary table, this can run casts, checks and index expressions.
         || statement.targets.iter().any(|t| matches!(t.effect, Effect::Alter | Effect::RetypeColumn))
 }
@@ -26,9 +25,9 @@ pub fn is_worthwhile(statement: &Assessment) -> bool {
 impl Measure {
     pub async fn begin(session: &mut dyn Session, statement: &Assessment) -> Result<Self, Stop> {
         let activity =
-            Activity::read(session, runs_code(statement) || changes_catalog(statement)).await?;
+            Activity::read(session, statement.runs_code() || statement.changes_catalog()).await?;
         let state =
-            if runs_code(statement) { Some(ConnectionState::read(session).await?) } else { None };
+            if statement.runs_code() { Some(ConnectionState::read(session).await?) } else { None };
         counting(&activity)?;
         Ok(Self { activity, state })
     }
@@ -51,11 +50,13 @@ impl Measure {
                 check_state(statement, &before, &ConnectionState::read(session).await?)?
             }
             // An ON CONFLICT that loses a race takes its own new row back, which counts as a delete.
-            None if lasting(statement)
+            None if statement
+                .permanent_tables()
                 .all(|table| matches!(table.effect, Effect::Insert | Effect::Update)) =>
             {
-                let inserted_into =
-                    |oid| lasting(statement).any(|t| t.oid == oid && t.effect == Effect::Insert);
+                let inserted_into = |oid| {
+                    statement.permanent_tables().any(|t| t.oid == oid && t.effect == Effect::Insert)
+                };
                 changes
                     .retain(|change| change.effect != Effect::Delete || !inserted_into(change.oid));
             }
@@ -131,7 +132,7 @@ fn check_state(
     let declared = statement
         .operations
         .iter()
-        .any(|(operation, _)| matches!(*operation, "SET ROLE" | "UNSAFE SET"));
+        .any(|(operation, _)| matches!(*operation, Operation::SetRole | Operation::UnsafeSet));
     let (message, hint) = if after.settings != before.settings && !declared {
         (
             "its code changed the role, or a setting that pghold relies on",

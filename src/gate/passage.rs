@@ -12,7 +12,7 @@ use super::hold::{Hold, Standing, check_recordable, unrecoverable};
 use super::inspect::{Inspected, Inspection, OwnInspection, Wishes, check_syntax};
 use super::plan::{Plan, Surroundings};
 use super::screen::{LONG_TEXT, rolls_back};
-use super::step::{Doubt, Step, Treatment, fetches};
+use super::step::{Doubt, Step, Treatment};
 use super::transaction::{BEGIN, Stake, is_read_committed};
 use super::{Caller, Refusal, RefusalKind, wait};
 use crate::catalog::{OwnSession, Session};
@@ -105,8 +105,8 @@ impl Passage<'_> {
                 Cause::Tripped(trip) => {
                     let doubt = if trip == Trip::Wrote { Doubt::Writes } else { Doubt::None };
                     // A cursor does not survive an error.
-                    attempt.spoiled =
-                        !self.connection.retract_output() || fetches(&plan.steps[step].written);
+                    attempt.spoiled = !self.connection.retract_output()
+                        || plan.steps[step].written.moves_cursor();
                     if attempt.spoiled {
                         self.caller.gate.doubts.insert(&self.caller.agent, &script, doubt);
                     }
@@ -131,7 +131,7 @@ impl Passage<'_> {
         let idle = self.connection.transaction() == Transaction::Idle;
         let asks = |step: &Step<'_>| {
             !step.written.mentions.is_empty()
-                || (fetches(&step.written) && self.stake.watch().cursors_run_code)
+                || (step.written.moves_cursor() && self.stake.watch().cursors_run_code)
                 || (idle && step.statement.control == Control::Begin)
         };
         !plan.is_harmless()
@@ -319,7 +319,7 @@ impl Passage<'_> {
                 }
                 (Transaction::Block, _) => {
                     let assessment = risk::assess(first);
-                    assessment.operation == "SET" && assessment.level == RiskLevel::Safe
+                    assessment.operation == Operation::Set && assessment.level == RiskLevel::Safe
                 }
                 _ => false,
             };

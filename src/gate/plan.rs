@@ -1,12 +1,13 @@
 //! A message with its assessments and decisions: all that is known before it runs.
 
 use super::Caller;
-use super::step::{Doubt, Step, Treatment, changes_catalog, fetches, lasting};
+use super::step::{Doubt, Step, Treatment};
 use super::transaction::Knowledge;
 use crate::catalog::Bound;
 use crate::policy::{Decision, Policy};
 use crate::risk::{
-    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Reached, RiskLevel, Totals, Via,
+    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Operation, Reached, RiskLevel,
+    Totals, Via,
 };
 use crate::sql::{Control, Script, Statement};
 use crate::store::Context;
@@ -70,7 +71,7 @@ impl<'a> Plan<'a> {
             let exposure = by_type.fold(code.exposure(mentions), |all, one| all | one);
             step.types.clone_from(&types);
             let unsure = !mentions.is_empty() && (after_ddl || around.known.doubtful);
-            if exposure.code || unsure || (cursors_run_code && fetches(&step.written)) {
+            if exposure.code || unsure || (cursors_run_code && step.written.moves_cursor()) {
                 let spelled = exposure.dynamic && spells_hazard(code, step, around.bound);
                 step.doubt = if spelled { Doubt::Strays } else { step.doubt };
                 let hazard = exposure.hazard || spelled;
@@ -81,7 +82,7 @@ impl<'a> Plan<'a> {
                 step.treatment = if guardable { Treatment::Guarded } else { Treatment::Inspected };
                 cursors_run_code = true;
             }
-            after_ddl |= changes_catalog(&step.written);
+            after_ddl |= step.written.changes_catalog();
         }
         // A message is judged whole, so no step may be left to show itself as it runs.
         if around.doubt.is_some() || !self.is_harmless() {
@@ -117,7 +118,7 @@ impl<'a> Plan<'a> {
     }
 
     pub fn operation(&self) -> risk::Operation {
-        self.top().map_or("EMPTY", |step| step.assessment.operation)
+        self.top().map_or(Operation::Empty, |step| step.assessment.operation)
     }
 
     pub fn block_reason(&self) -> Option<&str> {
@@ -151,7 +152,7 @@ impl<'a> Plan<'a> {
 
     /// The lasting relations that the message changes.
     pub fn tables(&self) -> impl Iterator<Item = &Reached> {
-        self.steps.iter().flat_map(|step| lasting(&step.assessment))
+        self.steps.iter().flat_map(|step| step.assessment.permanent_tables())
     }
 
     /// The value that the message itself gives to a setting.
@@ -210,7 +211,7 @@ fn named(assessment: &Assessment) -> impl Iterator<Item = String> {
     assessment.targets.iter().filter(move |target| Some(target.effect) == worst).map(
         move |target| {
             let name = &target.name;
-            let resolved = lasting(assessment).find(|table| {
+            let resolved = assessment.permanent_tables().find(|table| {
                 table.via == Via::Named
                     && table.name == name.name
                     && name.schema.as_ref().is_none_or(|s| *s == table.schema)

@@ -6,7 +6,7 @@ use super::Caller;
 use super::impact::impact;
 use super::plan::Plan;
 use super::step::Step;
-use crate::risk::{Assessment, RiskLevel};
+use crate::risk::{Assessment, Operation, RiskLevel};
 use crate::store::Request;
 
 /// Characters of one bound value that an operator is shown.
@@ -23,13 +23,12 @@ impl Plan<'_> {
     /// are free where they can only be data. In a DO block, a function's body or
     /// the argument of `setval` they say what happens, and so they count.
     fn shape(&self, caller: &Caller) -> String {
-        const ON_ROWS: [&str; 4] = ["INSERT", "UPDATE", "DELETE", "MERGE"];
         let only_data = |step: &Step<'_>| {
             let Assessment { operation, level, operations, .. } = &step.assessment;
             let mut all = operations.iter().copied().chain([(*operation, *level)]);
             !step.is_unbounded()
-                && all.all(|(name, level)| level < RiskLevel::High || ON_ROWS.contains(&name))
-                && !matches!(step.written.operation, "DO" | "CALL")
+                && all.all(|(name, level)| level < RiskLevel::High || name.is_dml())
+                && !matches!(step.written.operation, Operation::Do | Operation::Call)
         };
         let digest = match self.steps.iter().all(only_data) {
             true => self.digest(caller, &self.script.shape(), &[]),
@@ -87,7 +86,7 @@ impl Plan<'_> {
                 .map(|(_, value)| value.as_deref().map(shown))
                 .collect(),
             fingerprint: self.fingerprint(caller),
-            operation: self.operation().to_owned(),
+            operation: self.operation().to_string(),
             risk_level: self.level(),
             reasons: self.reasons(),
             impact: impact(self),

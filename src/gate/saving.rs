@@ -1,6 +1,6 @@
 //! What recovery must be told about a step, beyond its assessment.
 
-use super::step::{Step, lasting};
+use super::step::Step;
 use crate::catalog::{self, Bound, Session, SessionError};
 use crate::policy::Policy;
 use crate::recovery::{Grain, Subject};
@@ -25,7 +25,7 @@ impl Saving {
         let names = if severe { grouped(policy, current) } else { Vec::new() };
         let mut companions = catalog::tables(session, names).await?;
         let changes = |table: &Reached| {
-            lasting(current).any(|own| own.oid == table.oid && own.effect > Effect::Alter)
+            current.permanent_tables().any(|own| own.oid == table.oid && own.effect > Effect::Alter)
         };
         companions.retain(|table| matches!(table.relkind, 'r' | 'p') && !changes(table));
         let grain = match bound {
@@ -55,7 +55,9 @@ pub fn freezes(step: &Step<'_>) -> bool {
 fn grouped(policy: &Policy, statement: &Assessment) -> Vec<ObjectName> {
     let parents = statement.facts.iter().flat_map(|facts| &facts.parents);
     let mut names = Vec::new();
-    for table in lasting(statement).chain(parents).filter(|table| table.effect > Effect::Alter) {
+    for table in
+        statement.permanent_tables().chain(parents).filter(|table| table.effect > Effect::Alter)
+    {
         let is_table = |member: &ObjectName| {
             member.name == table.name && member.schema.as_ref().is_none_or(|s| *s == table.schema)
         };

@@ -3,7 +3,9 @@
 //! A message is inspected before any of it runs, so the catalog cannot show them.
 //! Each statement's names are resolved again just before it runs.
 
-use crate::risk::{Assessment, Effect, Facts, ObjectKind, Reached, Target, Via};
+use crate::risk::{
+    Assessment, Effect, Facts, ObjectKind, ObjectType, Operation, Reached, Target, Via,
+};
 
 const TEMPORARY: &str = "pg_temp";
 
@@ -13,7 +15,7 @@ pub struct Scratch(Vec<String>);
 impl Scratch {
     /// Takes note of one statement.
     pub fn follow(&mut self, statement: &Assessment) {
-        let makes_table = statement.operations.iter().any(|(name, _)| *name == "CREATE TABLE");
+        let makes_table = statement.does(Operation::Create(ObjectType::Table));
         for target in statement.targets.iter().filter(|target| !target.in_code) {
             let name = &target.name;
             if target.effect == Effect::Drop && self.has(target) {

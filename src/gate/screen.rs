@@ -11,7 +11,7 @@ use dashmap::DashMap;
 use jiff::Timestamp;
 
 use super::Caller;
-use super::step::{PLAINLY, changes_catalog, fetches};
+use super::step::PLAINLY;
 use crate::risk::FIRST_USER_OID;
 use crate::risk::{self, Assessment, Atomicity, CodeMap, Exposure, Mentions, Operation, RiskLevel};
 use crate::sql::{self, Control, Encoding, Script, Syntax};
@@ -56,7 +56,7 @@ impl Reading {
             exposure: AtomicU64::new(0),
             fetches: false,
             level: RiskLevel::High,
-            operation: "UNKNOWN",
+            operation: Operation::Unknown,
             control: Control::None,
             commits_at_once: false,
             concerns_escort: false,
@@ -75,17 +75,17 @@ impl Reading {
         let by_shape = assessments.iter().all(|assessment| !assessment.depends_on_literal);
         let direct = assessments
             .iter()
-            .all(|a| a.level < RiskLevel::High && a.executes.is_none() && !changes_catalog(a))
+            .all(|a| a.level < RiskLevel::High && a.executes.is_none() && !a.changes_catalog())
             && !controls().any(needs_lockstep);
         let reading = Self {
             level: top.map_or(RiskLevel::Safe, |top| top.level),
-            operation: top.map_or("EMPTY", |top| top.operation),
+            operation: top.map_or(Operation::Empty, |top| top.operation),
             control: controls().next_back().cloned().unwrap_or(Control::None),
             commits_at_once: top.is_some_and(|top| top.atomicity == Atomicity::OutsideTransaction),
             concerns_escort: controls()
                 .any(|c| moves_transaction(c) || *c == Control::SetConstraints),
             only_rolls_back: controls().all(rolls_back),
-            fetches: assessments.iter().any(fetches),
+            fetches: assessments.iter().any(Assessment::moves_cursor),
             assessments: direct.then_some(assessments),
             mentions,
             exposure: AtomicU64::new(0),

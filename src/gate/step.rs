@@ -6,7 +6,9 @@ use super::measure;
 use super::screen::moves_transaction;
 use crate::catalog::{self, Bound, Session, SessionError};
 use crate::policy::{Decision, Policy};
-use crate::risk::{self, Assessment, Atomicity, CodeMap, Effect, Facts, Reached, RiskLevel, Via};
+use crate::risk::{
+    self, Assessment, Atomicity, CodeMap, Effect, Facts, Operation, Reached, RiskLevel, Via,
+};
 use crate::sql::Statement;
 
 pub const PLAINLY: Decision = Decision::Allow { max_rows: None, snapshot: false };
@@ -71,7 +73,7 @@ impl<'a> Step<'a> {
         written: Assessment,
         decide: impl Fn(&Assessment) -> Decision,
     ) -> Self {
-        let inspected = written.level >= RiskLevel::High || changes_catalog(&written);
+        let inspected = written.level >= RiskLevel::High || written.changes_catalog();
         Self {
             statement,
             source: None,
@@ -108,7 +110,7 @@ impl<'a> Step<'a> {
 
     pub fn needs_block(&self) -> bool {
         let watched =
-            || measure::is_worthwhile(&self.assessment) || changes_catalog(&self.assessment);
+            || measure::is_worthwhile(&self.assessment) || self.assessment.changes_catalog();
         !self.is_plain()
             || self.treatment == Treatment::Guarded
             || (self.treatment == Treatment::Inspected && watched())
@@ -141,7 +143,7 @@ impl<'a> Step<'a> {
     pub fn destroys(&self) -> bool {
         self.assessment.level == RiskLevel::Critical
             || self.assessment.unknown_reach
-            || lasting(&self.assessment).any(|table| table.effect > Effect::Insert)
+            || self.assessment.permanent_tables().any(|table| table.effect > Effect::Insert)
     }
 
     /// The lasting relations that its own text names.
@@ -149,7 +151,9 @@ impl<'a> Step<'a> {
         let in_text = |table: &Reached| {
             self.written.targets.iter().any(|target| target.name.name == table.name)
         };
-        lasting(&self.assessment).filter(move |table| table.via == Via::Named && in_text(table))
+        self.assessment
+            .permanent_tables()
+            .filter(move |table| table.via == Via::Named && in_text(table))
     }
 
     /// `None` if the table's count stands, or has been measured since.
@@ -209,37 +213,9 @@ fn make_unknown(assessment: &mut Assessment) {
         return;
     }
     if assessment.level < RiskLevel::High {
-        (assessment.operation, assessment.level) = ("FUNCTION CALL", RiskLevel::High);
+        (assessment.operation, assessment.level) = (Operation::FunctionCall, RiskLevel::High);
         assessment.reasons.clear();
     }
-    assessment.operations.push(("FUNCTION CALL", RiskLevel::High));
+    assessment.operations.push((Operation::FunctionCall, RiskLevel::High));
     assessment.reasons.push("it was seen to write in a way that pghold cannot trace".into());
-}
-
-pub fn lasting(assessment: &Assessment) -> impl Iterator<Item = &Reached> {
-    assessment.facts.iter().flat_map(|facts| &facts.tables).filter(|table| !table.temporary)
-}
-
-pub fn runs_code(assessment: &Assessment) -> bool {
-    let facts = assessment.facts.as_ref();
-    assessment.unknown_reach
-        || facts.is_some_and(|facts| {
-            facts.unread_code || !facts.routines.is_empty() || !facts.unknown.is_empty()
-        })
-}
-
-/// Whether it may change what names mean.
-pub fn changes_catalog(assessment: &Assessment) -> bool {
-    const DDL: [&str; 6] =
-        ["CREATE", "ALTER", "DROP", "IMPORT", "CATALOG WRITE", "COMMIT PREPARED"];
-    assessment.unknown_reach
-        || assessment.targets.iter().any(|target| target.effect == Effect::Create)
-        || assessment
-            .operations
-            .iter()
-            .any(|(operation, _)| DDL.iter().any(|ddl| operation.starts_with(ddl)))
-}
-
-pub fn fetches(assessment: &Assessment) -> bool {
-    matches!(assessment.operation, "FETCH" | "MOVE")
 }

@@ -15,7 +15,7 @@ pub use file::built_in;
 pub use names::level;
 pub use tokens::*;
 
-use crate::risk::{Assessment, Limits, Operation, RiskLevel};
+use crate::risk::{Assessment, Limits, ObjectType, Operation, RiskLevel};
 use crate::sql::ObjectName;
 use rule::{Action, Rule};
 
@@ -74,13 +74,13 @@ impl Default for Policy {
                 RiskLevel::Critical,
             ],
             block_operations: vec![
-                "DROP DATABASE",
-                "DROP SCHEMA",
-                "DROP OWNED",
-                "ALTER SYSTEM",
-                "COPY PROGRAM",
-                "SERVER FILE ACCESS",
-                "CATALOG WRITE",
+                Operation::Drop(ObjectType::Database),
+                Operation::Drop(ObjectType::Schema),
+                Operation::DropOwned,
+                Operation::AlterSystem,
+                Operation::CopyProgram,
+                Operation::ServerFileAccess,
+                Operation::CatalogWrite,
             ],
             block_unknown_or_parse_failure: true,
             require_recovery_for_critical: true,

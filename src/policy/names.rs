@@ -1,7 +1,7 @@
 //! Levels, operations, tables and columns, as a policy file spells them.
 
 use super::document::Node;
-use crate::risk::{self, Operation, RiskLevel};
+use crate::risk::{Operation, RiskLevel};
 use crate::sql::ObjectName;
 use crate::text::printable;
 
@@ -13,7 +13,7 @@ pub fn level(node: &Node) -> Result<RiskLevel, String> {
 }
 
 pub fn operation(node: &Node) -> Result<Operation, String> {
-    node.choice("operation", &risk::operations().iter().map(|&o| (o, o)).collect::<Vec<_>>())
+    node.choice("operation", &Operation::ALL.iter().map(|&o| (o.name(), o)).collect::<Vec<_>>())
 }
 
 /// `table` or `schema.table`, either of which may be `*`.

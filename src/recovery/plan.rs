@@ -77,7 +77,7 @@ pub async fn plan(
     let dropped = Change::dropping(&inventory);
     let relations: Vec<_> = inventory.relations().map(|relation| relation.oid).collect();
     let mut step = Step {
-        operation: operation.to_owned(),
+        operation: operation.to_string(),
         database,
         server_version: session.server_version(),
         encoding,
@@ -95,7 +95,7 @@ pub async fn plan(
     if !scope.amended.is_empty() {
         match Amendment::read(recovery, session, scope, path).await? {
             Ok(read) => amendment = Some(read),
-            Err(why) => step.notes.push(amendment::gap(operation, &why)),
+            Err(why) => step.notes.push(amendment::gap(operation.name(), &why)),
         }
     }
     if changed.is_empty() && inventory.0.is_empty() {

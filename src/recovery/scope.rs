@@ -2,33 +2,47 @@
 
 use super::RecoveryError;
 use crate::risk::{
-    Alteration, Assessment, Atomicity, Effect, Facts, ObjectKind, Reached, RiskLevel, Target, Via,
+    Alteration, Assessment, Atomicity, Effect, Facts, ObjectKind, ObjectType, Operation, Reached,
+    RiskLevel, Target, Via,
 };
 
 /// What these change is not in the database's tables and definitions.
-const BEYOND_THE_DATABASE: [&str; 4] =
-    ["COPY PROGRAM", "SERVER FILE ACCESS", "CATALOG WRITE", "ALTER SYSTEM"];
+const BEYOND_THE_DATABASE: [Operation; 4] = [
+    Operation::CopyProgram,
+    Operation::ServerFileAccess,
+    Operation::CatalogWrite,
+    Operation::AlterSystem,
+];
 
 /// The kinds of object whose CREATE, and some of whose ALTERs, an undo reverses.
-const AMENDABLE: [&str; 14] = [
-    "TABLE",
-    "VIEW",
-    "MATERIALIZED VIEW",
-    "INDEX",
-    "SEQUENCE",
-    "SCHEMA",
-    "TYPE",
-    "DOMAIN",
-    "FUNCTION",
-    "PROCEDURE",
-    "ROUTINE",
-    "TRIGGER",
-    "RULE",
-    "POLICY",
+const AMENDABLE: [ObjectType; 14] = [
+    ObjectType::Table,
+    ObjectType::View,
+    ObjectType::MaterializedView,
+    ObjectType::Index,
+    ObjectType::Sequence,
+    ObjectType::Schema,
+    ObjectType::Type,
+    ObjectType::Domain,
+    ObjectType::Function,
+    ObjectType::Procedure,
+    ObjectType::Routine,
+    ObjectType::Trigger,
+    ObjectType::Rule,
+    ObjectType::Policy,
 ];
 /// What such a statement may also do.
-const ALONGSIDE: [&str; 7] = ["DO", "CALL", "FUNCTION CALL", "INSERT", "UPDATE", "DELETE", "MERGE"];
-const NOTHING_TO_REVERSE: [&str; 3] = ["LOCK", "REINDEX", "CHECKPOINT"];
+const ALONGSIDE: [Operation; 7] = [
+    Operation::Do,
+    Operation::Call,
+    Operation::FunctionCall,
+    Operation::Insert,
+    Operation::Update,
+    Operation::Delete,
+    Operation::Merge,
+];
+const NOTHING_TO_REVERSE: [Operation; 3] =
+    [Operation::Lock, Operation::Reindex, Operation::Checkpoint];
 
 #[derive(Default)]
 pub struct Scope<'a> {
@@ -63,8 +77,8 @@ impl<'a> Scope<'a> {
             ));
         };
         let does =
-            |names: &[&str]| statement.operations.iter().any(|(name, _)| names.contains(name));
-        let runs_code = !facts.routines.is_empty() || does(&["DO"]);
+            |names: &[Operation]| statement.operations.iter().any(|(name, _)| names.contains(name));
+        let runs_code = !facts.routines.is_empty() || does(&[Operation::Do]);
         // Code can rename a table before it writes to it, or make one in a dropped one's place.
         let defines = statement.targets.iter().any(|target| {
             matches!(target.effect, Effect::Create | Effect::Alter)
@@ -118,7 +132,7 @@ impl<'a> Scope<'a> {
         }
         if can_amend(statement, facts, &defined, !scope.changed.is_empty()) {
             scope.amended = defined;
-            if operation == "ALTER TABLE" {
+            if operation == Operation::Alter(ObjectType::Table) {
                 let altered = |table: &&Reached| table.effect == Effect::Alter && !table.temporary;
                 scope.altered = facts.tables.iter().filter(altered).collect();
             }
@@ -161,10 +175,10 @@ fn can_amend(statement: &Assessment, facts: &Facts, defined: &[&Target], writes:
     let held = statement.operations.iter().filter(|(_, level)| *level >= RiskLevel::High);
     let operations: Vec<_> = held.filter(|(name, _)| !ALONGSIDE.contains(name)).collect();
     let [(operation, _)] = operations[..] else { return false };
-    let known = match operation.split_once(' ') {
-        Some(("CREATE" | "ALTER", kind)) => AMENDABLE.contains(&kind),
-        Some(("DROP", kind)) => ["TRIGGER", "RULE", "POLICY"].contains(&kind),
-        _ => ["GRANT", "REVOKE", "COMMENT"].contains(operation),
+    let known = match operation {
+        Operation::Create(object) | Operation::Alter(object) => AMENDABLE.contains(object),
+        Operation::Drop(object) => object.belongs_to_table(),
+        other => matches!(other, Operation::Grant | Operation::Revoke | Operation::Comment),
     };
     let has_children =
         facts.tables.iter().any(|t| t.effect == Effect::Alter && t.via == Via::Child);

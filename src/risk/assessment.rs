@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Facts, Mentions, Operation};
+use super::{Facts, Mentions, Operation, Reached};
 use crate::sql::ObjectName;
 
 /// A statement can have any number of findings; an operator reads a few.
@@ -95,6 +95,35 @@ pub struct Assessment {
 }
 
 impl Assessment {
+    /// Whether it, or code that it runs, has this operation.
+    pub fn does(&self, operation: Operation) -> bool {
+        self.operations.iter().any(|(known, _)| *known == operation)
+    }
+
+    /// Whether it may change what names mean.
+    pub fn changes_catalog(&self) -> bool {
+        self.unknown_reach
+            || self.targets.iter().any(|target| target.effect == Effect::Create)
+            || self.operations.iter().any(|(operation, _)| operation.changes_catalog())
+    }
+
+    /// Whether it can run a function, a trigger or a rule that is not known to be harmless.
+    pub fn runs_code(&self) -> bool {
+        let has_code = |facts: &Facts| {
+            facts.unread_code || !facts.routines.is_empty() || !facts.unknown.is_empty()
+        };
+        self.unknown_reach || self.facts.as_ref().is_some_and(has_code)
+    }
+
+    pub fn moves_cursor(&self) -> bool {
+        matches!(self.operation, Operation::Fetch | Operation::Move)
+    }
+
+    /// The relations that it changes, without the connection's temporary ones.
+    pub fn permanent_tables(&self) -> impl Iterator<Item = &Reached> {
+        self.facts.iter().flat_map(|facts| &facts.tables).filter(|table| !table.temporary)
+    }
+
     /// The first operation at the highest level names the statement.
     pub(super) fn record(&mut self, operation: Operation, level: RiskLevel) {
         if level > self.level || self.operations.is_empty() {
@@ -120,7 +149,7 @@ impl Assessment {
             self.reasons.clear();
         }
         for name in self.unknown_calls.clone().into_iter().take(MAX_REASONS) {
-            self.record("FUNCTION CALL", RiskLevel::High);
+            self.record(Operation::FunctionCall, RiskLevel::High);
             (self.unknown_reach, self.beyond_targets) = (true, true);
             self.reasons.push(format!("it calls {name}, which is not built in and so might write"));
         }

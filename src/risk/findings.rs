@@ -33,7 +33,7 @@ impl<'a> Findings<'a> {
     pub fn new(prepared: Option<&'a Statement>) -> Self {
         let assessment = Assessment {
             level: RiskLevel::Safe,
-            operation: "UNKNOWN",
+            operation: Operation::Unknown,
             operations: Vec::new(),
             reasons: Vec::new(),
             targets: Vec::new(),
@@ -95,7 +95,7 @@ impl<'a> Findings<'a> {
 
     pub fn unknown_command(&mut self) {
         self.assessment.unknown_command = true;
-        self.unknown("UNKNOWN", "it is not a command that pghold knows");
+        self.unknown(Operation::Unknown, "it is not a command that pghold knows");
     }
 
     pub fn atomicity(&mut self, atomicity: Atomicity) {
@@ -132,7 +132,10 @@ impl<'a> Findings<'a> {
             return self.assessment.reads.push(target.name);
         }
         if target.name.to_string().contains(char::REPLACEMENT_CHARACTER) {
-            self.unknown("UNKNOWN", "it changes an object whose name pghold cannot decode");
+            self.unknown(
+                Operation::Unknown,
+                "it changes an object whose name pghold cannot decode",
+            );
         }
         if target.effect > Effect::Alter && builtins::is_catalog(&target.name) {
             self.catalog_write(&target.name);
@@ -141,7 +144,11 @@ impl<'a> Findings<'a> {
     }
 
     pub fn catalog_write(&mut self, name: &ObjectName) {
-        self.note("CATALOG WRITE", RiskLevel::Critical, format!("it changes the system's {name}"));
+        self.note(
+            Operation::CatalogWrite,
+            RiskLevel::Critical,
+            format!("it changes the system's {name}"),
+        );
     }
 
     /// Applies `rule` to code that runs at another time.

@@ -21,7 +21,7 @@ pub use builtins::notable_functions;
 pub use code::{Aspect, CodeMap, Exposure, Inventory, Key, Node, Routine, is_indirect};
 pub use facts::*;
 pub use mentions::{Mention, Mentions, Usage};
-pub use operation::{Operation, operations};
+pub use operation::{ObjectType, Operation};
 pub use refine::{Limits, apply_limits, refine};
 
 use crate::sql::{Control, Kind, Script, Statement};
@@ -69,7 +69,7 @@ pub fn assess_call(name: &str) -> Assessment {
     match builtins::function(None, name) {
         // What these do shows in the check after the statement.
         Some(builtins::Function::SetConfig | builtins::Function::Indirect) => {
-            findings.note("EXECUTE", RiskLevel::Safe, format!("it calls {name}()"))
+            findings.note(Operation::Execute, RiskLevel::Safe, format!("it calls {name}()"))
         }
         Some(class) => rules::builtin(class, name, Default::default(), &mut findings),
         None => {}
@@ -82,7 +82,7 @@ pub fn assess_queued(schema: &str, table: &str) -> Option<Assessment> {
     builtins::extension_object(schema, table).filter(|c| *c == builtins::Function::SendsRequest)?;
     let mut findings = Findings::new(None);
     findings.note(
-        "FUNCTION CALL",
+        Operation::FunctionCall,
         RiskLevel::High,
         format!("each new row {}", rules::SENDS_REQUEST),
     );
@@ -115,7 +115,7 @@ pub fn assess_execute(statement: &Statement, source: &Script) -> (Assessment, St
     rules::statement(statement, &mut findings);
     if source.statements.iter().any(Statement::has_ambiguous_quote) {
         let reason = "what was prepared depends on standard_conforming_strings at the time";
-        findings.unknown("EXECUTE", reason);
+        findings.unknown(Operation::Execute, reason);
     }
     (findings.finish(), prepared.text.clone())
 }

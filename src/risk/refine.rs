@@ -3,7 +3,9 @@
 //! A level goes down only on facts that are complete: nothing missing and nothing unknown.
 
 use super::RiskLevel::{Critical, High, ImpactCritical, Low};
-use super::{Assessment, Effect, Facts, ObjectKind, Reached, Target, Totals, Via, builtins};
+use super::{
+    Assessment, Effect, Facts, ObjectKind, Operation, Reached, Target, Totals, Via, builtins,
+};
 use crate::sql::ObjectName;
 
 /// The policy's thresholds for IMPACT_CRITICAL.
@@ -70,9 +72,9 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
         return;
     }
     if let Some(table) = facts.tables.iter().find(|table| is_catalog_write(table))
-        && !assessment.operations.iter().any(|(operation, _)| *operation == "CATALOG WRITE")
+        && !assessment.operations.iter().any(|(operation, _)| *operation == Operation::CatalogWrite)
     {
-        assessment.record("CATALOG WRITE", Critical);
+        assessment.record(Operation::CatalogWrite, Critical);
         assessment.reasons.insert(0, format!("it changes the system's {}", table.display_name()));
     }
     if assessment.targets.iter().any(|target| target.effect == Effect::Drop && target.cascade) {
@@ -101,7 +103,8 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
 
 fn only_temporary(assessment: &Assessment, facts: &Facts) -> bool {
     // Locking a view locks the tables under it, which the facts do not list.
-    let locks_more = |table: &Reached| assessment.operation == "LOCK" && table.relkind == 'v';
+    let locks_more =
+        |table: &Reached| assessment.operation == Operation::Lock && table.relkind == 'v';
     facts.tables.iter().all(|table| table.temporary && !locks_more(table))
         && assessment.targets.iter().all(|target| target.kind == ObjectKind::Relation)
 }

@@ -16,7 +16,7 @@ fn assessed(sql: &str) -> Assessment {
     let mut assessment = assess(&script.statements[0]);
     assessment.distrust_calls();
     assert!(!assessment.reasons.is_empty(), "{sql}");
-    assert!(assessment.operations.iter().all(|o| operations().contains(&o.0)), "{sql}");
+    assert!(assessment.operations.iter().all(|o| Operation::ALL.contains(&o.0)), "{sql}");
     assessment
 }
 
@@ -158,7 +158,7 @@ fn execute_is_judged_by_what_was_prepared() {
     let judge = |sql: &str, source: &str| {
         let (mut assessment, text) = assess_execute(&script(sql).statements[0], &script(source));
         assessment.distrust_calls();
-        (assessment.level, assessment.operation, text)
+        (assessment.level, assessment.operation.name(), text)
     };
     let source = "PREPARE q AS SELECT 1; PREPARE p (int) AS DELETE FROM t";
     let delete = (Critical, "DELETE", "PREPARE p (int) AS DELETE FROM t".to_owned());

@@ -75,7 +75,7 @@ impl Buffer {
         self.slots.push(Slot {
             at: record.at,
             duration: record.duration,
-            operation: record.operation,
+            operation: record.operation.name(),
             status: record.status,
             observed: record.observed,
             risk_level: record.risk_level,

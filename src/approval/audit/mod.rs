@@ -17,7 +17,7 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::Agent;
 use crate::policy::SharedPolicy;
-use crate::risk::RiskLevel;
+use crate::risk::{Operation, RiskLevel};
 use crate::store::{
     ApprovalId, Change, Cursor, Entry, Filter, Head, Pack, Store, StoreError, Verification,
 };
@@ -50,7 +50,7 @@ pub struct StatementRecord<'a> {
     pub agent: &'a Agent,
     pub database: &'a str,
     pub sql: &'a str,
-    pub operation: &'static str,
+    pub operation: Operation,
     pub risk_level: RiskLevel,
     /// `executed`, `failed`, or a refusal's status such as `approval_required`.
     pub status: &'static str,

@@ -13,7 +13,7 @@ use crate::catalog::reach::{self, Fired, Probe, Walk};
 use crate::catalog::{Bound, Session, SessionError, from_json};
 use crate::risk::{
     self, Aspect, Assessment, Atomicity, CodeMap, Effect, Facts, Key, Mention, Mentions, Node,
-    ObjectKind, Routine, Usage,
+    ObjectKind, Operation, Routine, Usage,
 };
 use crate::sql::{Kind, Script, Statement, Syntax};
 
@@ -63,7 +63,7 @@ pub async fn reach_through_code(
     let Trace { assessment, facts: Facts { mut routines, unread_code, deferred_code, .. }, .. } =
         trace;
     routines.sort_unstable();
-    let unread_code = unread_code || written.operations.iter().any(|(name, _)| *name == "DO");
+    let unread_code = unread_code || written.does(Operation::Do);
     let facts = reach::facts(session, walk, &assessment, estimate, probe).await?;
     Ok((assessment, Facts { routines, unread_code, deferred_code, ..facts }))
 }
@@ -157,7 +157,7 @@ impl Trace<'_> {
         walk: &Walk,
     ) -> Result<(), SessionError> {
         let sets_default = self.assessment.mentions.iter().any(|word| word.name == "default");
-        let refreshes = self.assessment.operations.iter().any(|o| o.0.starts_with("REFRESH"));
+        let refreshes = self.assessment.does(Operation::RefreshMaterializedView);
         for step in &walk.steps {
             if step.writes_rows() {
                 self.visit((Aspect::Relation, step.oid), None);

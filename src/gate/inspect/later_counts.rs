@@ -8,8 +8,8 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::catalog::{self, Session, SessionError};
-use crate::gate::step::{Count, Step, changes_catalog, runs_code};
-use crate::risk::{Alteration, Effect, Reached, Via};
+use crate::gate::step::{Count, Step};
+use crate::risk::{Alteration, Effect, Operation, Reached, Via};
 use crate::sql::{Control, Write};
 
 /// What the statements so far will have done.
@@ -61,7 +61,7 @@ impl EarlierStatements {
         let of_own_table = |table: &Reached| {
             let changes = self.tables.get(&table.name)?;
             let changed = match table.effect {
-                Effect::Insert if assessment.operation != "MERGE" => return None,
+                Effect::Insert if assessment.operation != Operation::Merge => return None,
                 Effect::Insert => changes.deleted || is_filtered_by(changes),
                 _ if !table.effect.is_by_row() => changes.any || changes.deleted,
                 // The updated columns may be those of the foreign key.
@@ -98,7 +98,7 @@ impl EarlierStatements {
     pub fn follow(&mut self, step: &Step<'_>) {
         let assessment = &step.assessment;
         self.unbounded |= step.is_unbounded();
-        self.changed_anything |= step.is_unbounded() || changes_catalog(assessment);
+        self.changed_anything |= step.is_unbounded() || assessment.changes_catalog();
         self.changed_setting |= match &step.statement.control {
             Control::Set { name, .. } => !is_followed_or_inert(name),
             _ => assessment.mentions.iter().any(|mention| mention.name == "set_config"),
@@ -112,7 +112,7 @@ impl EarlierStatements {
                 Effect::Delete => changes.deleted = true,
                 // A trigger can set any column of the row.
                 Effect::Update | Effect::DropColumn | Effect::RetypeColumn
-                    if !table.columns.is_empty() && !runs_code(assessment) =>
+                    if !table.columns.is_empty() && !assessment.runs_code() =>
                 {
                     changes.updated_columns.extend(table.columns.iter().cloned());
                 }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::Exposure;
 use crate::risk::findings::Findings;
-use crate::risk::{Assessment, Atomicity, RiskLevel, builtins, rules};
+use crate::risk::{Assessment, Atomicity, Operation, RiskLevel, builtins, rules};
 
 #[derive(Debug, Deserialize)]
 pub struct Routine {
@@ -50,12 +50,12 @@ impl Routine {
                 let reason = format!(
                     "it is volatile C code {origin}, so it may act where no rollback reaches"
                 );
-                findings.unknown("FUNCTION CALL", reason);
+                findings.unknown(Operation::FunctionCall, reason);
                 findings.atomicity(Atomicity::Irreversible);
             }
             "c" | "internal" => {}
             language => {
-                findings.unknown("FUNCTION CALL", format!("pghold cannot read {language}"));
+                findings.unknown(Operation::FunctionCall, format!("pghold cannot read {language}"));
                 if !self.trusted {
                     findings.atomicity(Atomicity::Irreversible);
                 }
@@ -93,7 +93,11 @@ impl Routine {
 /// Of code with this assessment, apart from the names that it mentions.
 pub(super) fn exposure(code: &Assessment) -> Exposure {
     let only_reads = code.operations.iter().all(|&(operation, level)| {
-        level == RiskLevel::Safe && matches!(operation, "SELECT" | "SET" | "RESET" | "SHOW")
+        level == RiskLevel::Safe
+            && matches!(
+                operation,
+                Operation::Select | Operation::Set | Operation::Reset | Operation::Show
+            )
     });
     Exposure {
         code: !only_reads,

@@ -3,40 +3,51 @@
 use super::{create, eat_relation, ends_in_cascade, query};
 use crate::risk::RiskLevel::{Critical, High};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::operation::ObjectType;
-use crate::risk::{Alteration, Atomicity, Effect, ObjectKind, Operation, Target, builtins};
+use crate::risk::{
+    Alteration, Atomicity, Effect, ObjectKind, ObjectType, Operation, Target, builtins,
+};
 use crate::sql::Tokens;
 
 pub fn alter(mut rest: Tokens, findings: &mut Findings) {
     if rest.eat("system") {
         findings.atomicity(Atomicity::OutsideTransaction);
-        return findings.note("ALTER SYSTEM", Critical, "it changes the server's configuration");
+        return findings.note(
+            Operation::AlterSystem,
+            Critical,
+            "it changes the server's configuration",
+        );
     } else if rest.eat("default privileges") {
         return findings.note(
-            "ALTER DEFAULT PRIVILEGES",
+            Operation::AlterDefaultPrivileges,
             High,
             "it changes rights on future objects",
         );
     } else if rest.eat("large object") {
-        return findings.note("ALTER LARGE OBJECT", High, "it gives a large object away");
+        return findings.note(Operation::AlterLargeObject, High, "it gives a large object away");
     }
     let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
     rest.eat("if exists");
-    if object.kind == ObjectKind::Relation && !rest.is(0, "all") {
+    if object.kind() == ObjectKind::Relation && !rest.is(0, "all") {
         return relation(object, rest, findings);
     }
     let name = create::eat_object_name(object, &mut rest);
-    findings.note(object.alter, High, create::describe("alters", object, name.as_ref()));
+    findings.note(
+        Operation::Alter(object),
+        High,
+        create::describe("alters", object, name.as_ref()),
+    );
     let Some(name) = name else { return };
-    let target = Target { kind: object.kind, ..Target::relation(name, Effect::Alter) };
-    match object.words {
-        "TYPE" => attributes(rest, &target, findings),
-        "DOMAIN" if rest.is(0, "add") => create::definition(rest, findings),
-        "DOMAIN" => findings.at(Timing::Stored(object.alter), |f| create::definition(rest, f)),
-        "DATABASE" if rest.find("tablespace").is_some() => {
+    let target = Target { kind: object.kind(), ..Target::relation(name, Effect::Alter) };
+    match object {
+        ObjectType::Type => attributes(rest, &target, findings),
+        ObjectType::Domain if rest.is(0, "add") => create::definition(rest, findings),
+        ObjectType::Domain => {
+            findings.at(Timing::Stored(Operation::Alter(object)), |f| create::definition(rest, f))
+        }
+        ObjectType::Database if rest.find("tablespace").is_some() => {
             findings.atomicity(Atomicity::OutsideTransaction);
         }
-        "SUBSCRIPTION" if rest.is(0, "refresh") || rest.is(1, "publication") => {
+        ObjectType::Subscription if rest.is(0, "refresh") || rest.is(1, "publication") => {
             findings.atomicity(Atomicity::OutsideTransaction);
         }
         _ => {}
@@ -45,9 +56,9 @@ pub fn alter(mut rest: Tokens, findings: &mut Findings) {
     let table = on_table.then(|| eat_relation(&mut rest, Effect::Alter)).flatten();
     let renames =
         ["rename to", "rename value", "set schema"].iter().any(|p| rest.find(p).is_some());
-    let alteration = match object.words {
+    let alteration = match object {
         _ if renames => Alteration::Rename,
-        "POLICY" => Alteration::Plain,
+        ObjectType::Policy => Alteration::Plain,
         _ => Alteration::Other,
     };
     findings.target(Target { alteration, ..table.unwrap_or(target) });
@@ -58,14 +69,14 @@ fn attributes(rest: Tokens, target: &Target, findings: &mut Findings) {
     for action in rest.split(",").filter(|action| action.is(1, "attribute")) {
         if matches!(action.bare(0), "drop" | "alter") {
             let reason = format!("it drops or retypes a part of every {} value", target.name);
-            findings.note("ALTER TYPE", Critical, reason);
+            findings.note(Operation::Alter(ObjectType::Type), Critical, reason);
             findings.assessment.unknown_reach = true;
         }
     }
 }
 
-fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
-    let operation = object.alter;
+fn relation(object: ObjectType, mut rest: Tokens, findings: &mut Findings) {
+    let operation = Operation::Alter(object);
     let Some(table) = eat_relation(&mut rest, Effect::Alter) else {
         return findings.unreadable(operation);
     };
@@ -83,11 +94,11 @@ fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
         match (effect, column) {
             (Effect::DropColumn, Some(column)) => {
                 let reason = format!("it drops the column {column} of {name}, with its values");
-                findings.change("DROP COLUMN", Critical, reason);
+                findings.change(Operation::DropColumn, Critical, reason);
             }
             (Effect::RetypeColumn, Some(column)) => {
                 let reason = format!("it rewrites every value in the column {column} of {name}");
-                findings.change("ALTER COLUMN TYPE", Critical, reason);
+                findings.change(Operation::AlterColumnType, Critical, reason);
             }
             _ => {}
         }
@@ -109,7 +120,7 @@ fn relation(object: &ObjectType, mut rest: Tokens, findings: &mut Findings) {
     for target in targets.into_iter().chain(others) {
         findings.target(target);
     }
-    if object.words == "SEQUENCE" {
+    if object == ObjectType::Sequence {
         create::owned_by(rest, findings);
     }
 }

@@ -3,7 +3,7 @@
 use super::{query, session};
 use crate::risk::builtins::{self, Function};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Atomicity, RiskLevel, Usage, parameter_index};
+use crate::risk::{Atomicity, Operation, RiskLevel, Usage, parameter_index};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 pub const SENDS_REQUEST: &str = "sends a request to another system, and that cannot be undone";
@@ -86,8 +86,8 @@ fn is_all_columns(tokens: Tokens, at: usize) -> bool {
 }
 
 pub fn procedure(mut rest: Tokens, findings: &mut Findings) {
-    let Some(name) = rest.eat_name() else { return findings.unreadable("CALL") };
-    findings.note("CALL", RiskLevel::High, format!("it runs the procedure {name}"));
+    let Some(name) = rest.eat_name() else { return findings.unreadable(Operation::Call) };
+    findings.note(Operation::Call, RiskLevel::High, format!("it runs the procedure {name}"));
     findings.mention(Usage::Call, name.schema.as_deref(), &name.name);
     findings.assessment.unknown_calls.push(name);
     query::expressions(rest, findings);
@@ -112,41 +112,45 @@ pub fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Fi
     let (operation, level, atomicity, effect) = match class {
         Function::Harmless | Function::HarmlessSet | Function::Indirect => return,
         Function::SetConfig => return set_config(arguments, findings),
-        Function::Nextval => ("NEXTVAL", Medium, Transactional, "advances a sequence"),
-        Function::Notify => ("NOTIFY", Medium, Transactional, "sends a notification"),
+        Function::Nextval => (Operation::Nextval, Medium, Transactional, "advances a sequence"),
+        Function::Notify => (Operation::Notify, Medium, Transactional, "sends a notification"),
         Function::LargeObjectWrite => {
-            ("LARGE OBJECT WRITE", High, Transactional, "changes a large object")
+            (Operation::LargeObjectWrite, High, Transactional, "changes a large object")
         }
-        Function::Administration => ("ADMIN FUNCTION", High, Transactional, "changes the catalog"),
+        Function::Administration => {
+            (Operation::AdminFunction, High, Transactional, "changes the catalog")
+        }
         Function::Setval => {
-            ("SETVAL", High, Irreversible, "moves a sequence, and no rollback undoes that")
+            (Operation::Setval, High, Irreversible, "moves a sequence, and no rollback undoes that")
         }
-        Function::Signal => ("SIGNAL BACKEND", High, Irreversible, "signals another connection"),
+        Function::Signal => {
+            (Operation::SignalBackend, High, Irreversible, "signals another connection")
+        }
         Function::IrreversibleAdministration => (
-            "ADMIN FUNCTION",
+            Operation::AdminFunction,
             High,
             Irreversible,
             "changes the server's state, and no rollback undoes that",
         ),
         Function::ServerFileAccess => {
-            ("SERVER FILE ACCESS", Critical, Irreversible, "reaches the server's files")
+            (Operation::ServerFileAccess, Critical, Irreversible, "reaches the server's files")
         }
         Function::RunsSql => {
-            ("DYNAMIC SQL", High, Transactional, "runs SQL that pghold cannot see")
+            (Operation::DynamicSql, High, Transactional, "runs SQL that pghold cannot see")
         }
         Function::LeavesDatabase => (
-            "DYNAMIC SQL",
+            Operation::DynamicSql,
             High,
             Irreversible,
             "acts outside this transaction, where no rollback reaches",
         ),
-        Function::SendsRequest => ("FUNCTION CALL", High, Irreversible, SENDS_REQUEST),
+        Function::SendsRequest => (Operation::FunctionCall, High, Irreversible, SENDS_REQUEST),
     };
     let stored = findings.timing != Timing::Now;
     if stored && level < High {
         return;
     }
-    findings.assessment.unknown_reach |= operation == "DYNAMIC SQL" && !stored;
+    findings.assessment.unknown_reach |= operation == Operation::DynamicSql && !stored;
     findings.atomicity(atomicity);
     findings.note(operation, level, format!("{name}() {effect}"));
 }
@@ -155,11 +159,11 @@ fn set_config(arguments: Tokens, findings: &mut Findings) {
     findings.assessment.depends_on_literal = true;
     let Some(name) = setting_name(arguments, findings).map(str::to_ascii_lowercase) else {
         let reason = "set_config() is given a computed name, so it could change any setting";
-        return findings.note("UNSAFE SET", RiskLevel::High, reason);
+        return findings.note(Operation::UnsafeSet, RiskLevel::High, reason);
     };
     if name == "transaction_read_only" {
         let reason = "set_config() can make a read-only transaction writable, which SET cannot";
-        findings.note("UNSAFE SET", RiskLevel::High, reason);
+        findings.note(Operation::UnsafeSet, RiskLevel::High, reason);
     } else {
         session::guarded_setting(&name, findings);
     }

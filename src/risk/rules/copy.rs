@@ -2,22 +2,22 @@
 
 use super::{eat_relation, query, writes};
 use crate::risk::findings::Findings;
-use crate::risk::{Atomicity, Effect, RiskLevel};
+use crate::risk::{Atomicity, Effect, Operation, RiskLevel};
 use crate::sql::Tokens;
 
 pub fn copy(mut rest: Tokens, findings: &mut Findings) {
     rest.eat("binary");
     if let Some(source) = rest.eat_group() {
-        findings.note("COPY TO", RiskLevel::Safe, "it only reads");
+        findings.note(Operation::CopyTo, RiskLevel::Safe, "it only reads");
         query::statement(source, findings);
     } else if let Some(mut target) = eat_relation(&mut rest, Effect::Insert) {
         target.columns = rest.eat_group().map(writes::column_list).unwrap_or_default();
         if rest.is(0, "to") {
-            findings.note("COPY TO", RiskLevel::Safe, "it only reads");
+            findings.note(Operation::CopyTo, RiskLevel::Safe, "it only reads");
             findings.read(target.name);
         } else {
             findings.change(
-                "COPY FROM",
+                Operation::CopyFrom,
                 RiskLevel::High,
                 format!("it adds rows to {}", target.name),
             );
@@ -28,13 +28,21 @@ pub fn copy(mut rest: Tokens, findings: &mut Findings) {
         query::expressions(filter, findings);
     }
     if !rest.eat("to") && !rest.eat("from") {
-        findings.unreadable("COPY FROM");
+        findings.unreadable(Operation::CopyFrom);
     } else if rest.is(0, "program") {
-        findings.note("COPY PROGRAM", RiskLevel::Critical, "it runs a program on the server");
+        findings.note(
+            Operation::CopyProgram,
+            RiskLevel::Critical,
+            "it runs a program on the server",
+        );
         findings.assessment.unknown_reach = true;
         findings.atomicity(Atomicity::Irreversible);
     } else if !matches!(rest.bare(0), "stdin" | "stdout") {
-        findings.note("SERVER FILE ACCESS", RiskLevel::Critical, "it opens a file on the server");
+        findings.note(
+            Operation::ServerFileAccess,
+            RiskLevel::Critical,
+            "it opens a file on the server",
+        );
         findings.atomicity(Atomicity::Irreversible);
     }
 }

@@ -3,8 +3,7 @@
 
 use super::{eat_relation, prepared, query};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::operation::ObjectType;
-use crate::risk::{Atomicity, Effect, ObjectKind, Operation, RiskLevel, Target, Usage};
+use crate::risk::{Atomicity, Effect, ObjectKind, ObjectType, Operation, RiskLevel, Target, Usage};
 use crate::sql::{ObjectName, Tokens};
 
 pub fn create(mut rest: Tokens, findings: &mut Findings) {
@@ -12,14 +11,14 @@ pub fn create(mut rest: Tokens, findings: &mut Findings) {
     let temporary = eat_persistence(&mut rest);
     while ["unique", "recursive", "constraint", "default", "trusted"].iter().any(|w| rest.eat(w)) {}
     let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
-    let operation = object.create;
-    if object.words == "INDEX" {
+    let operation = Operation::Create(object);
+    if object == ObjectType::Index {
         return index(rest, findings);
     }
     rest.eat("if not exists");
     if object.belongs_to_table() {
         // Not lowered on a temporary table: it is code that later statements run.
-        let attached = rest.following(if object.words == "RULE" { "to" } else { "on" });
+        let attached = rest.following(if object == ObjectType::Rule { "to" } else { "on" });
         let Some(table) = attached.and_then(|mut t| eat_relation(&mut t, Effect::Alter)) else {
             return findings.unreadable(operation);
         };
@@ -28,26 +27,27 @@ pub fn create(mut rest: Tokens, findings: &mut Findings) {
         return findings.target(table);
     }
     let name = eat_object_name(object, &mut rest);
-    if object.kind != ObjectKind::Relation {
+    if object.kind() != ObjectKind::Relation {
         let verb = if replaces { "creates or replaces" } else { "creates" };
         findings.note(operation, RiskLevel::High, describe(verb, object, name.as_ref()));
         if let Some(name) = name {
-            findings.target(Target { kind: object.kind, ..Target::relation(name, Effect::Create) });
+            findings
+                .target(Target { kind: object.kind(), ..Target::relation(name, Effect::Create) });
         }
-        match object.words {
-            "DATABASE" | "TABLESPACE" | "SUBSCRIPTION" => {
+        match object {
+            ObjectType::Database | ObjectType::Tablespace | ObjectType::Subscription => {
                 findings.atomicity(Atomicity::OutsideTransaction);
             }
-            "DOMAIN" => findings.at(Timing::Stored(operation), |f| definition(rest, f)),
+            ObjectType::Domain => findings.at(Timing::Stored(operation), |f| definition(rest, f)),
             _ => {}
         }
         return;
     }
     let Some(name) = name else { return findings.unreadable(operation) };
     relation(operation, name, temporary, replaces, findings);
-    match (object.words, rest.following("as")) {
-        ("SEQUENCE", _) => owned_by(rest, findings),
-        ("VIEW", Some(body)) => {
+    match (object, rest.following("as")) {
+        (ObjectType::Sequence, _) => owned_by(rest, findings),
+        (ObjectType::View, Some(body)) => {
             findings.at(Timing::Stored(operation), |f| query::statement(body, f))
         }
         (_, Some(mut body)) => match body.eat("execute") {
@@ -69,8 +69,10 @@ pub fn select_into(mut rest: Tokens, findings: &mut Findings) {
         temporary = false;
     }
     match rest.eat_name() {
-        Some(name) => relation("CREATE TABLE", name, temporary, false, findings),
-        None => findings.unreadable("CREATE TABLE"),
+        Some(name) => {
+            relation(Operation::Create(ObjectType::Table), name, temporary, false, findings)
+        }
+        None => findings.unreadable(Operation::Create(ObjectType::Table)),
     }
 }
 
@@ -85,13 +87,13 @@ fn eat_persistence(rest: &mut Tokens) -> bool {
 }
 
 /// Casts, operators and a few others have no name of the usual kind.
-pub fn eat_object_name(object: &ObjectType, rest: &mut Tokens) -> Option<ObjectName> {
-    let unnamed = object.words == "OPERATOR" || rest.is(0, "authorization");
+pub fn eat_object_name(object: ObjectType, rest: &mut Tokens) -> Option<ObjectName> {
+    let unnamed = object == ObjectType::Operator || rest.is(0, "authorization");
     if unnamed { None } else { rest.eat_name() }
 }
 
-pub fn describe(verb: &str, object: &ObjectType, name: Option<&ObjectName>) -> String {
-    let kind = object.words.to_ascii_lowercase();
+pub fn describe(verb: &str, object: ObjectType, name: Option<&ObjectName>) -> String {
+    let kind = object.words().to_ascii_lowercase();
     match name {
         Some(name) => format!("it {verb} the {kind} {name}"),
         None => format!("it {verb} the {kind}"),
@@ -185,9 +187,13 @@ fn index(rest: Tokens, findings: &mut Findings) {
     }
     let mut rest = rest.following("on").unwrap_or_default();
     let Some(table) = eat_relation(&mut rest, Effect::Alter) else {
-        return findings.unreadable("CREATE INDEX");
+        return findings.unreadable(Operation::Create(ObjectType::Index));
     };
-    findings.change("CREATE INDEX", RiskLevel::High, format!("it indexes {}", table.name));
+    findings.change(
+        Operation::Create(ObjectType::Index),
+        RiskLevel::High,
+        format!("it indexes {}", table.name),
+    );
     findings.target(table);
     groups(rest.before("where"), findings);
     query::expressions(rest.following("where").unwrap_or_default(), findings);

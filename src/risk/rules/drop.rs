@@ -3,18 +3,24 @@
 use super::{create, eat_relation, ends_in_cascade};
 use crate::risk::RiskLevel::{Critical, High};
 use crate::risk::findings::Findings;
-use crate::risk::operation::ObjectType;
-use crate::risk::{Atomicity, Effect, ObjectKind, Target};
+use crate::risk::{Atomicity, Effect, ObjectKind, ObjectType, Operation, Target};
 use crate::sql::Tokens;
 
 pub fn drop(mut rest: Tokens, findings: &mut Findings) {
     if rest.eat("owned") {
         findings.assessment.unknown_reach = true;
-        return findings.note("DROP OWNED", Critical, "it drops everything that a role owns");
+        return findings.note(
+            Operation::DropOwned,
+            Critical,
+            "it drops everything that a role owns",
+        );
     }
     let Some(object) = ObjectType::eat(&mut rest) else { return findings.unknown_command() };
     if rest.eat("concurrently")
-        || matches!(object.words, "DATABASE" | "TABLESPACE" | "SUBSCRIPTION")
+        || matches!(
+            object,
+            ObjectType::Database | ObjectType::Tablespace | ObjectType::Subscription
+        )
     {
         findings.atomicity(Atomicity::OutsideTransaction);
     }
@@ -30,26 +36,28 @@ pub fn drop(mut rest: Tokens, findings: &mut Findings) {
             reason.push_str(" and what depends on it, which may hold data");
         }
         findings.change(
-            object.drop,
+            Operation::Drop(object),
             if holds_data(object) || spreads { Critical } else { High },
             reason,
         );
         // The catalog is not asked what goes with these.
         findings.assessment.unknown_reach |=
-            object.kind == ObjectKind::Other && (holds_data(object) || spreads);
+            object.kind() == ObjectKind::Other && (holds_data(object) || spreads);
         let target = match name {
             Some(_) if object.belongs_to_table() && item.eat("on") => {
                 eat_relation(&mut item, Effect::Alter)
             }
-            Some(name) => {
-                Some(Target { kind: object.kind, cascade, ..Target::relation(name, Effect::Drop) })
-            }
-            None if object.kind == ObjectKind::Other => continue,
+            Some(name) => Some(Target {
+                kind: object.kind(),
+                cascade,
+                ..Target::relation(name, Effect::Drop)
+            }),
+            None if object.kind() == ObjectKind::Other => continue,
             None => None,
         };
         match target {
             Some(target) => findings.target(target),
-            None => findings.unreadable(object.drop),
+            None => findings.unreadable(Operation::Drop(object)),
         }
     }
 }
@@ -59,16 +67,27 @@ fn cascades(list: Tokens) -> bool {
     ends_in_cascade(list) && !matches!(list.bare(list.len() - 2), "," | "only")
 }
 
-fn holds_data(object: &ObjectType) -> bool {
-    matches!(object.words, "TABLE" | "MATERIALIZED VIEW" | "SCHEMA" | "DATABASE" | "EXTENSION")
+fn holds_data(object: ObjectType) -> bool {
+    matches!(
+        object,
+        ObjectType::Table
+            | ObjectType::MaterializedView
+            | ObjectType::Schema
+            | ObjectType::Database
+            | ObjectType::Extension
+    )
 }
 
 /// No table or column can depend on the others.
-fn cascade_can_lose_data(object: &ObjectType) -> bool {
+fn cascade_can_lose_data(object: ObjectType) -> bool {
     !object.belongs_to_table()
         && !matches!(
-            object.words,
-            "EVENT TRIGGER" | "PUBLICATION" | "SUBSCRIPTION" | "STATISTICS" | "INDEX"
+            object,
+            ObjectType::EventTrigger
+                | ObjectType::Publication
+                | ObjectType::Subscription
+                | ObjectType::Statistics
+                | ObjectType::Index
         )
 }
 
@@ -77,11 +96,11 @@ pub fn truncate(mut rest: Tokens, findings: &mut Findings) {
     let cascade = cascades(rest);
     for mut item in rest.split(",") {
         let Some(table) = eat_relation(&mut item, Effect::Truncate) else {
-            return findings.unreadable("TRUNCATE");
+            return findings.unreadable(Operation::Truncate);
         };
         let others = if cascade { " and of every table that refers to it" } else { "" };
         findings.change(
-            "TRUNCATE",
+            Operation::Truncate,
             Critical,
             format!("it removes every row of {}{others}", table.name),
         );

@@ -19,15 +19,15 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
             for name in rest.split(",").filter_map(|mut t| eat_relation(&mut t, Effect::Alter)) {
                 findings.mention(Usage::Read, name.name.schema.as_deref(), &name.name.name);
             }
-            findings.note("ANALYZE", Medium, "it updates the planner's statistics")
+            findings.note(Operation::Analyze, Medium, "it updates the planner's statistics")
         }
         "vacuum" => {
             findings.atomicity(OutsideTransaction);
             if !rest.eat("full") && !option_is_on(options, &["full"], findings) {
-                return findings.note("VACUUM", Medium, "it reclaims dead rows");
+                return findings.note(Operation::Vacuum, Medium, "it reclaims dead rows");
             }
             while ["freeze", "verbose", "analyze", "analyse"].iter().any(|word| rest.eat(word)) {}
-            on_tables("VACUUM FULL", REWRITES, rest, findings);
+            on_tables(Operation::VacuumFull, REWRITES, rest, findings);
         }
         word @ ("cluster" | "repack") => {
             rest.eat("verbose");
@@ -40,7 +40,7 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
                 findings.atomicity(OutsideTransaction);
             }
             on_tables(
-                if word == "cluster" { "CLUSTER" } else { "REPACK" },
+                if word == "cluster" { Operation::Cluster } else { Operation::Repack },
                 REWRITES,
                 tables,
                 findings,
@@ -56,7 +56,7 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
             }
             let tables = if one { rest } else { Tokens::default() };
             on_tables(
-                "REINDEX",
+                Operation::Reindex,
                 "it rebuilds indexes, and can block their tables",
                 tables,
                 findings,
@@ -65,24 +65,29 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
         "refresh" if rest.eat("materialized view") => {
             rest.eat("concurrently");
             let reason = "it replaces the rows of a materialized view";
-            on_tables("REFRESH MATERIALIZED VIEW", reason, rest, findings);
+            on_tables(Operation::RefreshMaterializedView, reason, rest, findings);
         }
         "lock" => {
             rest.eat("table");
             if rest.find("in access share mode").is_none() {
-                return on_tables("LOCK", "it can block other connections", rest, findings);
+                return on_tables(
+                    Operation::Lock,
+                    "it can block other connections",
+                    rest,
+                    findings,
+                );
             }
-            findings.note("LOCK", Safe, "it takes only the lock that a read takes");
+            findings.note(Operation::Lock, Safe, "it takes only the lock that a read takes");
         }
         "checkpoint" => {
-            findings.note("CHECKPOINT", High, "it makes the whole server write to disk")
+            findings.note(Operation::Checkpoint, High, "it makes the whole server write to disk")
         }
         "load" => {
             findings.atomicity(Irreversible);
-            findings.note("LOAD", High, "it loads a library into the server");
+            findings.note(Operation::Load, High, "it loads a library into the server");
         }
         "import" if rest.has(0, "foreign schema") => {
-            findings.note("IMPORT FOREIGN SCHEMA", High, "it creates foreign tables");
+            findings.note(Operation::ImportForeignSchema, High, "it creates foreign tables");
         }
         _ => findings.unknown_command(),
     }

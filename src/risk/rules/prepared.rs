@@ -1,6 +1,7 @@
 //! Commands that run another statement: EXPLAIN, EXECUTE and DECLARE.
 
 use super::{create, maintenance, option_is_on, query};
+use crate::risk::Operation;
 use crate::risk::RiskLevel;
 use crate::risk::findings::{Findings, Timing};
 use crate::sql::{Control, Tokens};
@@ -15,7 +16,7 @@ pub fn explain(mut rest: Tokens, findings: &mut Findings) {
     rest.eat("verbose");
     let reason =
         if analyzes { "it times a statement" } else { "it plans a statement without running it" };
-    findings.note("EXPLAIN", RiskLevel::Safe, reason);
+    findings.note(Operation::Explain, RiskLevel::Safe, reason);
     // A prepared statement may itself be an EXPLAIN.
     let timing = if analyzes { findings.timing } else { Timing::Planned };
     findings.at(timing, |findings| match rest.bare(0) {
@@ -30,14 +31,18 @@ pub fn explain(mut rest: Tokens, findings: &mut Findings) {
 /// Preparing a statement parses it, which can run a domain's check.
 pub fn prepare(tokens: Tokens, findings: &mut Findings) {
     let mut parsed = Findings::new(None);
-    parsed.timing = Timing::Stored("PREPARE");
+    parsed.timing = Timing::Stored(Operation::Prepare);
     query::statement(tokens.following("as").unwrap_or_default(), &mut parsed);
     findings.assessment.mentions.extend(&parsed.assessment.mentions);
 }
 
 pub fn execute(rest: Tokens, findings: &mut Findings) {
     let name = rest.value(0);
-    findings.note("EXECUTE", RiskLevel::Safe, format!("it runs the prepared statement {name}"));
+    findings.note(
+        Operation::Execute,
+        RiskLevel::Safe,
+        format!("it runs the prepared statement {name}"),
+    );
     findings.assessment.executes.get_or_insert_with(|| name.to_owned());
     // Which statement has that name is no part of the shape.
     findings.assessment.depends_on_literal = true;
@@ -51,12 +56,12 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
             }
             Control::None => super::statement(prepared, findings),
             // The protocol can prepare a COMMIT or a SET. Run this way, pghold would not follow it.
-            _ => findings.unknown("EXECUTE", format!("{name} changes the state of the connection")),
+            _ => findings
+                .unknown(Operation::Execute, format!("{name} changes the state of the connection")),
         },
         None if findings.timing == Timing::Planned => {}
-        None => {
-            findings.unknown("EXECUTE", format!("pghold cannot tell what {name} was prepared as"))
-        }
+        None => findings
+            .unknown(Operation::Execute, format!("pghold cannot tell what {name} was prepared as")),
     }
     // Even a plain EXPLAIN computes the arguments.
     findings.at(Timing::Now, |findings| {
@@ -66,7 +71,7 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
 
 /// A cursor is judged here by all that fetching from it will do.
 pub fn declare(rest: Tokens, findings: &mut Findings) {
-    findings.note("DECLARE", RiskLevel::Safe, "it opens a cursor");
+    findings.note(Operation::Declare, RiskLevel::Safe, "it opens a cursor");
     query::statement(rest.following("for").unwrap_or_default(), findings);
 }
 

@@ -3,16 +3,16 @@
 use super::eat_relation;
 use crate::risk::findings::Findings;
 use crate::risk::operation::ObjectType;
-use crate::risk::{Effect, ObjectKind, RiskLevel, Target};
+use crate::risk::{Effect, ObjectKind, Operation, RiskLevel, Target};
 use crate::sql::Tokens;
 
 pub fn command(tokens: Tokens, findings: &mut Findings) {
     let (operation, reason) = match (tokens.bare(0), tokens.bare(1)) {
-        ("grant", _) => ("GRANT", "it gives rights"),
-        ("revoke", _) => ("REVOKE", "it takes rights away"),
-        ("reassign", "owned") => ("REASSIGN OWNED", "it gives away all that a role owns"),
-        ("comment", "on") => ("COMMENT", "it changes a comment"),
-        ("security", "label") => ("SECURITY LABEL", "it changes a security label"),
+        ("grant", _) => (Operation::Grant, "it gives rights"),
+        ("revoke", _) => (Operation::Revoke, "it takes rights away"),
+        ("reassign", "owned") => (Operation::ReassignOwned, "it gives away all that a role owns"),
+        ("comment", "on") => (Operation::Comment, "it changes a comment"),
+        ("security", "label") => (Operation::SecurityLabel, "it changes a security label"),
         _ => return findings.unknown_command(),
     };
     let targets = tokens.following("on").map(targets).unwrap_or_default();
@@ -40,7 +40,7 @@ fn targets(mut rest: Tokens) -> Vec<Target> {
     let kind = if ends(rest, rest.name_end(0)) {
         ObjectKind::Relation
     } else if let Some(object) = ObjectType::eat(&mut rest) {
-        object.kind
+        object.kind()
     } else if let Some(schemas) = rest.following("in schema") {
         rest = schemas;
         ObjectKind::Schema

@@ -9,39 +9,41 @@ pub fn command(statement: &Statement, findings: &mut Findings) {
     const CONNECTION: &str = "it affects only this connection";
     let tokens = statement.tokens();
     let (operation, reason) = match (&statement.control, tokens.bare(0)) {
-        (Control::Begin, _) => ("BEGIN", TRANSACTION),
-        (Control::Commit { .. }, _) => ("COMMIT", TRANSACTION),
-        (Control::Rollback { .. } | Control::RollbackTo(_), _) => ("ROLLBACK", TRANSACTION),
-        (Control::Savepoint(_), _) => ("SAVEPOINT", TRANSACTION),
-        (Control::Release(_), _) => ("RELEASE", TRANSACTION),
+        (Control::Begin, _) => (Operation::Begin, TRANSACTION),
+        (Control::Commit { .. }, _) => (Operation::Commit, TRANSACTION),
+        (Control::Rollback { .. } | Control::RollbackTo(_), _) => {
+            (Operation::Rollback, TRANSACTION)
+        }
+        (Control::Savepoint(_), _) => (Operation::Savepoint, TRANSACTION),
+        (Control::Release(_), _) => (Operation::Release, TRANSACTION),
         (Control::PrepareTransaction, _) => {
             findings.atomicity(Atomicity::Irreversible);
             let reason =
                 "it leaves a transaction, with its locks, for another connection to finish";
-            return findings.note("PREPARE TRANSACTION", RiskLevel::High, reason);
+            return findings.note(Operation::PrepareTransaction, RiskLevel::High, reason);
         }
-        (_, "commit") => return finish_prepared("COMMIT PREPARED", findings),
-        (_, "rollback") => return finish_prepared("ROLLBACK PREPARED", findings),
+        (_, "commit") => return finish_prepared(Operation::CommitPrepared, findings),
+        (_, "rollback") => return finish_prepared(Operation::RollbackPrepared, findings),
         (_, "prepare") => {
             super::prepared::prepare(tokens, findings);
-            ("PREPARE", "it runs nothing; each EXECUTE is judged")
+            (Operation::Prepare, "it runs nothing; each EXECUTE is judged")
         }
         (_, "set") => {
             set(statement, findings);
-            ("SET", CONNECTION)
+            (Operation::Set, CONNECTION)
         }
-        (_, "reset") => ("RESET", CONNECTION),
-        (_, "deallocate") => ("DEALLOCATE", CONNECTION),
-        (_, "discard") => ("DISCARD", CONNECTION),
-        (_, "listen") => ("LISTEN", CONNECTION),
-        (_, "unlisten") => ("UNLISTEN", CONNECTION),
-        (_, "close") => ("CLOSE", CONNECTION),
-        (_, "wait") => ("WAIT", CONNECTION),
-        (_, "show") => ("SHOW", "it only reads"),
-        (_, "fetch") => ("FETCH", "its cursor was judged when it was declared"),
-        (_, "move") => ("MOVE", "its cursor was judged when it was declared"),
+        (_, "reset") => (Operation::Reset, CONNECTION),
+        (_, "deallocate") => (Operation::Deallocate, CONNECTION),
+        (_, "discard") => (Operation::Discard, CONNECTION),
+        (_, "listen") => (Operation::Listen, CONNECTION),
+        (_, "unlisten") => (Operation::Unlisten, CONNECTION),
+        (_, "close") => (Operation::Close, CONNECTION),
+        (_, "wait") => (Operation::Wait, CONNECTION),
+        (_, "show") => (Operation::Show, "it only reads"),
+        (_, "fetch") => (Operation::Fetch, "its cursor was judged when it was declared"),
+        (_, "move") => (Operation::Move, "its cursor was judged when it was declared"),
         (_, "notify") => {
-            return findings.note("NOTIFY", RiskLevel::Medium, "it sends a notification");
+            return findings.note(Operation::Notify, RiskLevel::Medium, "it sends a notification");
         }
         _ => return findings.unknown_command(),
     };
@@ -77,7 +79,11 @@ fn set(statement: &Statement, findings: &mut Findings) {
 pub fn guarded_setting(name: &str, findings: &mut Findings) {
     let effect = match name {
         "role" | "session_authorization" => {
-            return findings.note("SET ROLE", RiskLevel::High, "it changes whose rights apply");
+            return findings.note(
+                Operation::SetRole,
+                RiskLevel::High,
+                "it changes whose rights apply",
+            );
         }
         "session_replication_role" | "event_triggers" => "can switch off triggers and foreign keys",
         "track_counts" => "can switch off the counts that measure a write",
@@ -96,7 +102,7 @@ pub fn guarded_setting(name: &str, findings: &mut Findings) {
         | "output_plugin_libraries" => "chooses the code that the server loads",
         _ => return,
     };
-    findings.note("UNSAFE SET", RiskLevel::High, format!("{name} {effect}"));
+    findings.note(Operation::UnsafeSet, RiskLevel::High, format!("{name} {effect}"));
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use sqlparser::ast::{self, Expr, Statement, TableFactor, Visit, Visitor};
 
 use super::calls;
+use crate::risk::Operation;
 use crate::risk::builtins;
 use crate::risk::findings::Findings;
 use crate::sql::{self, Kind, Tokens};
@@ -23,7 +24,7 @@ pub fn confirm(tokens: Tokens, writes: usize, findings: &mut Findings) {
     let mut reader = Reader { tokens, findings, writes: 0 };
     let _ = tree.visit(&mut reader);
     if reader.writes > writes {
-        findings.unreadable("SELECT");
+        findings.unreadable(Operation::Select);
     }
 }
 

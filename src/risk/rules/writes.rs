@@ -32,7 +32,7 @@ pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<Head> {
         "insert into" => insert(&mut rest, target, findings),
         "merge into" => merge(rest, &target, &alias, findings),
         _ => {
-            let operation = if verb == "update" { "UPDATE" } else { "DELETE" };
+            let operation = if verb == "update" { Operation::Update } else { Operation::Delete };
             if verb == "update" {
                 rest.eat("set").then_some(())?;
                 target.columns = assigned_columns(rest);
@@ -80,15 +80,23 @@ fn insert(rest: &mut Tokens, target: Target, findings: &mut Findings) {
     }
     let rows = stated_rows(*rest);
     let columns = columns.unwrap_or_default();
-    record("INSERT", Target { effect: Effect::Insert, columns, rows, ..target.clone() }, findings);
+    record(
+        Operation::Insert,
+        Target { effect: Effect::Insert, columns, rows, ..target.clone() },
+        findings,
+    );
     if let Some(assignments) = rest.following("do update set") {
         record(
-            "UPDATE",
+            Operation::Update,
             Target { columns: assigned_columns(assignments), rows, ..target },
             findings,
         );
     } else if rest.find("do select for").is_some() {
-        findings.change("ROW LOCK", RiskLevel::Low, "it locks the rows that it conflicts with");
+        findings.change(
+            Operation::RowLock,
+            RiskLevel::Low,
+            "it locks the rows that it conflicts with",
+        );
     }
 }
 
@@ -138,7 +146,7 @@ fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
         } else if action.eat("do nothing") {
             continue;
         } else {
-            return findings.unreadable("MERGE");
+            return findings.unreadable(Operation::Merge);
         };
         let every_row = effect != Effect::Insert
             && unnarrowed
@@ -157,12 +165,12 @@ fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
     }
     if effects.is_empty() {
         // Even so it is a command that only a writer may run.
-        findings.note("MERGE", RiskLevel::High, format!("it merges into {}", target.name));
+        findings.note(Operation::Merge, RiskLevel::High, format!("it merges into {}", target.name));
     }
     for mut effect in effects {
         effect.columns.sort_unstable();
         effect.columns.dedup();
-        record("MERGE", effect, findings);
+        record(Operation::Merge, effect, findings);
     }
 }
 

@@ -12,7 +12,7 @@ use super::{Call, report};
 use crate::api::error::ApiError;
 use crate::api::tools::{Answer, values};
 use crate::policy::Identity;
-use crate::risk::{self, RiskLevel};
+use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Bounds, Control, Script, Syntax};
 use crate::wire::{Ending, Entrance, Inner, Results};
 
@@ -106,7 +106,8 @@ impl Kind {
         let [only] = &statements[..] else { return Self::Other };
         let mut assessment = risk::assess(only);
         assessment.distrust_calls();
-        let reads = assessment.level == RiskLevel::Safe && assessment.operation == "SELECT";
+        let reads =
+            assessment.level == RiskLevel::Safe && assessment.operation == Operation::Select;
         if reads { Self::Read } else { Self::Other }
     }
 }

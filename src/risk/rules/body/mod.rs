@@ -5,7 +5,7 @@
 mod plpgsql;
 
 use crate::risk::findings::Findings;
-use crate::risk::{Assessment, Effect, Mentions, RiskLevel, Target};
+use crate::risk::{Assessment, Effect, Mentions, Operation, RiskLevel, Target};
 use crate::sql::{Bounds, Control, Kind, Script, Statement, Syntax, Tokens};
 
 /// How deep DO blocks and EXECUTEs of constants are followed into one another.
@@ -16,7 +16,7 @@ const MAX_STATEMENTS: usize = 100_000;
 /// What follows DO.
 pub fn block(mut rest: Tokens, findings: &mut Findings) {
     findings.assessment.depends_on_literal = true;
-    findings.note("DO", RiskLevel::High, "it runs a block of code");
+    findings.note(Operation::Do, RiskLevel::High, "it runs a block of code");
     let (mut language, mut code) = ("plpgsql", "");
     while !rest.is_empty() {
         let part = if rest.eat("language") { &mut language } else { &mut code };
@@ -25,7 +25,7 @@ pub fn block(mut rest: Tokens, findings: &mut Findings) {
     }
     match language {
         "plpgsql" => plpgsql(code, findings),
-        _ => findings.unknown("DO", format!("pghold cannot read {language}")),
+        _ => findings.unknown(Operation::Do, format!("pghold cannot read {language}")),
     }
 }
 
@@ -90,7 +90,7 @@ impl<'f, 's> Body<'f, 's> {
         let bounds = Bounds { statements, ..Bounds::NONE };
         let script = Script::parse_within(text.as_bytes(), Syntax::default(), bounds);
         let Some(script) = script.ok().filter(|_| self.findings.depth < MAX_DEPTH) else {
-            self.findings.unknown("DYNAMIC SQL", "pghold cannot read its code");
+            self.findings.unknown(Operation::DynamicSql, "pghold cannot read its code");
             return Vec::new();
         };
         if script.statements.iter().any(Statement::has_ambiguous_quote) {
@@ -120,7 +120,7 @@ impl<'f, 's> Body<'f, 's> {
 
     /// Something that seems harmless, but must not keep the code from being guarded.
     fn unsure(&mut self, reason: &str) {
-        self.findings.note("EXECUTE", RiskLevel::Safe, reason);
+        self.findings.note(Operation::Execute, RiskLevel::Safe, reason);
     }
 
     /// Every word in these strings may name something that is run.

@@ -5,7 +5,7 @@
 //! that is not PL/pgSQL's own is taken for SQL, as PL/pgSQL takes it.
 
 use super::Body;
-use crate::risk::{RiskLevel, Usage};
+use crate::risk::{Operation, RiskLevel, Usage};
 use crate::sql::{Kind, Tokens};
 
 /// Those that match a write in a read-only transaction.
@@ -105,7 +105,7 @@ impl Reader<'_, '_, '_> {
                 self.body.select(rest);
             }
             "fetch" | "move" => {
-                self.body.findings.note("FETCH", RiskLevel::Safe, "it runs a cursor");
+                self.body.findings.note(Operation::Fetch, RiskLevel::Safe, "it runs a cursor");
                 self.body.sql(&format!("SELECT {}", without_into(rest)));
             }
             _ => self.sql(tokens),
@@ -133,7 +133,9 @@ impl Reader<'_, '_, '_> {
             self.body.sql(tokens.value(0));
         } else {
             self.dynamic = true;
-            self.body.findings.unknown("DYNAMIC SQL", "it runs SQL that it builds as it goes");
+            self.body
+                .findings
+                .unknown(Operation::DynamicSql, "it runs SQL that it builds as it goes");
         }
         self.body.sql(&format!("SELECT {}", without_into(tokens)));
     }

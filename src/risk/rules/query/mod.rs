@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::{calls, create, tree, writes};
 use crate::risk::findings::Findings;
-use crate::risk::{RiskLevel, Usage};
+use crate::risk::{Operation, RiskLevel, Usage};
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 /// Postgres takes a write only at the top or in a top-level WITH. Following them further down
@@ -122,7 +122,7 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         walk.fields.iter().for_each(|&at| calls::field(usage, tokens.value(at), walk.findings));
         // A statement that stops short, such as a WITH with nothing after it.
         if matches!(walk.frame.clause, Clause::Statement | Clause::AfterCte) {
-            walk.findings.unreadable("SELECT");
+            walk.findings.unreadable(Operation::Select);
         }
         walk.writes
     }
@@ -136,7 +136,7 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         match tokens.bare(at) {
             "(" if required => return self.open(at, Clause::Statement),
             "select" | "values" | "table" if required => {
-                self.findings.change("SELECT", RiskLevel::Safe, "it only reads");
+                self.findings.change(Operation::Select, RiskLevel::Safe, "it only reads");
                 return at;
             }
             "with" => {
@@ -157,11 +157,11 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         }
         if required {
             self.findings.unreadable(match tokens.bare(at) {
-                "insert" => "INSERT",
-                "update" => "UPDATE",
-                "delete" => "DELETE",
-                "merge" => "MERGE",
-                _ => "SELECT",
+                "insert" => Operation::Insert,
+                "update" => Operation::Update,
+                "delete" => Operation::Delete,
+                "merge" => Operation::Merge,
+                _ => Operation::Select,
             });
         }
         at
@@ -175,7 +175,7 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
         rest.eat("not");
         rest.eat("materialized");
         if !(self.tokens.is_name(at) && has_as && rest.is(0, "(")) {
-            self.findings.unreadable("SELECT");
+            self.findings.unreadable(Operation::Select);
             self.frame.clause = Clause::Other;
             return at;
         }
@@ -304,7 +304,11 @@ impl<'a, 'f, 's> Walk<'a, 'f, 's> {
             "group" if tokens.is(at + 1, "by") => frame.clause = Clause::GroupBy,
             "for" if matches!(tokens.bare(at + 1), "update" | "share" | "no" | "key") => {
                 frame.clause = Clause::Other;
-                self.findings.change("ROW LOCK", RiskLevel::Low, "it locks the rows that it reads");
+                self.findings.change(
+                    Operation::RowLock,
+                    RiskLevel::Low,
+                    "it locks the rows that it reads",
+                );
             }
             "into" => {
                 frame.clause = Clause::Other;
