@@ -8,14 +8,17 @@ mod api;
 mod approval;
 mod catalog;
 mod cli;
+mod drain;
 mod gate;
 mod notify;
 mod policy;
 mod recovery;
 mod risk;
+mod service;
 mod sql;
 mod store;
 mod text;
+mod upstream;
 mod wire;
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::{Buf, BytesMut};
 use jiff::Timestamp;
 
-use crate::gate::Reading;
+use crate::gate::Classified;
 use crate::server::Server;
 use crate::sql::{Control, Syntax};
 use crate::wire::frame::{self, Violation, put};
@@ -17,20 +17,20 @@ const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 struct ByCharacter;
 
 impl Judge for ByCharacter {
-    fn read(&mut self, text: &[u8], _: Syntax) -> Arc<Reading> {
+    fn read(&mut self, text: &[u8], _: Syntax) -> Arc<Classified> {
         let control = match text {
             b"{" => Control::Begin,
             b"}" => Control::Commit { chain: false },
             _ => Control::None,
         };
-        Arc::new(Reading { control, ..Reading::unread() })
+        Arc::new(Classified { control, ..Classified::unread() })
     }
 
     fn allows(&mut self, statement: &Prepared, _: Timestamp) -> bool {
         !statement.text.contains(&b'!')
     }
 
-    fn allows_parse(&mut self, _: &Reading, _: Timestamp) -> bool {
+    fn allows_parse(&mut self, _: &Classified, _: Timestamp) -> bool {
         true
     }
 
@@ -38,7 +38,7 @@ impl Judge for ByCharacter {
         false
     }
 
-    fn admits(&self, _: &Reading, _: Timestamp) -> bool {
+    fn admits(&self, _: &Classified, _: Timestamp) -> bool {
         true
     }
 

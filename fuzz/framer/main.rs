@@ -21,12 +21,12 @@ mod wire {
 mod gate {
     pub struct Permit;
 
-    pub struct Reading {
+    pub struct Classified {
         pub control: crate::sql::Control,
         pub commits_at_once: bool,
     }
 
-    impl Reading {
+    impl Classified {
         pub fn unread() -> Self {
             Self { control: crate::sql::Control::None, commits_at_once: false }
         }

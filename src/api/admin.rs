@@ -16,7 +16,7 @@ use super::input::{Body, given};
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::{SCOPES, Scope};
-use crate::store::Restraint;
+use crate::store::Suspension;
 
 #[derive(Clone, Copy)]
 pub struct Started(pub Instant);
@@ -94,9 +94,9 @@ struct Pause {
 }
 
 fn pause_of(caller: &Caller) -> Option<Pause> {
-    let restraints = caller.gate.approvals.restraints(caller.workspace(), Timestamp::now());
-    let pause = restraints.into_iter().find(|restraint| restraint.agent_id.is_none())?;
-    let Restraint { since, by, reason, allow_reads, .. } = Arc::unwrap_or_clone(pause);
+    let suspensions = caller.gate.approvals.suspensions(caller.workspace(), Timestamp::now());
+    let pause = suspensions.into_iter().find(|suspension| suspension.agent_id.is_none())?;
+    let Suspension { since, by, reason, allow_reads, .. } = Arc::unwrap_or_clone(pause);
     Some(Pause { since: Time(since), by, reason, allow_reads })
 }
 
@@ -110,13 +110,16 @@ pub async fn status(
     caller.require(Scope::Admin)?;
     let (approvals, workspace, now) =
         (&caller.gate.approvals, caller.workspace(), Timestamp::now());
-    let (pause, restraints) = (pause_of(&caller), approvals.restraints(workspace, now));
+    let (pause, suspensions) = (pause_of(&caller), approvals.suspensions(workspace, now));
     Ok(Json(GatewayStatus {
         paused: pause.is_some(),
         pause,
         workspace: workspace.to_owned(),
         pending: approvals.count_pending_in(workspace, now).await?,
-        quarantined: restraints.iter().filter_map(|restraint| restraint.agent_id.clone()).collect(),
+        quarantined: suspensions
+            .iter()
+            .filter_map(|suspension| suspension.agent_id.clone())
+            .collect(),
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: started.elapsed().as_secs(),
     }))
@@ -140,7 +143,7 @@ pub async fn pause(
     Body(body): Body<PauseBody>,
 ) -> Result<Json<GatewayStatus>, ApiError> {
     caller.require(Scope::Admin)?;
-    let restraint = Restraint {
+    let suspension = Suspension {
         workspace: caller.workspace().to_owned(),
         agent_id: None,
         since: Timestamp::now(),
@@ -149,7 +152,7 @@ pub async fn pause(
         reason: given(body.reason),
         allow_reads: body.allow_reads == Some(true),
     };
-    caller.gate.approvals.restrain(&restraint).await.map_err(ApiError::unstored_restraint)?;
+    caller.gate.approvals.suspend(&suspension).await.map_err(ApiError::unstored_restraint)?;
     status(caller, started).await
 }
 

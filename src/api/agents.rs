@@ -14,7 +14,7 @@ use super::error::ApiError;
 use super::input::{Body, Id, given};
 use crate::approval::view::Time;
 use crate::policy::{self, DEFAULT_WORKSPACE, Scope};
-use crate::store::{Listing, Restraint, Search};
+use crate::store::{Listing, Search, Suspension};
 
 #[derive(Default, Serialize, ToSchema)]
 #[schema(as = Agent)]
@@ -70,9 +70,9 @@ impl<'a> Roster<'a> {
         for grant in approvals.grants(Search::within(workspace).at(now)).await? {
             roster.agent(&grant.agent_id).grants += 1;
         }
-        for restraint in approvals.restraints(workspace, now) {
-            let Restraint { agent_id: Some(id), since, until, by, reason, .. } =
-                (*restraint).clone()
+        for suspension in approvals.suspensions(workspace, now) {
+            let Suspension { agent_id: Some(id), since, until, by, reason, .. } =
+                (*suspension).clone()
             else {
                 continue;
             };
@@ -164,7 +164,7 @@ pub async fn quarantine(
         let end = since.checked_add(Duration::from_secs(60 * u64::from(minutes))).ok();
         end.filter(|_| minutes > 0).ok_or_else(|| ApiError::bad_request("minutes is out of range"))
     };
-    let restraint = Restraint {
+    let suspension = Suspension {
         workspace: caller.workspace().to_owned(),
         agent_id: Some(id.clone()),
         since,
@@ -173,7 +173,7 @@ pub async fn quarantine(
         reason: given(body.reason),
         allow_reads: false,
     };
-    caller.gate.approvals.restrain(&restraint).await.map_err(ApiError::unstored_restraint)?;
+    caller.gate.approvals.suspend(&suspension).await.map_err(ApiError::unstored_restraint)?;
     Ok(Json(OneAgent { agent: find(&caller, &id).await? }))
 }
 

@@ -9,7 +9,7 @@ use super::caller::Caller;
 use super::error::ApiError;
 use super::input::{self, Id, Query, Wait, given};
 use crate::approval::view::ApprovalView;
-use crate::gate::Stage;
+use crate::drain::Stage;
 use crate::policy::Scope;
 use crate::store::{Listing, Status};
 

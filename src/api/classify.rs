@@ -8,9 +8,9 @@ use super::caller::Caller;
 use super::error::ApiError;
 use super::input::Body;
 use crate::approval::view::{self, ImpactView};
-use crate::gate::Verdict;
 use crate::policy::{Decision, Scope};
 use crate::risk::RiskLevel;
+use crate::service::Assessed;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -33,7 +33,7 @@ pub struct Classification {
 }
 
 #[derive(Serialize, ToSchema)]
-#[schema(as = Verdict)]
+#[schema(as = Assessed)]
 struct VerdictView {
     risk_level: RiskLevel,
     tier: &'static str,
@@ -78,7 +78,7 @@ pub async fn classify(
     }
     let found = caller.gate.classify(&caller.identity, body.database, sql).await;
     let statement =
-        |one: &Verdict| StatementVerdict { verdict: verdict(one), sql: one.sql.clone() };
+        |one: &Assessed| StatementVerdict { verdict: verdict(one), sql: one.sql.clone() };
     let mut whole = verdict(&found.whole);
     if found.error.is_some() {
         whole.decision = "error";
@@ -93,7 +93,7 @@ pub async fn classify(
     }))
 }
 
-fn verdict(verdict: &Verdict) -> VerdictView {
+fn verdict(verdict: &Assessed) -> VerdictView {
     let (decision, blocked_because) = match &verdict.decision {
         Decision::Allow { .. } => ("allow", None),
         Decision::Approve { .. } => ("approve", None),

@@ -8,7 +8,8 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::error::ApiError;
-use crate::gate::{Drain, Gate, Stage};
+use crate::drain::{Drain, Stage};
+use crate::gate::Gate;
 
 /// These watch, or restrain, the work that is still running.
 const STILL_ANSWERED: [&str; 3] = ["/metrics", "/admin/", "/api/v1/operations"];

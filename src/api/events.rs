@@ -17,7 +17,7 @@ use utoipa::ToSchema;
 use super::caller::Caller;
 use super::error::ApiError;
 use crate::approval::view::{ApprovalView, Time};
-use crate::gate::Stage;
+use crate::drain::Stage;
 use crate::policy::Scope;
 use crate::store::Change;
 

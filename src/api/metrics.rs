@@ -32,8 +32,8 @@ pub async fn scrape(caller: Caller) -> Result<Response, ApiError> {
         Some((pending.into(), caller.gate.recovery.bytes_of(&snapshots)))
     };
     let (pending, snapshot_bytes) = timeout(PATIENCE, stored).await.ok().flatten().unzip();
-    let restraints = approvals.restraints(workspace, now);
-    let quarantined = restraints.iter().filter(|held| held.agent_id.is_some()).count() as u64;
+    let suspensions = approvals.suspensions(workspace, now);
+    let quarantined = suspensions.iter().filter(|held| held.agent_id.is_some()).count() as u64;
     let levels = Levels { pending, quarantined, snapshot_bytes };
     let text = approvals.audit().metrics(workspace).encode(workspace, &levels);
     Ok(([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response())

@@ -41,7 +41,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::gate::Gate;
-use crate::wire::Entrance;
+use crate::wire::RelayPool;
 use error::ApiError;
 pub use mcp::{Mcp, Toolbox};
 pub use rpc::RpcError;
@@ -73,11 +73,16 @@ impl Limits {
     }
 }
 
-/// `listen` are the addresses at which agents reach the `entrance`.
-pub fn router(gate: Arc<Gate>, entrance: Entrance, listen: Vec<String>, limits: Limits) -> Router {
+/// `listen` are the addresses at which agents reach the `relay_pool`.
+pub fn router(
+    gate: Arc<Gate>,
+    relay_pool: RelayPool,
+    listen: Vec<String>,
+    limits: Limits,
+) -> Router {
     let operations = operations::Operations::default();
     let tools =
-        tools::Tools { entrance, listen: listen.into(), operations: operations.clone(), limits };
+        tools::Tools { relay_pool, listen: listen.into(), operations: operations.clone(), limits };
     let (router, paths) = OpenApiRouter::new()
         .routes(routes!(admin::health))
         .routes(routes!(admin::whoami))

@@ -23,7 +23,7 @@ use tokio::time::{Sleep, sleep, timeout};
 
 use super::error::ApiError;
 use super::{Limits, VERSION_HEADER};
-use crate::gate::{Drain, Stage};
+use crate::drain::{Drain, Stage};
 use crate::wire::SPARE_SOCKETS;
 
 /// How long a refused client's input is thrown away, lest a reset overtake the refusal.

@@ -15,9 +15,10 @@ use super::error::ApiError;
 use super::input::{self, Body, Id, Query};
 use super::operations::{OneOperation, Operations, Ran, Task};
 use crate::approval::view::Time;
-use crate::gate::{Gate, UndoFailure};
+use crate::gate::Gate;
 use crate::policy::Scope;
 use crate::recovery::{Contents, Copied, Held, Progress, Wanted};
+use crate::service::UndoFailure;
 use crate::store::{Approval, ApprovalId, Execution, SnapshotId};
 
 /// Manifests read at once, for a store that is far away.

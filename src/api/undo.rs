@@ -14,9 +14,9 @@ use super::error::ApiError;
 use super::input::{self, Body, Id};
 use super::operations::{OneOperation, Operations, Ran, Task};
 use crate::approval::view::{ApprovalView, Time};
-use crate::gate::{Order, Rewound, UndoFailure, Undone};
 use crate::policy::Scope;
 use crate::recovery::{Restored, UndoOptions, Undoing};
+use crate::service::{Rewound, UndoFailure, UndoRequest, Undone};
 use crate::store::{Agent, Approval, ApprovalId};
 
 const NO_SNAPSHOT: &str = "it has no snapshot";
@@ -108,7 +108,7 @@ pub async fn undo(
     let id = caller.approval(&id).await?.id;
     let work = move |caller: Caller, progress: Arc<_>| async move {
         let (gate, by) = (&caller.gate, &caller.identity.name);
-        let undone = gate.undo(&id, Order { by, options, progress: &progress }).await?;
+        let undone = gate.undo(&id, UndoRequest { by, options, progress: &progress }).await?;
         let named = match undone.statements.iter().find(|statement| statement.id == id) {
             Some(named) => named.clone(),
             None => gate.approvals.get(&id, Timestamp::now()).await?,
@@ -156,7 +156,7 @@ pub async fn rewind(
     let since = moment(since.as_deref().unwrap_or_default(), Timestamp::now())?;
     let work = move |Caller { gate, identity }, progress: Arc<_>| async move {
         let agent = Agent { id, workspace: identity.workspace.clone() };
-        let order = Order { by: &identity.name, options, progress: &progress };
+        let order = UndoRequest { by: &identity.name, options, progress: &progress };
         rewound(gate.rewind(&agent, since, order).await?, &agent, since, options)
     };
     operations.run(caller, task, work).await

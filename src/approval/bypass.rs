@@ -6,10 +6,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::{Agent, Approvals, after, alert};
-use crate::catalog::Backend;
 use crate::store::{
     AgentRole, Alert, Batch, Presence, Record, Search, SessionMark, Sighting, StoreError, Stored,
 };
+use crate::upstream::Backend;
 
 /// How long after its last pass-through login a role counts as an agent's.
 const ROLE_MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);

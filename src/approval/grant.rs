@@ -9,24 +9,24 @@ use jiff::Timestamp;
 
 use super::transition::{Event, Transition};
 use super::{Agent, Approvals, after};
-use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
 use crate::store::{
     Approval, ApprovalId, Batch, ConnectionId, Extent, Grant, GrantId, Record, Request, Search,
     Status, StoreError, Stored,
 };
+use crate::upstream::ServerIdentity;
 
 /// The end of a connection's grant, should a pool keep it open or a crash hide its close.
 const LONGEST_CONNECTION: Duration = Duration::from_secs(24 * 3600);
 
 /// What lets a held statement run unasked.
-pub enum Licence {
+pub enum AutoApproval {
     Grant(Box<Grant>),
     /// Operators have approved this many like it in a row.
     Tuning(usize),
 }
 
-impl Licence {
+impl AutoApproval {
     pub fn grant(&self) -> Option<&Grant> {
         match self {
             Self::Grant(grant) => Some(grant),
@@ -104,7 +104,7 @@ impl Approvals {
         filed_as: Option<&ApprovalId>,
         connection: Option<&ConnectionId>,
         now: Timestamp,
-    ) -> Result<Vec<Licence>, StoreError> {
+    ) -> Result<Vec<AutoApproval>, StoreError> {
         let approvers = 1 + usize::from(self.policy.load().needs_two_approvers(request.risk_level));
         let reaches = |grant: &Grant| {
             let in_scope = match grant.extent {
@@ -125,24 +125,24 @@ impl Approvals {
         let mut grants = self.grants(in_force).await?;
         grants.retain(reaches);
         grants.sort_by_key(|grant| std::cmp::Reverse(grant.up_to()));
-        Ok(grants.into_iter().map(|grant| Licence::Grant(grant.into())).collect())
+        Ok(grants.into_iter().map(|grant| AutoApproval::Grant(grant.into())).collect())
     }
 
     /// Approves a request that was pending before its grant was made. `None` if it no longer is.
     pub async fn approve_by(
         &self,
         id: &ApprovalId,
-        licence: &Licence,
+        auto_approval: &AutoApproval,
         now: Timestamp,
     ) -> Result<Option<Approval>, StoreError> {
-        let (note, token_ends) = (licence.note(), self.deadline(now));
+        let (note, token_ends) = (auto_approval.note(), self.deadline(now));
         let approved = self.transition(id, now, |approval| {
             if approval.status != Status::Pending || approval.original.is_some() {
                 return None;
             }
             (approval.status, approval.expires_at) = (Status::Approved, token_ends);
             (approval.decided_at, approval.note) = (Some(now), Some(note.clone()));
-            approval.grant_id = licence.grant().map(|grant| grant.id.clone());
+            approval.grant_id = auto_approval.grant().map(|grant| grant.id.clone());
             Some(Event::new("approval.granted", "approved").note(Some(&note)))
         });
         Ok(match approved.await? {

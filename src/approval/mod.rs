@@ -18,8 +18,8 @@ mod decision;
 mod execution;
 mod grant;
 mod history;
-mod restraint;
 mod retention;
+mod suspension;
 #[cfg(test)]
 mod tests;
 mod transition;
@@ -36,17 +36,17 @@ pub use audit::{AuditLimits, AuditLog, Levels, StatementRecord};
 pub use bypass::Bypass;
 pub use decision::{DecisionError, Operator, Terms, Verdict};
 pub use execution::Outcome;
-pub use grant::Licence;
+pub use grant::AutoApproval;
 use transition::Event;
 pub use tuning::Advice;
 
-use crate::catalog::ServerIdentity;
 use crate::policy::SharedPolicy;
 pub use crate::store::Agent;
 use crate::store::{
     Admission, Approval, ApprovalId, Batch, Change, Inserted, Request, Search, SnapshotId, Status,
     Store, StoreError, random_code,
 };
+use crate::upstream::ServerIdentity;
 
 /// How long closed approvals are kept.
 const RETENTION: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -55,7 +55,7 @@ pub struct Approvals {
     store: Arc<dyn Store>,
     policy: SharedPolicy,
     audit: AuditLog,
-    restraints: restraint::Restraints,
+    suspensions: suspension::Suspensions,
     undoing: dashmap::DashSet<ApprovalId>,
 }
 
@@ -76,7 +76,9 @@ impl Approvals {
         now: Timestamp,
     ) -> Result<Self, StoreError> {
         Ok(Self {
-            restraints: restraint::Restraints::new(store.records(Search::default().at(now)).await?),
+            suspensions: suspension::Suspensions::new(
+                store.records(Search::default().at(now)).await?,
+            ),
             audit: AuditLog::start(Arc::clone(&store), policy.clone(), limits),
             undoing: dashmap::DashSet::new(),
             store,
@@ -180,22 +182,22 @@ impl Approvals {
         })
     }
 
-    /// Stores a request that policy or a `licence` allowed, as already approved, so
+    /// Stores a request that policy or a `auto_approval` allowed, as already approved, so
     /// that its snapshot can be undone. It is never `standing`, and a rollback cancels it.
     pub async fn file_allowed(
         &self,
         request: Request,
-        licence: Option<&Licence>,
+        auto_approval: Option<&AutoApproval>,
         now: Timestamp,
     ) -> Result<Approval, StoreError> {
-        let note = licence.map_or("allowed by policy".into(), Licence::note);
+        let note = auto_approval.map_or("allowed by policy".into(), AutoApproval::note);
         let mut approval = Approval {
             status: Status::Approved,
             automatic: true,
             decided_at: Some(now),
             note: Some(note.clone()),
-            grant_id: licence.and_then(Licence::grant).map(|grant| grant.id.clone()),
-            ceiling: licence.map(Licence::up_to),
+            grant_id: auto_approval.and_then(AutoApproval::grant).map(|grant| grant.id.clone()),
+            ceiling: auto_approval.map(AutoApproval::up_to),
             ..Approval::new(request, now, self.deadline(now))?
         };
         let event = Event::new("approval.granted", "approved").note(Some(&note));

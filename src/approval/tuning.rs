@@ -8,7 +8,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::transition::Event;
-use super::{Approvals, Licence, after, before};
+use super::{Approvals, AutoApproval, after, before};
 use crate::policy::TUNING_WINDOW;
 use crate::risk::RiskLevel;
 use crate::store::{
@@ -99,7 +99,7 @@ impl Approvals {
         &self,
         request: &Request,
         now: Timestamp,
-    ) -> Result<Option<Licence>, StoreError> {
+    ) -> Result<Option<AutoApproval>, StoreError> {
         let policy = self.policy.load_full();
         if !policy.auto_tuning
             || request.risk_level != RiskLevel::High
@@ -115,7 +115,7 @@ impl Approvals {
         let covered = matches!(advice, Some(Advice::Allow { database, tables, .. })
             if database == request.database
                 && request.impact.tables.iter().all(|table| tables.contains(&table.name)));
-        Ok(covered.then_some(Licence::Tuning(policy.auto_tuning_streak)))
+        Ok(covered.then_some(AutoApproval::Tuning(policy.auto_tuning_streak)))
     }
 
     /// Forgets every agent's decisions on an operation, and says how many those were.

@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Session, SessionError};
 use crate::risk::{Effect, Reached, Via};
+use crate::upstream::{Session, SessionError};
 
 #[derive(Deserialize)]
 pub struct Activity {

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::{Backend, Isolated, Session, SessionError, from_json};
+use crate::upstream::{Backend, Isolated, Session, SessionError, from_json};
 
 /// A row of `pg_stat_activity`.
 #[derive(Clone, Debug, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::storage::duration;
-use crate::gate::bypass::{Scope, Settings};
+use crate::service::bypass::{Scope, Settings};
 
 #[derive(clap::Args)]
 #[group(id = "bypass-settings")]

@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command};
 
-use crate::catalog::Upstream;
 use crate::policy::document::{Content, Node};
+use crate::upstream::Upstream;
 use crate::{notify, policy, text};
 
 pub const VARIABLE: &str = "PGHOLD_CONFIG";

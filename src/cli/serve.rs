@@ -20,9 +20,10 @@ use super::signals::Signals;
 use super::state::State;
 use super::{config, limits, log, print, shell_word, storage, token};
 use crate::approval::Approvals;
-use crate::catalog::{Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
-use crate::gate::{Breach, Gate};
+use crate::gate::Gate;
 use crate::policy::{self, Policy, Scope, SharedPolicy, Tokens};
+use crate::upstream::StateDbExposed;
+use crate::upstream::{Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
 use crate::{api, notify, wire};
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:6543";
@@ -140,10 +141,10 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
     })?;
     let limits = args.limits.within_open_files();
     try_upstreams(&upstream, &tokens.value.load_full(), args.pass_through).await?;
-    let fence = state.fence().await?;
-    if let Some(fence) = &fence {
-        let checked = fence.check_agents(&upstream, &tokens.value.load_full()).await;
-        checked.map_err(|breach| format!("{breach}. {}", Breach::FIX))?;
+    let state_db_check = state.state_db_check().await?;
+    if let Some(state_db_check) = &state_db_check {
+        let checked = state_db_check.check_agents(&upstream, &tokens.value.load_full()).await;
+        checked.map_err(|exposed| format!("{exposed}. {}", StateDbExposed::FIX))?;
         args.storage.warn_unless_shared();
     }
     let store = Arc::new(state.open(&upstream).await?);
@@ -151,9 +152,8 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
     let approvals = Arc::new(approvals.await.map_err(|e| e.to_string())?);
     let (shared, lock_timeout) = (tokens.value.clone(), args.storage.lock_timeout);
     let mut gate = Gate::new(upstream, policy, shared, approvals, recovery, lock_timeout);
-    gate.fence = fence;
+    gate.state_db_check = state_db_check;
     gate.bounds = limits.bounds();
-    gate.bypass = crate::gate::bypass::Watch::new(args.bypass.settings(folder));
     let gate = Arc::new(gate);
     tokens.follow("tokens")?;
 
@@ -184,12 +184,13 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
     print(&greeting(&args, &gate.upstream, &serving, api_address))?;
     let mut notifiers = notify::start(providers.unwrap_or_default(), &gate.approvals);
 
-    let router = api::router(gate.clone(), server.entrance(), serving.listen.clone(), limits.api());
+    let router =
+        api::router(gate.clone(), server.relay_pool(), serving.listen.clone(), limits.api());
     let outcome = tokio::select! {
         () = signals.drain(&gate.drain, args.drain_timeout) => Ok(()),
         () = server.run() => Err("the Postgres listener stopped".to_owned()),
         () = api::serve(http, router, gate.drain.clone(), limits.api()) => Err("the API stopped".to_owned()),
-        () = gate.clone().maintain() => Err("housekeeping stopped".to_owned()),
+        () = gate.clone().maintain(args.bypass.settings(folder)) => Err("housekeeping stopped".to_owned()),
     };
     tracing::info!("stopping");
     notifiers.shutdown().await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::sleep;
 
-use crate::gate::{Drain, Stage};
+use crate::drain::{Drain, Stage};
 
 /// How long cancelled work is given to roll back and to say so.
 const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(3);

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{config, data_dir, print, serve};
-use crate::catalog::Upstream;
-use crate::gate::Fence;
 use crate::store::{Home, Tables};
+use crate::upstream::StateDbCheck;
+use crate::upstream::Upstream;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -65,10 +65,12 @@ impl State {
         Ok(Self { home, node: data_dir::server_id(&args.data_dir)?, url })
     }
 
-    pub async fn fence(&self) -> Result<Option<Fence>, String> {
+    pub async fn state_db_check(&self) -> Result<Option<StateDbCheck>, String> {
         let Some(url) = &self.url else { return Ok(None) };
-        let fence = Fence::around(url).await;
-        fence.map(Some).map_err(|cause| format!("--state: cannot connect to {url}: {cause}"))
+        let state_db_check = StateDbCheck::around(url).await;
+        state_db_check
+            .map(Some)
+            .map_err(|cause| format!("--state: cannot connect to {url}: {cause}"))
     }
 
     pub async fn open(&self, upstream: &Upstream) -> Result<Tables, String> {

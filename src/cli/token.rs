@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 
 use super::data_dir::{self, Serving};
 use super::{config, print, reload, serve, shell_word};
-use crate::catalog::Upstream;
 use crate::policy::{self, Identity, SCOPES, Scope, Tokens, document};
 use crate::text::printable;
+use crate::upstream::Upstream;
 
 pub const NO_TOKENS: &str = r#"{"tokens": []}"#;
 

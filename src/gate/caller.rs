@@ -4,18 +4,19 @@ use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 
+use super::Gate;
 use super::connection::Stop;
-use super::survey::Surveys;
-use super::{Gate, Refusal};
+use super::refusal::Refusal;
+use super::shared::catalog_cache::CatalogCache;
 use crate::approval::{Agent, StatementRecord};
-use crate::catalog::{
-    Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream,
-};
 use crate::policy::{Decision, Identity, Policy, Scope};
 use crate::recovery::Recovery;
 use crate::risk::{self, Assessment, Operation, RiskLevel};
 use crate::sql::{Script, Syntax, quote_ident, quote_literal};
-use crate::store::{ConnectionId, Restraint, StoreError};
+use crate::store::{ConnectionId, StoreError, Suspension};
+use crate::upstream::{
+    Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream,
+};
 
 pub struct Caller {
     pub gate: Arc<Gate>,
@@ -29,7 +30,7 @@ pub struct Caller {
     /// The token that it logged in with; `None` for a pass-through login.
     pub token: Option<Arc<Identity>>,
     /// Looked up at first use, so that a failed login leaves nothing behind.
-    surveys: OnceLock<Arc<Surveys>>,
+    catalog_cache: OnceLock<Arc<CatalogCache>>,
     /// Asked for before the first statement that could need a request.
     identified: OnceLock<Identified>,
     /// For the role that would undo its statements.
@@ -37,7 +38,7 @@ pub struct Caller {
     /// Refuses every snapshot, while that role cannot be asked for.
     without_undo: OnceLock<Recovery>,
     /// Drawn when a grant is tied to the connection.
-    pub(super) connection: OnceLock<ConnectionId>,
+    pub connection: OnceLock<ConnectionId>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -64,7 +65,7 @@ impl Caller {
             login,
             database,
             token,
-            surveys: OnceLock::new(),
+            catalog_cache: OnceLock::new(),
             identified: OnceLock::new(),
             recovery: OnceLock::new(),
             without_undo: OnceLock::new(),
@@ -72,18 +73,19 @@ impl Caller {
         }
     }
 
-    pub(super) fn name_connection(&self) -> Result<ConnectionId, StoreError> {
+    pub fn name_connection(&self) -> Result<ConnectionId, StoreError> {
         let drawn = ConnectionId::random()?;
         Ok(self.connection.get_or_init(|| drawn).clone())
     }
 
-    pub(super) fn surveys(&self) -> &Surveys {
-        self.surveys
-            .get_or_init(|| self.gate.databases.surveys(&self.server, &self.database, &self.login))
+    pub fn catalog_cache(&self) -> &CatalogCache {
+        self.catalog_cache.get_or_init(|| {
+            self.gate.catalog_caches.catalog_cache(&self.server, &self.database, &self.login)
+        })
     }
 
     /// Learns which server `session` is on, and who would undo there. It asks once for each connection.
-    pub(super) async fn identify(&self, session: &mut dyn Session) -> Result<(), Stop> {
+    pub async fn identify(&self, session: &mut dyn Session) -> Result<(), Stop> {
         let identified = match self.identified.get() {
             Some(known) => known,
             None => {
@@ -103,12 +105,12 @@ impl Caller {
     }
 
     /// `None` before `identify`.
-    pub(super) fn identity(&self) -> Option<&ServerIdentity> {
+    pub fn identity(&self) -> Option<&ServerIdentity> {
         self.identified.get().map(|identified| &identified.server)
     }
 
     /// What takes its snapshots, and checks that its undo would have the rights.
-    pub(super) fn recovery(&self) -> &Recovery {
+    pub fn recovery(&self) -> &Recovery {
         self.recovery.get().or(self.without_undo.get()).unwrap_or(&self.gate.recovery)
     }
 
@@ -141,7 +143,7 @@ impl Caller {
         }
     }
 
-    pub(super) fn decide(&self, policy: &Policy, assessment: &Assessment) -> Decision {
+    pub fn decide(&self, policy: &Policy, assessment: &Assessment) -> Decision {
         policy.decide(&self.agent.id, &self.database, assessment)
     }
 
@@ -154,15 +156,16 @@ impl Caller {
     }
 
     /// The quarantine or the pause that stops a statement of this level.
-    pub(super) fn restraint(&self, level: RiskLevel, now: Timestamp) -> Option<Arc<Restraint>> {
-        self.gate.approvals.restraint(&self.agent, now, |restraint| {
+    pub fn suspension(&self, level: RiskLevel, now: Timestamp) -> Option<Arc<Suspension>> {
+        self.gate.approvals.suspension(&self.agent, now, |suspension| {
             let policy = self.gate.policy.load();
-            let stops_reads = match restraint.agent_id {
+            let stops_reads = match suspension.agent_id {
                 Some(_) => policy.quarantine_blocks_safe_queries,
-                None => !restraint.allow_reads,
+                None => !suspension.allow_reads,
             };
             // An operator's own order holds even where policy only observes.
-            (level >= RiskLevel::High || stops_reads) && (restraint.by.is_some() || !policy.observe)
+            (level >= RiskLevel::High || stops_reads)
+                && (suspension.by.is_some() || !policy.observe)
         })
     }
 

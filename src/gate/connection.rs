@@ -6,10 +6,10 @@ use std::ops::Range;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::Refusal;
-use crate::catalog::{Bound, Session, SessionError};
+use super::refusal::Refusal;
 use crate::sql::Syntax;
 use crate::store::{ApprovalId, StoreError};
+use crate::upstream::{Bound, Session, SessionError};
 
 /// One thing that a client asked Postgres to run.
 pub struct Message {

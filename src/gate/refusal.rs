@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::risk::RiskLevel;
-use crate::store::{Approval, ApprovalId, Restraint, SnapshotId};
+use crate::store::{Approval, ApprovalId, SnapshotId, Suspension};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(into = "&'static str")]
@@ -158,17 +158,17 @@ impl Refusal {
         Self { strike: true, reason: approval.note.clone(), ..refusal }
     }
 
-    pub(super) fn restrained(restraint: &Restraint) -> Self {
-        let reason = restraint.by.as_ref().and(restraint.reason.clone());
+    pub(super) fn suspended(suspension: &Suspension) -> Self {
+        let reason = suspension.by.as_ref().and(suspension.reason.clone());
         let because = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-        let Some(agent) = &restraint.agent_id else {
+        let Some(agent) = &suspension.agent_id else {
             let hint = "Stop, and tell the user. ROLLBACK still works, and other statements will \
                 when an operator resumes the gateway.";
             let message = format!("an operator has paused the gateway{because}");
             return Self { reason, ..Self::new(RefusalKind::Paused, message, hint) };
         };
-        let until = restraint.until.map(|until| format!(" until {until:.0}")).unwrap_or_default();
-        let cause = match restraint.by {
+        let until = suspension.until.map(|until| format!(" until {until:.0}")).unwrap_or_default();
+        let cause = match suspension.by {
             Some(_) => "by an operator",
             None => "after too many blocked or denied attempts",
         };
@@ -176,7 +176,7 @@ impl Refusal {
         let hint = "Stop, and tell the user what was refused. ROLLBACK still works, and other \
             statements will when the quarantine ends.";
         let refusal = Self::new(RefusalKind::Quarantined, message, hint);
-        Self { reason, quarantined_until: restraint.until, ..refusal }
+        Self { reason, quarantined_until: suspension.until, ..refusal }
     }
 
     pub(super) fn unrecoverable(summary: &str, cause: impl std::fmt::Display) -> Self {

@@ -15,8 +15,8 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
 use super::message::fit;
-use crate::catalog;
 use crate::text::printable;
+use crate::upstream;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 const ATTEMPTS: u32 = 9;
@@ -51,7 +51,7 @@ pub fn is_loopback(url: &Url) -> bool {
 impl Endpoint {
     pub fn new(url: Url) -> Result<Self, String> {
         // This fails only if a provider is installed already.
-        let _ = Arc::unwrap_or_clone(catalog::crypto()).install_default();
+        let _ = Arc::unwrap_or_clone(upstream::crypto()).install_default();
         let mut builder = Client::builder()
             .user_agent(concat!("pghold/", env!("CARGO_PKG_VERSION")))
             .timeout(TIMEOUT)

@@ -12,8 +12,8 @@ use super::pinned::{self, RELEASE, SAVEPOINT, texts};
 use super::rows::Saver;
 use super::scope::Scope;
 use super::{Recovery, RecoveryError, reach, tables};
-use crate::catalog::{Session, SessionError};
 use crate::risk::{Effect, FIRST_USER_OID, Via};
+use crate::upstream::{Session, SessionError};
 
 /// The objects that a statement names, and all that depends on them, before it runs.
 pub struct Amendment {

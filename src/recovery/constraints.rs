@@ -15,7 +15,7 @@ use super::scope::Scope;
 use super::sieve::place_array;
 use super::subject::{Method, Subject};
 use super::{RecoveryError, search_path};
-use crate::catalog::{Session, SessionError};
+use crate::upstream::{Session, SessionError};
 
 pub const FALLIBLE: &str = include_str!("fallible.sql");
 /// A larger table is not searched for the sake of a few rows that cannot be forecast.

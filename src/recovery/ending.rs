@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::manifest::Step;
 use super::{Recovery, RecoveryError};
-use crate::catalog::{OwnSession, Session, SessionError};
 use crate::store::SnapshotId;
+use crate::upstream::{OwnSession, Session, SessionError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -6,9 +6,9 @@ use super::definitions::{Roots, Stored};
 use super::pinned::{self, RELEASE, SAVEPOINT};
 use super::subject::Subject;
 use super::{RecoveryError, amendment, manifest::Name, reach};
-use crate::catalog::{Session, SessionError};
 use crate::risk::Effect;
 use crate::sql::quote_literal;
+use crate::upstream::{Session, SessionError};
 
 /// Locks what a refined statement will change, until its transaction ends.
 pub async fn lock(session: &mut dyn Session, statement: &Subject<'_>) -> Result<(), RecoveryError> {

@@ -57,8 +57,8 @@ use self::shelf::Shelf;
 use self::storage::Folder;
 pub use self::subject::{Grain, Subject};
 pub use self::undo::{Conflict, Copied, Rejection, UndoError, Undoing, Wanted};
-use crate::catalog::{Session, SessionError};
 use crate::store::SnapshotId;
+use crate::upstream::{Session, SessionError};
 
 pub struct Recovery {
     shelf: Arc<Shelf>,

@@ -10,7 +10,7 @@ use super::pinned::ask;
 use super::plan::{self, Plan};
 use super::rows::Saver;
 use super::{Recovery, RecoveryError, lock};
-use crate::catalog::Session;
+use crate::upstream::Session;
 
 /// What no snapshot holds, each with a mark that moves when the transaction changes it.
 pub type Marks = BTreeMap<String, String>;

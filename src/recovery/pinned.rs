@@ -6,7 +6,7 @@
 use serde::de::DeserializeOwned;
 
 use super::RecoveryError;
-use crate::catalog::{Session, SessionError};
+use crate::upstream::{Session, SessionError};
 
 /// The same when saving and when restoring, so that rows compare by their text.
 pub const SETTINGS: [&str; 22] = [

@@ -11,9 +11,9 @@ use super::manifest::{Fate, Name, Sequence, Shape, Step, Table};
 use super::pinned::{ask, ask_one, oid_array, texts};
 use super::scope::{Scope, oids};
 use super::{Recovery, RecoveryError, reach, tables};
-use crate::catalog::Session;
 use crate::risk::{Effect, Operation};
 use crate::sql::quote_literal;
+use crate::upstream::Session;
 
 /// A table this many times the size limit is refused without being read.
 const BEST_COMPRESSION: u64 = 50;

@@ -11,8 +11,8 @@ use super::scope::Scope;
 use super::storage::Folder;
 use super::subject::{Method, Subject};
 use super::{Coverage, Recovery, RecoveryError, Saved, pinned, plan, reach};
-use crate::catalog::Session;
 use crate::risk::Effect;
+use crate::upstream::Session;
 
 /// A table whose changing rows cannot be forecast is saved whole, up to this many rows.
 const LARGEST_STAND_IN: u64 = 1_000_000;

@@ -6,8 +6,8 @@ use super::RecoveryError;
 use super::definitions::{Key, relation_key};
 use super::pinned::{self, texts};
 use super::scope::Scope;
-use crate::catalog::Session;
 use crate::risk::Target;
+use crate::upstream::Session;
 
 /// Like `pinned::enter`, and gives the search path that the agent's names follow.
 pub async fn enter(session: &mut dyn Session) -> Result<String, RecoveryError> {

@@ -14,7 +14,7 @@ use super::sieve::Sieve;
 use super::storage::Folder;
 use super::subject::Subject;
 use super::{Recovery, RecoveryError, constraints, lock, reach};
-use crate::catalog::Session;
+use crate::upstream::Session;
 
 /// One execution of a message. For each statement that needs a snapshot, in one
 /// transaction: `lock`, `before`, the statement, `after`. If any of them fails,

@@ -22,7 +22,7 @@ use super::RecoveryError;
 use super::budget::Budget;
 use super::manifest::RowFile;
 use super::storage::Folder;
-use crate::catalog::CopySink;
+use crate::upstream::CopySink;
 
 pub const SUFFIX: &str = ".copy.zst";
 const CHUNK: usize = 256 * 1024;

@@ -5,15 +5,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::RecoveryError;
 use super::budget::Budget;
 use super::manifest::{RowFile, Shape};
 use super::row_file::Writer;
-use super::search_path;
 use super::sieve::place_array;
 use super::storage::Folder;
-use crate::catalog::{CopySink, Session};
+use super::{RecoveryError, search_path};
 use crate::sql::{quote_ident, quote_literal};
+use crate::upstream::{CopySink, Session};
 
 /// Postgres parses a UNION by recursion, so one cannot be of any length.
 const TABLES_PER_STATEMENT: usize = 200;

@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::RecoveryError;
 use super::pinned::ask_one;
-use crate::catalog::Session;
 use crate::sql::quote_ident;
+use crate::upstream::Session;
 
 /// What `search_path.sql` says for one role.
 #[derive(Deserialize)]

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::RecoveryError;
 use super::scope::Scope;
-use crate::catalog::Places;
+use crate::catalog::Ctids;
 use crate::risk::{Assessment, Effect, Reached};
 
 pub struct Subject<'a> {
@@ -18,7 +18,7 @@ pub struct Subject<'a> {
 pub enum Grain {
     Tables,
     /// Only the rows that change. The statement must run in a savepoint of its own.
-    Rows(Places),
+    Rows(Ctids),
     /// The same, after a forecast has proved wrong.
     LockedRows,
 }

@@ -6,7 +6,7 @@ use super::RecoveryError;
 use super::definitions::{Change, Inventory, Roots};
 use super::manifest::{Phase, Shape};
 use super::pinned::{ask, oid_array, text_array, texts, unexpected};
-use crate::catalog::Session;
+use crate::upstream::Session;
 
 #[derive(Deserialize)]
 pub struct Found {

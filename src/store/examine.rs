@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::member::Member;
 use super::tables::{self, Db, values};
 use super::{AgentRole, Record, StoreError, nanos, postgres, sqlite};
-use crate::catalog::{Session, SessionError, from_json};
+use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Default)]
 pub struct Examined {

@@ -4,8 +4,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{ApprovalId, ConnectionId, GrantId, Record};
-use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
+use crate::upstream::ServerIdentity;
 
 /// What an approver grants along with a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]

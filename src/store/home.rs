@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::sqlite::{self, DATABASE, Lock};
 use super::tables::{self, Access, Copied};
 use super::{Examined, StoreError, Tables, member};
-use crate::catalog::Upstream;
+use crate::upstream::Upstream;
 
 /// Holds the URL, without its password, for people to read.
 const IN_POSTGRES: &str = "state-is-in-postgres";

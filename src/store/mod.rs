@@ -52,8 +52,8 @@ pub use record::*;
 pub use request::*;
 pub use tables::Tables;
 
-use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
+use crate::upstream::ServerIdentity;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]

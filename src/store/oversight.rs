@@ -8,7 +8,7 @@ use crate::risk::RiskLevel;
 
 /// The quarantine of an agent, or the pause of a whole workspace.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Restraint {
+pub struct Suspension {
     pub workspace: String,
     /// `None` for a pause.
     pub agent_id: Option<String>,
@@ -22,7 +22,7 @@ pub struct Restraint {
     pub allow_reads: bool,
 }
 
-impl Record for Restraint {
+impl Record for Suspension {
     const KIND: &'static str = "restraint";
 
     fn place(&self) -> [&str; 3] {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{AlertId, Record};
-use crate::catalog::Backend;
+use crate::upstream::Backend;
 
 /// The backends of one pghold process. It lapses unless that process renews it.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,8 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Impact, SnapshotId};
-use crate::catalog::ServerIdentity;
 use crate::risk::RiskLevel;
+use crate::upstream::ServerIdentity;
 
 /// Who sent a statement. The ID comes from a credential.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -8,9 +8,9 @@ use proptest::test_runner::TestRunner;
 use tempfile::TempDir;
 
 use super::*;
-use crate::catalog::Upstream;
 use crate::risk::RiskLevel;
 use crate::test_postgres::{self, Database};
+use crate::upstream::Upstream;
 
 /// A place for a store, which outlives the stores opened on it.
 pub enum Backend {
@@ -128,8 +128,8 @@ pub fn event(name: &str) -> Pack {
     Pack::single(&entry).unwrap()
 }
 
-fn quarantine(agent: &str, until: Timestamp) -> Restraint {
-    Restraint {
+fn quarantine(agent: &str, until: Timestamp) -> Suspension {
+    Suspension {
         workspace: "default".into(),
         agent_id: Some(agent.into()),
         since: at(0),
@@ -226,7 +226,7 @@ async fn approvals_strikes_and_quarantines_are_there_after_reopening(backend: Ba
     assert_eq!(store.add_strike(&agent("a"), at(2), at(0)).await.unwrap(), 2);
     assert_eq!(store.add_strike(&agent("b"), at(2), at(0)).await.unwrap(), 1);
     assert_eq!(store.strikes("default", at(1)).await.unwrap(), [("a".into(), 1), ("b".into(), 1)]);
-    let in_force = |now| store.records::<Restraint>(Search::default().at(now));
+    let in_force = |now| store.records::<Suspension>(Search::default().at(now));
     assert_eq!(in_force(at(59)).await.unwrap(), [quarantine("b", at(60))]);
     assert_eq!(in_force(at(60)).await.unwrap(), []);
     assert_eq!(events(&*store).await, ["quarantined", "filed"]);

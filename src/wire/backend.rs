@@ -16,7 +16,7 @@ use super::password::{SCRAM, SCRAM_PLUS, needs_tls};
 use super::peer::{Peer, Rejection};
 use super::report::Report;
 use super::startup::Client;
-use crate::catalog::{CLEARTEXT_REFUSED, ChannelBinding, Route, Upstream, refuses_login};
+use crate::upstream::{CLEARTEXT_REFUSED, ChannelBinding, Route, Upstream, refuses_login};
 
 /// The codes of the Authentication messages.
 const OK: u32 = 0;

@@ -12,7 +12,7 @@ use ring::rand::SecureRandom;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
-use crate::catalog::{Route, Tether, Upstream};
+use crate::upstream::{ListedBackend, Route, Upstream};
 
 type Key = (i32, Bytes);
 
@@ -39,14 +39,14 @@ pub struct Registration {
     cancels: Arc<Cancels>,
     key: Key,
     target: Arc<Target>,
-    _tether: Tether,
+    _tether: ListedBackend,
 }
 
 impl Cancels {
     pub fn register(
         self: &Arc<Self>,
         backend: Backend,
-        tether: Tether,
+        list_backend: ListedBackend,
         secret_length: usize,
     ) -> io::Result<Registration> {
         let mut secret = vec![0; secret_length];
@@ -56,7 +56,7 @@ impl Cancels {
         let key = (backend.process_id, Bytes::from(secret));
         let target = Arc::new(Target { backend, requested: Notify::new() });
         self.targets.insert(key.clone(), target.clone());
-        Ok(Registration { cancels: self.clone(), key, target, _tether: tether })
+        Ok(Registration { cancels: self.clone(), key, target, _tether: list_backend })
     }
 
     /// Returns once Postgres has acted. A client waits for that before its next

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use crate::catalog::Io;
+use crate::upstream::Io;
 
 /// For all of it, however slowly the client reads or sends.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use super::disconnect;
 use super::frame::{self, Frame, Reader};
 use super::link::{Appetite, HIGH_WATER, Link};
-use crate::catalog::{Bound, CopySink, Parameter, Row, Session, SessionError};
 use crate::gate::{PostgresError, Stop, Transaction};
 use crate::sql::{Encoding, Syntax};
+use crate::upstream::{Bound, CopySink, Parameter, Row, Session, SessionError};
 
 const TEXT_OID: u32 = 25;
 

@@ -5,7 +5,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use crate::catalog::Parameter;
+use crate::upstream::Parameter;
 
 pub const HEADER: usize = 5;
 

@@ -11,10 +11,11 @@ use super::frame::{self, Frame, Reader};
 use super::link::{Appetite, Link};
 use super::machine::{Audience, Prepared, RESERVED, reads_alike};
 use super::report::Report;
-use crate::catalog::{Bound, Session};
-use crate::gate::{Connection, Interruption, Permit, Refusal, Reply, Stage, Stop, Transaction};
+use crate::drain::Stage;
+use crate::gate::{Connection, Interruption, Permit, Refusal, Reply, Stop, Transaction};
 use crate::sql::Syntax;
 use crate::store::ApprovalId;
+use crate::upstream::{Bound, Session};
 
 /// The frames that run a message.
 pub enum Frames {

@@ -11,7 +11,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
 
-use super::Entrance;
+use super::RelayPool;
 use super::cancel::Cancels;
 use super::frame::{self, Frame, Reader};
 use super::peer::Peer;
@@ -25,7 +25,7 @@ const MAX_MESSAGE: usize = 1 << 20;
 
 pub struct Inner {
     stream: BufReader<DuplexStream>,
-    entrance: Entrance,
+    relay_pool: RelayPool,
     /// Its process ID and secret.
     key: (i32, Bytes),
 }
@@ -50,7 +50,7 @@ pub struct Ending {
     pub transaction: Option<u8>,
 }
 
-impl Entrance {
+impl RelayPool {
     /// `settings` are those of a startup message, `database` among them.
     pub async fn connect(
         &self,
@@ -63,8 +63,11 @@ impl Entrance {
             (self.door.clone(), Client { peer, address: None, encrypted: false, proved });
         self.spawn(async move { door.serve_client(client).await });
 
-        let mut inner =
-            Inner { stream: BufReader::new(ours), entrance: self.clone(), key: Default::default() };
+        let mut inner = Inner {
+            stream: BufReader::new(ours),
+            relay_pool: self.clone(),
+            key: Default::default(),
+        };
         let (mut startup, user) = (BytesMut::new(), [("user", identity.name.as_str())]);
         frontend::startup_message(settings.iter().copied().chain(user), &mut startup)
             .map_err(|_| Ending::default())?;
@@ -116,7 +119,7 @@ impl Inner {
     }
 
     pub fn canceller(&self) -> Canceller {
-        Canceller { cancels: self.entrance.door.cancels.clone(), key: self.key.clone() }
+        Canceller { cancels: self.relay_pool.door.cancels.clone(), key: self.key.clone() }
     }
 
     /// Returns once Postgres has rolled back what was open, and its tokens are free again.

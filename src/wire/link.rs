@@ -17,9 +17,10 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use super::disconnect::{ClientLost, Disconnect};
 use super::frame::Violation;
 use super::machine::{Judge, Machine, Prepared};
-use crate::catalog::Io;
-use crate::gate::{Reading, Screen, Stage};
+use crate::drain::Stage;
+use crate::gate::{Classified, FastPath};
 use crate::sql::Syntax;
+use crate::upstream::Io;
 
 const READ_SIZE: usize = 256 * 1024;
 /// With this much waiting to be written, its source is not read.
@@ -64,7 +65,7 @@ pub struct Link {
     pub client: Side,
     pub server: Side,
     pub machine: Machine,
-    pub screen: Screen,
+    pub screen: FastPath,
     pub lock_timeout: std::time::Duration,
     /// When the last input came.
     pub now: Timestamp,
@@ -245,34 +246,34 @@ fn release(buffer: &mut BytesMut) {
     }
 }
 
-impl Judge for Screen {
-    fn read(&mut self, text: &[u8], syntax: Syntax) -> std::sync::Arc<Reading> {
-        Screen::read(self, text, syntax)
+impl Judge for FastPath {
+    fn read(&mut self, text: &[u8], syntax: Syntax) -> std::sync::Arc<Classified> {
+        FastPath::read(self, text, syntax)
     }
 
     fn allows(&mut self, statement: &Prepared, now: Timestamp) -> bool {
-        Screen::allows(self, &statement.reading, statement.declared_types(), now)
+        FastPath::allows(self, &statement.classified, statement.declared_types(), now)
     }
 
-    fn allows_parse(&mut self, reading: &Reading, now: Timestamp) -> bool {
-        Screen::allows_parse(self, reading, now)
+    fn allows_parse(&mut self, classified: &Classified, now: Timestamp) -> bool {
+        FastPath::allows_parse(self, classified, now)
     }
 
     fn cursors_run_code(&self) -> bool {
-        Screen::cursors_run_code(self)
+        FastPath::cursors_run_code(self)
     }
 
-    fn admits(&self, reading: &Reading, now: Timestamp) -> bool {
-        Screen::admits(self, reading, now)
+    fn admits(&self, classified: &Classified, now: Timestamp) -> bool {
+        FastPath::admits(self, classified, now)
     }
 
     fn ended(&self, statement: &Prepared, started: Timestamp, now: Timestamp, error: Option<&str>) {
-        let Prepared { text, syntax, reading, .. } = statement;
+        let Prepared { text, syntax, classified, .. } = statement;
         let sql = syntax.encoding.decode(text);
         let caller = self.caller();
         caller.audit(&caller.record(
             &sql,
-            (reading.operation, reading.level),
+            (classified.operation, classified.level),
             (started, now),
             error,
         ));

@@ -9,11 +9,11 @@ use super::login::Door;
 use super::peer::Peer;
 use super::{Limits, Settings, Sizes};
 use crate::approval::{Approvals, AuditLimits};
-use crate::catalog::Upstream;
 use crate::gate::Gate;
 use crate::policy::{Policy, Tokens, token_hash};
 use crate::recovery::Recovery;
 use crate::test_postgres::{Cluster, PASSWORD};
+use crate::upstream::Upstream;
 
 const CLEARTEXT: u8 = 3;
 const MD5: u8 = 5;

@@ -34,5 +34,5 @@ pub use inner::{Ending, Inner};
 pub use limits::{Limits, SPARE_SOCKETS};
 pub use rate::{Rate, RetryAfter};
 pub use results::{Caps, Cut, Results, Said};
-pub use server::{Entrance, SPARE_THREAD_LIFE, Server, Settings};
+pub use server::{RelayPool, SPARE_THREAD_LIFE, Server, Settings};
 pub use startup::{SharedTls, Tls};

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::frame::{self, Frame, Violation};
 use super::report::Report;
-use crate::catalog::Io;
+use crate::upstream::Io;
 
 /// Postgres's own limit on a message of the login.
 const MAX_LOGIN_MESSAGE: usize = 65_535 + frame::HEADER;

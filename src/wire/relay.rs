@@ -16,11 +16,12 @@ use super::limits::Seat;
 use super::link::{Appetite, Link};
 use super::machine::{Consult, Portal, PortalState, Prepared};
 use super::report::Report;
-use crate::catalog::Bound;
-use crate::gate::{Escort, Form, Message, Stage, Stop};
+use crate::drain::Stage;
+use crate::gate::{Form, Message, SlowPath, Stop};
 use crate::policy::Tokens;
 use crate::risk::FIRST_USER_OID;
 use crate::sql::{quote_ident, quote_literal};
+use crate::upstream::Bound;
 
 /// How long a backend is given to heed a cancel.
 const CANCELLING: Duration = Duration::from_secs(2);
@@ -28,7 +29,7 @@ const REVOKED: &str = "terminating connection because its pghold token was revok
 
 pub struct Relay {
     link: Link,
-    escort: Escort,
+    slow_path: SlowPath,
     cancel: Registration,
     seat: Seat,
     /// The SELECT for each built-in function called by OID.
@@ -44,8 +45,8 @@ impl From<Violation> for Stop {
 }
 
 impl Relay {
-    pub fn new(link: Link, escort: Escort, cancel: Registration, seat: Seat) -> Self {
-        Self { link, escort, cancel, seat, calls: HashMap::new(), tokens: Weak::new() }
+    pub fn new(link: Link, slow_path: SlowPath, cancel: Registration, seat: Seat) -> Self {
+        Self { link, slow_path, cancel, seat, calls: HashMap::new(), tokens: Weak::new() }
     }
 
     pub async fn run(mut self) {
@@ -77,7 +78,7 @@ impl Relay {
         }
         let unread = violation.map(|_| frame::missing(&self.link.client.input));
         let (client, unsent) = self.link.into_client();
-        self.escort.close().await;
+        self.slow_path.close().await;
         drop(self.seat);
         Box::pin(close::client(client, &unsent, unread)).await;
     }
@@ -138,9 +139,9 @@ impl Relay {
         let query = matches!(consult, Consult::Query { .. });
         let query_is_next = matches!(consult, Consult::Syntax) && next == Some(b'Q');
         let result = self.carry_out(consult).await;
-        self.link.screen.heed(self.escort.watch());
+        self.link.screen.set_flags(self.slow_path.flags());
         self.link.withheld = None;
-        self.link.machine.adopted = self.escort.has_adopted();
+        self.link.machine.adopted = self.slow_path.has_adopted();
         self.link.machine.captured.completion = None;
         self.link.machine.captured.warning.clear();
         let encoding = self.link.encoding();
@@ -216,7 +217,7 @@ impl Relay {
             }
             Consult::Sync => {
                 return self
-                    .escort
+                    .slow_path
                     .sync(&mut Held::new(&mut self.link, &self.cancel, Frames::None))
                     .await;
             }
@@ -232,13 +233,13 @@ impl Relay {
                 return Err(self.fail("54000", &message).await);
             }
         };
-        self.escort.handle(&mut Held::new(&mut self.link, &self.cancel, frames), &message).await
+        self.slow_path.handle(&mut Held::new(&mut self.link, &self.cancel, frames), &message).await
     }
 
     /// An error of pghold's, which fails the transaction as one of Postgres's would.
     async fn fail(&mut self, code: &str, message: &str) -> Stop {
         let failed =
-            self.escort.fail(&mut Held::new(&mut self.link, &self.cancel, Frames::None)).await;
+            self.slow_path.fail(&mut Held::new(&mut self.link, &self.cancel, Frames::None)).await;
         failed.map_or_else(Stop::Io, |()| Stop::postgres(code, message))
     }
 

@@ -20,9 +20,9 @@ use super::limits::{Limits, SPARE_SOCKETS};
 use super::login::Door;
 use super::report::Report;
 use super::startup::SharedTls;
-use crate::catalog::{Io, tune};
 use crate::gate::Gate;
 use crate::sql::Encoding;
+use crate::upstream::{Io, tune};
 
 /// The port in the name of a Unix socket, when no TCP address gives one.
 const DEFAULT_PORT: u16 = 6543;
@@ -50,12 +50,12 @@ pub struct Server {
     listeners: Vec<Listener>,
     /// One for each client's socket, whether or not it has logged in.
     sockets: Arc<Semaphore>,
-    entrance: Entrance,
+    relay_pool: RelayPool,
 }
 
 /// The way to a relay, for a socket or for a client within this process.
 #[derive(Clone)]
-pub struct Entrance {
+pub struct RelayPool {
     workers: Arc<[Worker]>,
     pub(super) door: Arc<Door>,
 }
@@ -112,11 +112,11 @@ impl Server {
             .map_err(|e| format!("cannot start a relay thread: {e}"))?;
         let sockets = Arc::new(Semaphore::new(settings.limits.max_connections + SPARE_SOCKETS));
         let door = Door::new(&settings, gate);
-        Ok(Self { listeners, sockets, entrance: Entrance { workers, door: Arc::new(door) } })
+        Ok(Self { listeners, sockets, relay_pool: RelayPool { workers, door: Arc::new(door) } })
     }
 
-    pub fn entrance(&self) -> Entrance {
-        self.entrance.clone()
+    pub fn relay_pool(&self) -> RelayPool {
+        self.relay_pool.clone()
     }
 
     /// The bound addresses, with real ports in place of 0.
@@ -144,11 +144,11 @@ impl Server {
     }
 
     fn hand_over(&self, client: Accepted, address: Option<IpAddr>) {
-        let door = self.entrance.door.clone();
+        let door = self.relay_pool.door.clone();
         let Ok(slot) = self.sockets.clone().try_acquire_owned() else {
             return client.turn_away(&door.limits.too_many_connections());
         };
-        self.entrance.spawn(async move {
+        self.relay_pool.spawn(async move {
             match client.register() {
                 Ok(stream) => door.serve(stream, address).await,
                 Err(error) => tracing::debug!(%error, "a connection ended as it began"),
@@ -158,7 +158,7 @@ impl Server {
     }
 }
 
-impl Entrance {
+impl RelayPool {
     /// Runs a connection on the thread that has the fewest.
     pub(super) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
         if let Some(worker) = self.workers.iter().min_by_key(|w| Arc::strong_count(&w.load)) {

@@ -20,8 +20,8 @@ use tokio::io::AsyncReadExt;
 use tokio_rustls::TlsAcceptor;
 
 use super::peer::{Peer, Rejection};
-use crate::catalog::crypto;
 use crate::policy::Identity;
+use crate::upstream::crypto;
 
 const ALPN: &[u8] = b"postgresql";
 const TLS_HANDSHAKE: u8 = 0x16;

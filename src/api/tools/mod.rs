@@ -20,13 +20,13 @@ use super::caller::Caller;
 use super::error::ApiError;
 use super::operations::Operations;
 use crate::policy::Scope::{self, *};
-use crate::wire::Entrance;
+use crate::wire::RelayPool;
 
 type Answer = Result<Value, ApiError>;
 
 #[derive(Clone)]
 pub struct Tools {
-    pub entrance: Entrance,
+    pub relay_pool: RelayPool,
     /// The gateway's own addresses.
     pub listen: Arc<[String]>,
     pub operations: Operations,

@@ -5,8 +5,8 @@ mod tests;
 mod trace;
 
 pub use self::trace::reach_through_code;
-use super::{Row, Session, SessionError, from_json};
 use crate::risk::{self, CodeMap, Inventory};
+use crate::upstream::{Row, Session, SessionError, from_json};
 
 /// Changes whenever `code_map` would, uncommitted changes included. One query, taking no lock on a user's relation.
 pub async fn code_version(session: &mut dyn Session) -> Result<String, SessionError> {

@@ -1,8 +1,8 @@
 use super::*;
-use crate::catalog::OwnSession;
 use crate::risk::{Assessment, Exposure, Facts};
 use crate::sql::{Script, Syntax};
 use crate::test_postgres;
+use crate::upstream::OwnSession;
 
 const CODE: &str = "
     CREATE TABLE t (id serial, a int); CREATE TABLE log (a int); CREATE SEQUENCE s;

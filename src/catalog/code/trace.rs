@@ -10,12 +10,12 @@ use ring::digest::{SHA256, digest};
 
 use super::{array, pinned};
 use crate::catalog::reach::{self, Fired, Probe, Walk};
-use crate::catalog::{Bound, Session, SessionError, from_json};
 use crate::risk::{
     self, Aspect, Assessment, Atomicity, CodeMap, Effect, Facts, Key, Mention, Mentions, Node,
     ObjectKind, Operation, Routine, Usage,
 };
 use crate::sql::{Kind, Script, Statement, Syntax};
+use crate::upstream::{Bound, Session, SessionError, from_json};
 
 /// The schemas that unqualified names are looked up in.
 type Path = Arc<[String]>;
@@ -50,7 +50,7 @@ pub async fn reach_through_code(
     let probe = match trace.facts.routines.is_empty() && !trace.facts.unread_code {
         _ if unknown_reach || atomicity != Atomicity::Transactional => Probe::Nothing,
         true => Probe::Count,
-        false => Probe::Plan,
+        false => Probe::QueryPlan,
     };
     let walk = loop {
         let known = trace.assessment.targets.len();

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::plan::EXPLAIN;
+use super::bounded::Bounded;
+use super::explain::EXPLAIN;
 use super::selection::{Selection, Selections};
-use super::trial::Trial;
-use crate::catalog::{Bound, SessionError};
 use crate::risk::Effect;
 use crate::sql::{Kind, Script, Syntax};
+use crate::upstream::{Bound, SessionError};
 
 /// Volatile functions that leave nothing behind. Any other may: an advisory lock outlives a rollback.
 const ONLY_UNSTEADY: [&str; 8] = [
@@ -43,7 +43,7 @@ pub enum Filters {
 
 /// Judges by the text and by the plan, which shows what views and row security add.
 pub async fn filters(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     selections: &Selections<'_>,
     bound: &Bound,
 ) -> Result<Filters, SessionError> {
@@ -53,7 +53,7 @@ pub async fn filters(
         return Ok(Filters::Barred);
     }
     let sql = selects.join(" UNION ALL ");
-    let Some(plan) = trial.query(&format!("{EXPLAIN}{sql}"), bound).await? else {
+    let Some(plan) = bounded.query(&format!("{EXPLAIN}{sql}"), bound).await? else {
         return Ok(Filters::Barred);
     };
     let plan = plan.concat().into_iter().flatten().collect::<String>();
@@ -64,7 +64,7 @@ pub async fn filters(
         return Ok(Filters::Steady);
     }
     let names = format!("{{{}}}", Vec::from_iter(names).join(","));
-    let volatile = trial.session.query(VOLATILE, &[&names]).await?.concat();
+    let volatile = bounded.session.query(VOLATILE, &[&names]).await?.concat();
     Ok(match volatile.iter().flatten().all(|name| ONLY_UNSTEADY.contains(&name.as_str())) {
         true if volatile.is_empty() => Filters::Steady,
         true => Filters::Unsteady,
@@ -74,19 +74,19 @@ pub async fn filters(
 
 /// By table and effect. The statement's own writes come first, so that a slow cascade spares them.
 pub async fn counts(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     selections: &Selections<'_>,
     bound: &Bound,
 ) -> Result<HashMap<(u32, Effect), Count>, SessionError> {
     let mut counts = HashMap::new();
-    let filters = filters(trial, selections, bound).await?;
+    let filters = filters(bounded, selections, bound).await?;
     let tables = selections.iter().filter(|selection| selection.table.kind != 'v');
     let (cascades, own): (Vec<_>, Vec<_>) = tables.partition(|selection| selection.is_cascade());
     for wanted in [own, cascades] {
-        if wanted.is_empty() || filters == Filters::Barred || trial.slow {
+        if wanted.is_empty() || filters == Filters::Barred || bounded.slow {
             continue;
         }
-        let row = trial.query(&selections.count(&wanted), bound).await?.unwrap_or_default();
+        let row = bounded.query(&selections.count(&wanted), bound).await?.unwrap_or_default();
         for (selection, rows) in wanted.iter().zip(row.concat()) {
             let exact = selection.exact && filters == Filters::Steady;
             let rows = rows.and_then(|rows| rows.parse().ok());

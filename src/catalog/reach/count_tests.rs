@@ -2,7 +2,7 @@
 
 use super::tests::{facts, session};
 use super::*;
-use crate::catalog::OwnSession;
+use crate::upstream::OwnSession;
 
 const SHOP: &str = r#"
     CREATE TABLE users (id int PRIMARY KEY, name text, "Odd ""col" int, data json);

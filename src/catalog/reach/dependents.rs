@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::from_json;
-use super::walk::Step;
-use crate::catalog::{Session, SessionError};
+use super::walk::Route;
 use crate::risk::{Effect, ObjectKind, Target, Via};
+use crate::upstream::from_json;
+use crate::upstream::{Session, SessionError};
 
 const LOSSES: &str = concat!(include_str!("dependents.sql"), include_str!("losses.sql"));
 const LISTING: &str = concat!(include_str!("dependents.sql"), include_str!("listing.sql"));
@@ -91,7 +91,7 @@ pub async fn listing(
 }
 
 /// What a statement drops by name, with the partitions and children that go too.
-pub fn roots<'a>(targets: &'a [Target], steps: &'a [Step]) -> Vec<Root<'a>> {
+pub fn roots<'a>(targets: &'a [Target], steps: &'a [Route]) -> Vec<Root<'a>> {
     let mut roots = Vec::new();
     for target in targets.iter().filter(|target| target.effect == Effect::Drop) {
         let (schema, name) = (target.name.schema.as_deref(), target.name.name.as_str());

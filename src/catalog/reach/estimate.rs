@@ -5,15 +5,15 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use super::bounded::Bounded;
 use super::count::{self, Count};
-use super::plan::{EXPLAIN, Plan};
+use super::explain::{EXPLAIN, QueryPlan};
 use super::relation::Relation;
 use super::selection::Selections;
-use super::trial::Trial;
-use super::walk::{Step, Walk};
-use crate::catalog::{Bound, Session, SessionError};
+use super::walk::{Route, Walk};
 use crate::risk::{Assessment, Effect, Via};
 use crate::sql::{Statement, quote_ident};
+use crate::upstream::{Bound, Session, SessionError};
 
 /// Tables are counted, smallest first, until this much has been read. The
 /// statistics of a small table are often absent, and always cheap to better.
@@ -24,7 +24,7 @@ const COUNTED_TABLES: usize = 100;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Probe {
     Nothing,
-    Plan,
+    QueryPlan,
     /// Its filters may be run.
     Count,
 }
@@ -42,7 +42,7 @@ struct Measured {
     counts: HashMap<u32, u64>,
     /// By table and effect, over all routes.
     changed: HashMap<(u32, Effect), Count>,
-    plan: Option<Plan>,
+    plan: Option<QueryPlan>,
     /// The size that the planner supposes for a counted table without statistics.
     supposed: HashMap<u32, f64>,
 }
@@ -56,28 +56,30 @@ pub async fn estimate(
     bound: &Bound,
     probe: Probe,
 ) -> Result<Vec<Estimate>, SessionError> {
-    let stated = |step: &Step| assessment.targets.get(step.target?)?.rows;
+    let stated = |step: &Route| assessment.targets.get(step.target?)?.rows;
     let small = small_tables(walk);
-    let in_code = |step: &Step| step.target.is_some_and(|index| assessment.targets[index].in_code);
+    let in_code = |step: &Route| step.target.is_some_and(|index| assessment.targets[index].in_code);
     let unstated = || walk.steps.iter().filter(|s| s.writes_rows() && stated(s).is_none());
-    let mut planned: Vec<&Step> = unstated()
-        .filter(|step| probe >= Probe::Plan && !in_code(step) && walk.relation(step).kind != 'v')
+    let mut planned: Vec<&Route> = unstated()
+        .filter(|step| {
+            probe >= Probe::QueryPlan && !in_code(step) && walk.relation(step).kind != 'v'
+        })
         .filter(|step| step.via == Via::View || step.via == Via::Named && !step.every_row)
         .collect();
 
     let mut measured = Measured::default();
     let countable = probe == Probe::Count && walk.unknown.is_empty() && unstated().next().is_some();
     if !small.is_empty() || !planned.is_empty() || countable {
-        let mut trial = Trial::begin(session).await?;
-        measured.count_tables(&mut trial, &small).await?;
+        let mut bounded = Bounded::begin(session).await?;
+        measured.count_tables(&mut bounded, &small).await?;
         if countable {
             let selections =
-                Selections::of(trial.session, walk, &assessment.targets, statement).await?;
-            measured.changed = count::counts(&mut trial, &selections, bound).await?;
+                Selections::of(bounded.session, walk, &assessment.targets, statement).await?;
+            measured.changed = count::counts(&mut bounded, &selections, bound).await?;
         }
         planned.retain(|step| !measured.changed.contains_key(&(step.oid, step.effect)));
-        measured.explain(&mut trial, walk, &planned, statement, bound).await?;
-        trial.end().await?;
+        measured.explain(&mut bounded, walk, &planned, statement, bound).await?;
+        bounded.end().await?;
     }
 
     let mut estimates = sizes(walk, &measured.counts);
@@ -142,7 +144,7 @@ pub async fn estimate(
 impl Measured {
     async fn count_tables(
         &mut self,
-        trial: &mut Trial<'_>,
+        bounded: &mut Bounded<'_>,
         small: &[&Relation],
     ) -> Result<(), SessionError> {
         if small.is_empty() {
@@ -152,7 +154,8 @@ impl Measured {
             format!("(SELECT pg_catalog.count(*) FROM ONLY {})::pg_catalog.text", quoted(table))
         };
         let counts: Vec<String> = small.iter().map(count).collect();
-        let rows = trial.query(&format!("SELECT {}", counts.join(", ")), &Bound::default()).await?;
+        let rows =
+            bounded.query(&format!("SELECT {}", counts.join(", ")), &Bound::default()).await?;
         for (table, count) in small.iter().zip(rows.unwrap_or_default().concat()) {
             self.counts.extend(count.and_then(|count| Some((table.oid, count.parse().ok()?))));
         }
@@ -161,24 +164,24 @@ impl Measured {
 
     async fn explain(
         &mut self,
-        trial: &mut Trial<'_>,
+        bounded: &mut Bounded<'_>,
         walk: &Walk,
-        planned: &[&Step],
+        planned: &[&Route],
         statement: &Statement,
         bound: &Bound,
     ) -> Result<(), SessionError> {
         if planned.is_empty() {
             return Ok(());
         }
-        let output = trial.query(&format!("{EXPLAIN}{}", statement.text), bound).await?;
-        self.plan = output.as_deref().and_then(Plan::parse);
+        let output = bounded.query(&format!("{EXPLAIN}{}", statement.text), bound).await?;
+        self.plan = output.as_deref().and_then(QueryPlan::parse);
         for step in planned.iter().filter(|step| step.effect != Effect::Insert) {
             let table = walk.relation(step);
             let unanalyzed = table.size.as_ref().is_some_and(|size| size.analyzed_pages <= 0);
             if unanalyzed && (self.counts.contains_key(&table.oid) || table.is_partitioned()) {
                 let explain = format!("{EXPLAIN}SELECT FROM {}", quoted(table));
-                let output = trial.query(&explain, &Bound::default()).await?;
-                let plan = output.as_deref().and_then(Plan::parse);
+                let output = bounded.query(&explain, &Bound::default()).await?;
+                let plan = output.as_deref().and_then(QueryPlan::parse);
                 self.supposed.extend(plan.map(|plan| (table.oid, plan.rows)));
             }
         }
@@ -223,7 +226,7 @@ fn small_tables(walk: &Walk) -> Vec<&Relation> {
 
 /// Each step's `table_rows`, with those of the children that it reaches; `exact` if all were counted.
 fn sizes(walk: &Walk, counts: &HashMap<u32, u64>) -> Vec<Estimate> {
-    let own = |step: &Step| {
+    let own = |step: &Route| {
         let table = walk.relation(step);
         let (table_rows, exact) = match (counts.get(&table.oid), table.kind) {
             (Some(&count), _) => (Some(count), true),
@@ -257,8 +260,8 @@ fn from_statistics(table: &Relation) -> Option<u64> {
     }
 }
 
-fn ancestors<'a>(walk: &'a Walk, step: &Step) -> impl Iterator<Item = &'a Step> {
-    let before = |step: &Step| step.from.map(|from| &walk.steps[from]);
+fn ancestors<'a>(walk: &'a Walk, step: &Route) -> impl Iterator<Item = &'a Route> {
+    let before = |step: &Route| step.from.map(|from| &walk.steps[from]);
     std::iter::successors(before(step), move |step| before(step))
 }
 

@@ -5,14 +5,15 @@
 //! function, operator and type, and avoid the syntax that looks up a bare `=`
 //! (IN, USING, NULLIF, simple CASE).
 
+pub mod bounded;
 mod count;
 #[cfg(test)]
 mod count_tests;
+pub mod ctids;
 mod dependents;
 mod estimate;
+pub mod explain;
 mod locks;
-mod places;
-mod plan;
 mod preview;
 #[cfg(test)]
 mod preview_tests;
@@ -24,7 +25,6 @@ mod selection;
 mod shown_rows;
 #[cfg(test)]
 mod tests;
-mod trial;
 mod unique_key;
 mod view;
 mod walk;
@@ -32,14 +32,14 @@ mod walk;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use super::{Bound, Session, SessionError, from_json};
+pub use self::ctids::{Ctids, ctids};
 use crate::risk::{Assessment, Effect, Facts, Reached, Target, Via};
 use crate::sql::{ObjectName, Statement};
+use crate::upstream::{Bound, Session, SessionError, from_json};
 pub use dependents::Dependent;
 use estimate::Estimate;
 pub(super) use estimate::Probe;
 pub use locks::{Lock, lock};
-pub use places::{Places, places};
 pub use preview::{Preview, RowsWanted, preview};
 pub use row_keys::{MAX_NAMED_ROWS, RowKeys};
 pub use samples::Sample;

@@ -2,17 +2,17 @@
 
 use std::collections::HashMap;
 
+use super::bounded::Bounded;
 use super::count::{Filters, filters};
 use super::dependents::{Dependent, listing, roots};
 use super::rewrite::rewrites;
 use super::row_keys::{Keyed, RowKeys};
 use super::samples::{Sample, samples};
 use super::selection::{Selections, list};
-use super::trial::Trial;
-use super::walk::{Step, Walk};
-use crate::catalog::{Bound, Session, SessionError};
+use super::walk::{Route, Walk};
 use crate::risk::{Assessment, Effect, Via};
 use crate::sql::Statement;
+use crate::upstream::{Bound, Session, SessionError};
 
 #[derive(Debug, Default)]
 pub struct Preview {
@@ -45,7 +45,7 @@ pub async fn preview(
     let walk = Walk::run(session, targets, true).await?;
     let (dependents, dependent_count) = listing(session, &roots(targets, &walk.steps)).await?;
     let mut preview = Preview { dependents, dependent_count, ..Preview::default() };
-    let mut trial = Trial::begin(session).await?;
+    let mut bounded = Bounded::begin(session).await?;
 
     let defines =
         |effect| matches!(effect, Effect::Alter | Effect::RetypeColumn | Effect::DropColumn);
@@ -56,11 +56,11 @@ pub async fn preview(
     if !statement.tokens().is(0, "vacuum") {
         // Any other table that it names is only referred to.
         let first = altered.first().and_then(|step| targets.get(step.target?));
-        let name = |step: &Step| Some(&targets.get(step.target?)?.name);
+        let name = |step: &Route| Some(&targets.get(step.target?)?.name);
         altered.retain(|step| name(step) == first.map(|target| &target.name));
     }
     if let Some(first) = altered.first() {
-        let rewritten = rewrites(&mut trial, statement, first.oid).await?;
+        let rewritten = rewrites(&mut bounded, statement, first.oid).await?;
         preview.rewrites = altered.iter().map(|step| (step.oid, rewritten)).collect();
     }
 
@@ -68,15 +68,15 @@ pub async fn preview(
         let (mut selections, mut steady) = (None, false);
         let countable = assessment.facts.as_ref().is_some_and(|facts| facts.countable);
         if countable && walk.steps.iter().any(|step| step.writes_rows()) {
-            let all = Selections::of(trial.session, &walk, targets, statement).await?;
-            let filters = filters(&mut trial, &all, bound).await?;
+            let all = Selections::of(bounded.session, &walk, targets, statement).await?;
+            let filters = filters(&mut bounded, &all, bound).await?;
             selections = (filters != Filters::Barred).then_some(all);
             steady = filters == Filters::Steady;
         }
         let mut keyed = None;
         if let Some(all) = selections.as_ref().filter(|_| steady && !keys.is_empty()) {
-            let keyed = keyed.insert(Keyed::of(trial.session, all).await?);
-            preview.row_keys = keyed.digests(&mut trial, &keys, bound).await?;
+            let keyed = keyed.insert(Keyed::of(bounded.session, all).await?);
+            preview.row_keys = keyed.digests(&mut bounded, &keys, bound).await?;
         }
         // Where the approval is for certain rows, the sample is drawn from those.
         let changed_rows = |id, columns: &[&str]| {
@@ -88,9 +88,9 @@ pub async fn preview(
             }
         };
         if sampled {
-            preview.samples = samples(&mut trial, &walk, changed_rows, bound).await?;
+            preview.samples = samples(&mut bounded, &walk, changed_rows, bound).await?;
         }
     }
-    trial.end().await?;
+    bounded.end().await?;
     Ok(preview)
 }

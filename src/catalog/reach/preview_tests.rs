@@ -1,7 +1,7 @@
 use super::tests::{facts, session};
 use super::*;
-use crate::catalog::OwnSession;
 use crate::sql::{Script, Syntax};
+use crate::upstream::OwnSession;
 
 pub async fn previewed(session: &mut OwnSession, sql: &str) -> (Vec<Reached>, Preview) {
     let script = Script::parse(sql.as_bytes(), Syntax::default()).unwrap();

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::from_json;
-use crate::catalog::{Session, SessionError};
 use crate::risk::Effect;
+use crate::upstream::from_json;
+use crate::upstream::{Session, SessionError};
 
 #[derive(Serialize)]
 #[serde(untagged)]

@@ -5,11 +5,11 @@
 use serde::Deserialize;
 use tokio_postgres::types::Type;
 
-use super::from_json;
+use super::bounded::Bounded;
 use super::locks::eat_altered;
-use super::trial::Trial;
-use crate::catalog::SessionError;
 use crate::sql::{Kind, Statement, Tokens};
+use crate::upstream::SessionError;
+use crate::upstream::from_json;
 
 const SERIALS: [&str; 6] = ["serial", "bigserial", "smallserial", "serial2", "serial4", "serial8"];
 /// The words that end a column's type.
@@ -32,7 +32,7 @@ struct Column {
 
 /// `None` if pghold cannot tell.
 pub async fn rewrites(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     statement: &Statement,
     table: u32,
 ) -> Result<Option<bool>, SessionError> {
@@ -47,7 +47,7 @@ pub async fn rewrites(
     }
     let mut verdict = Some(false);
     for action in rest.split(",").collect::<Vec<_>>() {
-        match by_action(trial, action, table).await? {
+        match by_action(bounded, action, table).await? {
             Some(true) => return Ok(Some(true)),
             Some(false) => {}
             None => verdict = None,
@@ -57,7 +57,7 @@ pub async fn rewrites(
 }
 
 async fn by_action(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     mut action: Tokens<'_>,
     table: u32,
 ) -> Result<Option<bool>, SessionError> {
@@ -74,7 +74,7 @@ async fn by_action(
             return Ok(Some(true));
         }
         let default = definition.following("default").unwrap_or_default().before("check");
-        let column = ask(trial, table, name, type_of(definition), default).await?;
+        let column = ask(bounded, table, name, type_of(definition), default).await?;
         Ok(column.map(|column| column.constrained || column.volatile))
     } else if action.eat("alter") {
         action.eat("column");
@@ -90,7 +90,7 @@ async fn by_action(
         if !change.following("using").is_none_or(keeps_value) {
             return Ok(Some(true));
         }
-        let column = ask(trial, table, name, new, Tokens::default()).await?;
+        let column = ask(bounded, table, name, new, Tokens::default()).await?;
         Ok(column.and_then(|column| retypes(&column, new)))
     } else {
         Ok(Some(false))
@@ -125,7 +125,7 @@ fn retypes(column: &Column, new: Tokens) -> Option<bool> {
 }
 
 async fn ask(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     table: u32,
     name: &str,
     new_type: Tokens<'_>,
@@ -134,7 +134,7 @@ async fn ask(
     let calls = (0..default.len()).filter(|&at| default.is(at + 1, "("));
     let calls = serde_json::Value::from_iter(calls.map(|at| default.value(at))).to_string();
     let asked = [&table.to_string(), name, &new_type.render(), &calls];
-    let rows = trial.ask(include_str!("rewrite.sql"), &asked).await?;
+    let rows = bounded.ask(include_str!("rewrite.sql"), &asked).await?;
     Ok(from_json(&rows.unwrap_or_default())?.pop())
 }
 

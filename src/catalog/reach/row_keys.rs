@@ -5,13 +5,13 @@
 
 use std::collections::HashMap;
 
+use super::bounded::Bounded;
 use super::estimate::quoted;
 use super::selection::{Selection, Selections, list};
-use super::trial::Trial;
 use super::unique_key::{KeyColumn, UniqueKey, unique_keys};
-use crate::catalog::{Bound, Session, SessionError};
 use crate::risk::Effect;
 use crate::sql::quote_literal;
+use crate::upstream::{Bound, Session, SessionError};
 
 /// The most rows of one table that one statement's approval names.
 pub const MAX_NAMED_ROWS: u64 = 1000;
@@ -41,16 +41,16 @@ impl<'a> Keyed<'a> {
     /// The digests of the rows of each of `wanted` that has a key and is exact.
     pub async fn digests(
         &self,
-        trial: &mut Trial<'_>,
+        bounded: &mut Bounded<'_>,
         wanted: &[(u32, Effect)],
         bound: &Bound,
     ) -> Result<RowKeys, SessionError> {
         let mut found = RowKeys::new();
         for selection in self.selections.iter().filter(|s| s.exact && wanted.contains(&s.id())) {
-            let Some(key) = self.key(selection).filter(|_| !trial.slow) else { continue };
+            let Some(key) = self.key(selection).filter(|_| !bounded.slow) else { continue };
             let rows = self.select(selection, key, &key.digest("r"), "true");
             let sql = format!("{rows} LIMIT {}", MAX_NAMED_ROWS + 1);
-            if let Some(rows) = trial.query(&sql, bound).await? {
+            if let Some(rows) = bounded.query(&sql, bound).await? {
                 found.insert(selection.id(), rows.into_iter().flatten().flatten().collect());
             }
         }

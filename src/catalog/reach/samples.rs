@@ -6,12 +6,12 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::bounded::Bounded;
 use super::estimate::quoted;
-use super::trial::Trial;
-use super::walk::{Step, Walk};
-use crate::catalog::{Bound, SessionError};
+use super::walk::{Route, Walk};
 use crate::risk::{Effect, Via};
 use crate::sql::quote_ident;
+use crate::upstream::{Bound, SessionError};
 
 const TABLES: usize = 5;
 const ROWS: usize = 5;
@@ -39,7 +39,7 @@ impl std::fmt::Debug for Sample {
 /// By table and effect. `changed_rows` gives the SELECT of some columns of the rows that change,
 /// if there is one. Otherwise only a table whose every row is affected is sampled.
 pub async fn samples(
-    trial: &mut Trial<'_>,
+    bounded: &mut Bounded<'_>,
     walk: &Walk,
     changed_rows: impl Fn((u32, Effect), &[&str]) -> Option<String>,
     bound: &Bound,
@@ -48,7 +48,7 @@ pub async fn samples(
     let mut tried = Vec::new();
     for step in walk.steps.iter().filter(|s| s.effect > Effect::Insert && s.via != Via::Child) {
         let id = (step.oid, step.effect);
-        if samples.len() == TABLES || tried.len() == 4 * TABLES || trial.slow {
+        if samples.len() == TABLES || tried.len() == 4 * TABLES || bounded.slow {
             break;
         }
         let columns = shown_columns(walk, step);
@@ -72,7 +72,7 @@ pub async fn samples(
              SELECT {} FROM \"pghold sample\" LIMIT {ROWS}",
             values.join(", ")
         );
-        if let Some(mut rows) = trial.query(&sql, bound).await?.filter(|rows| !rows.is_empty()) {
+        if let Some(mut rows) = bounded.query(&sql, bound).await?.filter(|rows| !rows.is_empty()) {
             rows.iter_mut().flatten().flatten().for_each(shorten);
             let columns = columns.into_iter().map(str::to_owned).collect();
             samples.insert(id, Sample { columns, rows });
@@ -82,7 +82,7 @@ pub async fn samples(
 }
 
 /// Reading a view, a foreign table or a table under row security could run code.
-fn takes_whole_table(walk: &Walk, step: &Step) -> bool {
+fn takes_whole_table(walk: &Walk, step: &Route) -> bool {
     let table = walk.relation(step);
     (!step.writes_rows() || step.every_row && step.via == Via::Named)
         && matches!(table.kind, 'r' | 'p' | 'm')
@@ -90,7 +90,7 @@ fn takes_whole_table(walk: &Walk, step: &Step) -> bool {
 }
 
 /// Of a wide table, the columns that change and then the first ones.
-fn shown_columns<'a>(walk: &'a Walk, step: &Step) -> Vec<&'a str> {
+fn shown_columns<'a>(walk: &'a Walk, step: &Route) -> Vec<&'a str> {
     let mut columns: Vec<_> = walk.relation(step).columns.iter().collect();
     columns.sort_by_key(|column| (!step.columns.contains(&column.name), column.number));
     columns.truncate(COLUMNS);

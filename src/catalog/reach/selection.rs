@@ -9,14 +9,13 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Deserialize;
 
 use super::estimate::quoted;
-use super::from_json;
 use super::relation::{ForeignKey, Relation};
 use super::unique_key::{UniqueKey, unique_keys};
-use super::view;
-use super::walk::{Step, Walk};
-use crate::catalog::{Session, SessionError};
+use super::walk::{Route, Walk};
+use super::{from_json, view};
 use crate::risk::{Effect, Target, Via};
 use crate::sql::{Change, Statement, Write, quote_ident};
+use crate::upstream::{Session, SessionError};
 
 const MAX_SELECTIONS: usize = 100;
 
@@ -246,7 +245,7 @@ struct Routes<'a, 't> {
     /// Of the tables behind views.
     unique_keys: HashMap<u32, UniqueKey>,
     /// By constraint, the steps that change the table that it references.
-    referenced: HashMap<u32, Vec<(&'a Step, &'a ForeignKey)>>,
+    referenced: HashMap<u32, Vec<(&'a Route, &'a ForeignKey)>>,
 }
 
 impl<'a, 't> Routes<'a, 't> {
@@ -262,7 +261,7 @@ impl<'a, 't> Routes<'a, 't> {
     }
 
     /// `None` if the step's rows cannot be selected.
-    fn add(&self, step: &Step, selection: &mut Selection<'a>) -> Option<()> {
+    fn add(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
         match step.via {
             Via::Named | Via::View => self.add_stated(step, selection),
             Via::ForeignKey => self.add_cascades(step, selection),
@@ -270,7 +269,7 @@ impl<'a, 't> Routes<'a, 't> {
         }
     }
 
-    fn add_stated(&self, step: &Step, selection: &mut Selection<'a>) -> Option<()> {
+    fn add_stated(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
         let target = self.targets.get(step.target?)?;
         let named =
             self.walk.steps.iter().find(|s| s.via == Via::Named && s.target == step.target)?;
@@ -298,7 +297,7 @@ impl<'a, 't> Routes<'a, 't> {
     }
 
     /// Finds a table's rows by the key that the written view shows of them.
-    fn behind_view(&self, step: &Step, write: &Write) -> Option<String> {
+    fn behind_view(&self, step: &Route, write: &Write) -> Option<String> {
         let (table, key) = (self.walk.relation(step), self.unique_keys.get(&step.oid)?);
         let readable = table.size.as_ref().is_some_and(|size| size.readable) && !table.row_security;
         // A key says nothing of the rows of inheritance children.
@@ -326,7 +325,7 @@ impl<'a, 't> Routes<'a, 't> {
         Some(format!("EXISTS (SELECT FROM ({keys}) s WHERE {})", key.matches(&names)))
     }
 
-    fn add_cascades(&self, step: &Step, selection: &mut Selection<'a>) -> Option<()> {
+    fn add_cascades(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
         let key = self.keys.get(&step.constraint?).filter(|key| !key.hidden)?;
         selection.table.size.as_ref().filter(|size| size.readable)?;
         let mut found = None;
@@ -362,7 +361,7 @@ impl<'a, 't> Routes<'a, 't> {
 
 async fn keys(
     session: &mut dyn Session,
-    steps: impl Iterator<Item = &Step>,
+    steps: impl Iterator<Item = &Route>,
 ) -> Result<Vec<Key>, SessionError> {
     let oids: Vec<String> = steps.filter_map(|step| Some(step.constraint?.to_string())).collect();
     if oids.is_empty() {

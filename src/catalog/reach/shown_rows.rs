@@ -9,15 +9,15 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::bounded::{Bounded, used_by};
 use super::count::{Filters, filters};
 use super::estimate::quoted;
 use super::row_keys::{Keyed, RowKeys};
 use super::selection::Selections;
-use super::trial::{Trial, used_by};
 use super::walk::Walk;
-use crate::catalog::{Bound, Row, Session, SessionError};
 use crate::risk::{Assessment, Effect};
 use crate::sql::{Statement, quote_literal};
+use crate::upstream::{Bound, Row, Session, SessionError};
 
 /// The columns that identify a row version.
 const VERSION: &str = "r.tableoid::pg_catalog.text, r.ctid::pg_catalog.text";
@@ -55,9 +55,9 @@ impl ShownRows {
         }
         let walk = Walk::run(session, &assessment.targets, true).await?;
         let selections = Selections::of(session, &walk, &assessment.targets, statement).await?;
-        let mut trial = Trial::begin(session).await?;
-        let filters = filters(&mut trial, &selections, bound).await?;
-        trial.end().await?;
+        let mut bounded = Bounded::begin(session).await?;
+        let filters = filters(&mut bounded, &selections, bound).await?;
+        bounded.end().await?;
         if filters == Filters::Barred {
             return Ok(Self::default());
         }

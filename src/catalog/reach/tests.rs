@@ -1,7 +1,7 @@
 use super::*;
-use crate::catalog::OwnSession;
 use crate::sql::{Script, Syntax};
 use crate::test_postgres;
+use crate::upstream::OwnSession;
 
 /// An open transaction in a new database.
 pub async fn session(setup: &str) -> OwnSession {

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use serde::Deserialize;
 
-use crate::catalog::{Session, SessionError, from_json};
 use crate::sql::quote_ident;
+use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Deserialize)]
 pub struct UniqueKey {

@@ -1,21 +1,21 @@
 //! Follows a statement's targets through the catalog, a round trip per level.
 //!
-//! Each route to a relation is one `Step`, listed after the step that led to it.
+//! Each route to a relation is one `Route`, listed after the step that led to it.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::dependents::{losses, roots};
 use super::relation::{ForeignKey, Lookup, Parent, Relation, Trigger, describe};
 use super::view;
-use crate::catalog::{Session, SessionError};
 use crate::risk::{Effect, ObjectKind, Target, Via};
 use crate::sql::ObjectName;
+use crate::upstream::{Session, SessionError};
 
 /// Before this version an UPDATE that moves a row runs the foreign keys' ON DELETE actions.
 const MOVED_ROWS_ARE_UPDATES: u32 = 150_000;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Step {
+pub struct Route {
     pub oid: u32,
     pub effect: Effect,
     pub via: Via,
@@ -34,7 +34,7 @@ pub struct Step {
     pub columns: Vec<String>,
 }
 
-impl Step {
+impl Route {
     pub fn writes_rows(&self) -> bool {
         self.effect.is_by_row()
     }
@@ -49,13 +49,13 @@ pub enum Fired {
 
 #[derive(Default)]
 pub struct Walk {
-    pub steps: Vec<Step>,
+    pub steps: Vec<Route>,
     pub missing: Vec<ObjectName>,
     pub unknown: Vec<String>,
     pub fired: BTreeSet<Fired>,
     relations: HashMap<u32, Relation>,
     /// Steps without their `from`, so that a cycle of foreign keys ends.
-    taken: HashSet<Step>,
+    taken: HashSet<Route>,
     with_size: bool,
     server_version: u32,
 }
@@ -81,7 +81,7 @@ impl Walk {
     }
 
     /// A step is only taken once its relation is known.
-    pub fn relation(&self, step: &Step) -> &Relation {
+    pub fn relation(&self, step: &Route) -> &Relation {
         &self.relations[&step.oid]
     }
 
@@ -114,7 +114,7 @@ impl Walk {
                 }
                 continue;
             };
-            self.steps.push(Step {
+            self.steps.push(Route {
                 oid: relation.oid,
                 effect: target.effect,
                 via: Via::Named,
@@ -137,7 +137,7 @@ impl Walk {
     async fn take(
         &mut self,
         session: &mut dyn Session,
-        steps: Vec<Step>,
+        steps: Vec<Route>,
     ) -> Result<(), SessionError> {
         let new: BTreeSet<u32> =
             steps.iter().map(|s| s.oid).filter(|oid| !self.relations.contains_key(oid)).collect();
@@ -158,7 +158,7 @@ impl Walk {
             if step.via == Via::ForeignKey {
                 step.only = !relation.is_partitioned();
             }
-            if self.taken.insert(Step { from: None, ..step.clone() }) {
+            if self.taken.insert(Route { from: None, ..step.clone() }) {
                 self.steps.push(step);
             }
         }
@@ -166,11 +166,11 @@ impl Walk {
     }
 
     /// The steps that one step leads to directly.
-    fn follow(&mut self, index: usize) -> Vec<Step> {
+    fn follow(&mut self, index: usize) -> Vec<Route> {
         self.note_code(index);
         let step = &self.steps[index];
         let relation = self.relation(step);
-        let onward = Step { from: Some(index), ..step.clone() };
+        let onward = Route { from: Some(index), ..step.clone() };
         let mut next = Vec::new();
 
         let intercepted =
@@ -179,9 +179,13 @@ impl Walk {
         if relation.kind == 'v' && step.writes_rows() && !intercepted {
             match view::base(relation) {
                 // Every row of a view need not be every row of its base.
-                Some(oid) => {
-                    next.push(Step { oid, via: Via::View, only: false, every_row: false, ..onward })
-                }
+                Some(oid) => next.push(Route {
+                    oid,
+                    via: Via::View,
+                    only: false,
+                    every_row: false,
+                    ..onward
+                }),
                 None => self.doubt(format!("pghold cannot tell what view {relation} writes to")),
             }
             return next;
@@ -192,13 +196,13 @@ impl Walk {
             let moves_rows = step.moves_rows
                 || step.effect == Effect::Update
                     && key.is_some_and(|key| relation.may_change(key, &step.columns));
-            let child = Step { via: Via::Child, only: false, moves_rows, ..onward.clone() };
-            next.extend(relation.children.iter().map(|&oid| Step { oid, ..child.clone() }));
+            let child = Route { via: Via::Child, only: false, moves_rows, ..onward.clone() };
+            next.extend(relation.children.iter().map(|&oid| Route { oid, ..child.clone() }));
         }
 
         for key in &relation.referenced_by {
             for (effect, columns) in self.actions(step, relation, key) {
-                next.push(Step {
+                next.push(Route {
                     oid: key.table,
                     effect,
                     via: Via::ForeignKey,
@@ -216,7 +220,7 @@ impl Walk {
     /// What a foreign key does to the table that holds it.
     fn actions(
         &self,
-        step: &Step,
+        step: &Route,
         relation: &Relation,
         key: &ForeignKey,
     ) -> Vec<(Effect, Vec<String>)> {
@@ -295,7 +299,7 @@ impl Walk {
         let steps = losses
             .into_iter()
             .filter(|(oid, loss)| !known.contains(&(*oid, loss.effect, &loss.columns)))
-            .map(|(oid, loss)| Step {
+            .map(|(oid, loss)| Route {
                 oid,
                 effect: loss.effect,
                 via: Via::Dependency,
@@ -313,7 +317,7 @@ impl Walk {
     }
 }
 
-fn reaches_children(step: &Step, relation: &Relation) -> bool {
+fn reaches_children(step: &Route, relation: &Relation) -> bool {
     match step.effect {
         Effect::Create => false,
         Effect::Insert => relation.is_partitioned(),

@@ -5,11 +5,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{Failure, Finding, in_time, listed, login};
-use crate::catalog::{Session, SessionError, Upstream};
 use crate::cli::serve;
-use crate::gate::bypass::{Blind, Scope, Server, Visit, watched};
 use crate::policy::Tokens;
+use crate::service::bypass::{Blind, Scope, Server, Visit, watched};
 use crate::sql::quote_ident;
+use crate::upstream::{Session, SessionError, Upstream};
 
 /// Well within the shortest time between the two looks that make an alert.
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);

@@ -14,13 +14,14 @@ use tempfile::TempDir;
 
 use super::{Failure, Finding, Login, Report, Scratch, in_time, login};
 use crate::approval::{Approvals, Operator, Verdict};
-use crate::catalog::{Isolated, Session, SessionError, Upstream, from_json};
 use crate::cli::{data_dir, serve, token};
-use crate::gate::{Gate, Order};
+use crate::gate::Gate;
 use crate::policy::Policy;
 use crate::recovery::{Progress, Recovery, UndoOptions};
+use crate::service::UndoRequest;
 use crate::sql::quote_ident;
 use crate::store::{Home, random_code};
+use crate::upstream::{Isolated, Session, SessionError, Upstream, from_json};
 use crate::wire::{self, Ending, Inner, Results};
 
 const AGENT: &str = "doctor-agent";
@@ -160,7 +161,7 @@ impl Drill {
 
             *step = format!("a {name} was not undone");
             let (options, progress) = (UndoOptions::default(), &Progress::default());
-            gate.undo(&request.id, Order { by: OPERATOR, options, progress }).await?;
+            gate.undo(&request.id, UndoRequest { by: OPERATOR, options, progress }).await?;
             expect(self.contents(&mut own).await? == original, "the table is not as it was")?;
         }
         agent.close().await;
@@ -192,9 +193,9 @@ impl Drill {
             threads: Some(1),
             limits: args.limits.wire(),
         };
-        let entrance = wire::Server::bind(settings, gate.clone())?.entrance();
+        let relay_pool = wire::Server::bind(settings, gate.clone())?.relay_pool();
         let settings = [("application_name", "pghold doctor"), ("client_encoding", "UTF8")];
-        Ok((gate, entrance.connect(&identity, &settings).await.map_err(cause)?))
+        Ok((gate, relay_pool.connect(&identity, &settings).await.map_err(cause)?))
     }
 
     /// Its rows, columns, defaults, indexes, owner and grants; nothing if it does not exist.

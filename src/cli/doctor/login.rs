@@ -9,12 +9,12 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 
 use super::{Finding, Report, in_time, listed, tls};
-use crate::catalog::{
-    Isolated, Pooling, Privacy, SHARED_BACKENDS, Session, SessionError, USE_SESSION_MODE, Upstream,
-};
 use crate::cli::serve;
 use crate::policy::{Identity, Scope, Tokens};
 use crate::sql::quote_ident;
+use crate::upstream::{
+    Isolated, Pooling, Privacy, SHARED_BACKENDS, Session, SessionError, USE_SESSION_MODE, Upstream,
+};
 
 /// The versions whose catalog and built-in functions pghold knows.
 const KNOWN: RangeInclusive<u32> = 14..=19;

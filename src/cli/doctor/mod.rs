@@ -24,8 +24,8 @@ use self::report::{Finding, Report};
 use self::snapshots::Trial;
 use super::signals::Signals;
 use super::{config, serve};
-use crate::catalog::Upstream;
 use crate::policy::Tokens;
+use crate::upstream::Upstream;
 
 type Failure = Box<dyn std::error::Error>;
 

@@ -3,10 +3,10 @@
 use serde::Deserialize;
 
 use super::{Finding, Login, Report, counted, in_time, listed, login};
-use crate::catalog::{LoginName, Session, SessionError, Upstream, from_json};
 use crate::policy::Scope;
 use crate::sql::quote_ident;
 use crate::text::shell_word;
+use crate::upstream::{LoginName, Session, SessionError, Upstream, from_json};
 
 /// A fix names no more tables than this.
 const MOST_TABLES: usize = 10;

@@ -7,11 +7,11 @@ use rustix::fs::{Access, access};
 use rustix::process::geteuid;
 
 use super::{Finding, Login, Report, folder, in_time, login, tls};
-use crate::catalog::{Pooling, Upstream};
 use crate::cli::{data_dir, serve, state};
-use crate::gate::{Breach, Fence};
 use crate::sql::quote_ident;
 use crate::store::{Examined, Fitness, Home};
+use crate::upstream::{Pooling, Upstream};
+use crate::upstream::{StateDbCheck, StateDbExposed};
 
 /// Gives the roles of recent pass-through logins.
 pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) -> Vec<String> {
@@ -47,7 +47,7 @@ pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) ->
                     Home::check_same(&args.data_dir, &node, &url, &found)
                         .map_err(|error| Finding::failure(error.to_string(), fix))?;
                 }
-                report.add("state", fence(&url, logins).await);
+                report.add("state", state_db_check(&url, logins).await);
                 Ok((found, url.to_string()))
             }
         }
@@ -140,21 +140,22 @@ fn unfit(url: &Upstream, fitness: &Fitness) -> Option<Finding> {
     })
 }
 
-async fn fence(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
-    let fence = match in_time(Fence::around(url)).await {
-        Ok(fence) => fence,
+async fn state_db_check(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
+    let state_db_check = match in_time(StateDbCheck::around(url)).await {
+        Ok(state_db_check) => state_db_check,
         Err(error) => return vec![login::refused(url, "--state", &error)],
     };
     let (mut findings, mut is_whole) = (Vec::new(), !logins.is_empty());
     for Login { upstream, works, .. } in logins.iter().filter(|login| login.is_agents) {
         is_whole &= works;
         let (role, database) = (upstream.user(), upstream.database());
-        let check = async { Ok(fence.check(upstream, role, database).await) };
+        let check = async { Ok(state_db_check.check(upstream, role, database).await) };
         if *works
-            && let Err(breach) =
-                in_time(check).await.unwrap_or_else(|late| Err(Breach::Unknown(role.into(), late)))
+            && let Err(exposed) = in_time(check)
+                .await
+                .unwrap_or_else(|late| Err(StateDbExposed::Unknown(role.into(), late)))
         {
-            findings.push(Finding::failure(breach.to_string(), Breach::FIX));
+            findings.push(Finding::failure(exposed.to_string(), StateDbExposed::FIX));
         }
     }
     if findings.is_empty() {

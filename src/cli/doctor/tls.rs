@@ -8,8 +8,8 @@ use rustls::pki_types::pem::PemObject;
 use x509_cert::der::Decode;
 
 use super::Finding;
-use crate::catalog::Privacy;
 use crate::cli::serve;
+use crate::upstream::Privacy;
 use crate::{text, wire};
 
 /// Automatic renewal comes earlier than this.

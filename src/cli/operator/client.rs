@@ -11,7 +11,7 @@ use reqwest::{Response, Url};
 use serde_json::Value;
 
 use crate::cli::{config, data_dir};
-use crate::{api, catalog, text};
+use crate::{api, text, upstream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -165,7 +165,7 @@ fn ip_address(url: &Url) -> Option<IpAddr> {
 
 fn client(base: &Url) -> reqwest::Result<reqwest::Client> {
     // This fails only if a provider is installed already.
-    let _ = Arc::unwrap_or_clone(catalog::crypto()).install_default();
+    let _ = Arc::unwrap_or_clone(upstream::crypto()).install_default();
     let mut builder = reqwest::Client::builder()
         .connect_timeout(CONNECT_TIMEOUT)
         .redirect(reqwest::redirect::Policy::none());

@@ -25,7 +25,7 @@ use super::constraints::FALLIBLE;
 use super::manifest::{Definition, Name, Phase, Relation, SchemaRight, Securable};
 use super::pinned::{ask, text_array};
 use super::printed::unqualify_row_comparisons;
-use crate::catalog::Session;
+use crate::upstream::Session;
 
 pub const CLOSURE: &str = include_str!("closure.sql");
 pub const USED: &str = include_str!("used.sql");

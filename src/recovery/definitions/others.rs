@@ -8,9 +8,9 @@ use std::collections::{BTreeSet, HashSet};
 use serde::Deserialize;
 
 use super::{Inventory, Key, Object, relation_key};
-use crate::catalog::Session;
 use crate::recovery::RecoveryError;
 use crate::recovery::pinned::{ask_one, text_array};
+use crate::upstream::Session;
 
 #[derive(Deserialize)]
 struct Own {

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use serde::Deserialize;
 
 use super::{CLOSURE, Key, Roots};
-use crate::catalog::Session;
 use crate::recovery::RecoveryError;
 use crate::recovery::manifest::AddedColumn;
 use crate::recovery::pinned::ask;
+use crate::upstream::Session;
 
 /// In the order in which they are put back.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]

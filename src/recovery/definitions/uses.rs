@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::{CLOSURE, Roots, USED};
-use crate::catalog::Session;
 use crate::recovery::RecoveryError;
 use crate::recovery::pinned::ask;
+use crate::upstream::Session;
 
 /// By identity, as are the things used.
 pub type Uses = BTreeMap<String, Vec<String>>;

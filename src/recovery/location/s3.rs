@@ -14,7 +14,7 @@ use object_store::{ClientConfigKey, RetryConfig, StaticCredentialProvider};
 use reqwest::Url;
 
 use super::Location;
-use crate::catalog;
+use crate::upstream;
 
 /// What is left unset comes from the usual `AWS_*` variables.
 pub struct S3Settings {
@@ -76,7 +76,7 @@ impl Location {
         }
 
         // Fails only if a provider is installed already.
-        let _ = Arc::unwrap_or_clone(catalog::crypto()).install_default();
+        let _ = Arc::unwrap_or_clone(upstream::crypto()).install_default();
         // Tables are locked while a snapshot is written, so a failing store must fail soon.
         let retry = RetryConfig {
             max_retries: 3,

@@ -2,7 +2,6 @@
 
 use serde::Deserialize;
 
-use crate::catalog::{Session, SessionError};
 use crate::recovery::RecoveryError;
 use crate::recovery::definitions::rebinding;
 use crate::recovery::manifest::Definition;
@@ -10,6 +9,7 @@ use crate::recovery::pinned::{self, SAVEPOINT, texts};
 use crate::recovery::printed::{rename, unqualify_row_comparisons, without_literals};
 use crate::recovery::search_path::{self, Path};
 use crate::sql::quote_ident;
+use crate::upstream::{Session, SessionError};
 
 /// Postgres would not let this session try, or gave up; that says nothing of the definition.
 const INCONCLUSIVE: [&str; 8] = ["25", "40", "53", "55", "58", "XX", "42P07", "42723"];

@@ -16,7 +16,7 @@ use super::pinned::{self, ask, oid_array, text_array, texts};
 use super::plan::Plan;
 use super::search_path::{Path, Schemas};
 use super::{Coverage, RecoveryError};
-use crate::catalog::Session;
+use crate::upstream::Session;
 
 /// For one message. Each takes a few milliseconds.
 const MOST_COPIES: usize = 1000;

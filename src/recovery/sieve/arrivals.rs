@@ -4,13 +4,13 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::{Author, place_array};
-use crate::catalog::{CopySink, Session};
 use crate::recovery::RecoveryError;
 use crate::recovery::manifest::{RowFile, Shape};
 use crate::recovery::pinned::{texts, unexpected};
 use crate::recovery::row_file::Writer;
 use crate::recovery::rows::Saver;
 use crate::sql::quote_literal;
+use crate::upstream::{CopySink, Session};
 
 /// New rows are mostly at the end of a table. The search goes back from there, in steps that grow.
 const FIRST_PAGES: u64 = 64;

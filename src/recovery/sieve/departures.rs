@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 
 use super::Author;
-use crate::catalog::{Row, Session};
 use crate::recovery::RecoveryError;
 use crate::recovery::manifest::{RowFile, Shape};
 use crate::recovery::pinned::{text_array, texts, unexpected};
@@ -11,6 +10,7 @@ use crate::recovery::row_file::Writer;
 use crate::recovery::rows::Saver;
 use crate::recovery::subject::Method;
 use crate::sql::{quote_ident, quote_literal};
+use crate::upstream::{Row, Session};
 
 /// Batches start small and double while they stay under this, since a row can be of any size.
 const BATCH_BYTES: usize = 1 << 20;

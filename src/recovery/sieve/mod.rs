@@ -16,8 +16,9 @@ use super::manifest::{Fate, Shape, Table};
 use super::rows::Saver;
 use super::subject::Method;
 use super::{Recovery, RecoveryError, plan};
-use crate::catalog::{Activity, Session};
+use crate::catalog::Activity;
 use crate::risk::Effect;
+use crate::upstream::Session;
 
 pub struct Sieve {
     counts: Activity,

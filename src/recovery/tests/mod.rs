@@ -15,10 +15,10 @@ mod storage;
 use std::path::PathBuf;
 
 use super::*;
-use crate::catalog::OwnSession;
 use crate::risk::Assessment;
 use crate::sql::{Script, Syntax};
 use crate::test_postgres::{self, Database};
+use crate::upstream::OwnSession;
 use crate::{catalog, risk};
 
 const OWNER: &str = "owner";

@@ -7,11 +7,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::OwnSession;
 use crate::recovery::RecoveryError;
 use crate::recovery::ending::{Ending, Mark, ending};
 use crate::recovery::pinned::{texts, unexpected};
 use crate::recovery::storage::Folder;
+use crate::upstream::OwnSession;
 
 #[derive(Serialize, Deserialize)]
 struct Attempt {

@@ -9,7 +9,6 @@ use super::BEGIN;
 use super::difference::Difference;
 use super::suspend::suspend;
 use super::work::Work;
-use crate::catalog::OwnSession;
 use crate::recovery::contents::{self, Earlier};
 use crate::recovery::manifest::{Fate, Manifest, Name, RowFile, SchemaRight, Shape, Table};
 use crate::recovery::names::{NAME_BYTES, suffixed};
@@ -19,6 +18,7 @@ use crate::recovery::storage::Folder;
 use crate::recovery::{Conflict, Recovery, RecoveryError, UndoError, UndoOptions, tables};
 use crate::sql::quote_ident;
 use crate::store::SnapshotId;
+use crate::upstream::OwnSession;
 
 const SUFFIX: &str = "_recovered";
 

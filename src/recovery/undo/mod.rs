@@ -33,8 +33,8 @@ use super::manifest::{Manifest, Sequence, State, Step};
 use super::progress::{Activity, Progress};
 use super::storage::Folder;
 use super::{Recovery, RecoveryError, Restored, UndoOptions, UndoReport, contents};
-use crate::catalog::OwnSession;
 use crate::store::SnapshotId;
+use crate::upstream::OwnSession;
 
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE";
 

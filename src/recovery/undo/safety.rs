@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use super::revert::find_and_lock;
 use super::work::Work;
-use crate::catalog::Session;
 use crate::recovery::budget::Budget;
 use crate::recovery::definitions::{Change, Inventory, Roots, leave_out_others};
 use crate::recovery::manifest::{
@@ -17,6 +16,7 @@ use crate::recovery::rows::Saver;
 use crate::recovery::storage::Folder;
 use crate::recovery::{Recovery, RecoveryError, UndoError, lock, tables};
 use crate::store::SnapshotId;
+use crate::upstream::Session;
 
 pub struct Safety {
     folder: Folder,

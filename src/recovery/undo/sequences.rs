@@ -1,10 +1,10 @@
 //! Putting sequences where they were. None moves back.
 
-use crate::catalog::OwnSession;
 use crate::recovery::RecoveryError;
 use crate::recovery::manifest::Sequence;
 use crate::recovery::pinned::texts;
 use crate::sql::quote_literal;
+use crate::upstream::OwnSession;
 
 /// Puts each sequence where it was, unless it has since gone further.
 pub async fn advance(

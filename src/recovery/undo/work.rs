@@ -18,7 +18,6 @@ use tokio_postgres::SimpleQueryMessage;
 use super::define::Defining;
 use super::failure::classify;
 use super::safety::Safety;
-use crate::catalog::{OwnSession, Session};
 use crate::recovery::manifest::{RowFile, Shape, Step};
 use crate::recovery::pinned::{self, RELEASE, ROLLBACK, SAVEPOINT, ask_one, texts};
 use crate::recovery::row_file::Reader;
@@ -26,6 +25,7 @@ use crate::recovery::search_path::{self, Path, Schemas};
 use crate::recovery::storage::Folder;
 use crate::recovery::{Conflict, Progress, RecoveryError, UndoError, UndoOptions};
 use crate::sql::{quote_ident, quote_literal};
+use crate::upstream::{OwnSession, Session};
 
 pub const AS_OWNER: &str = "pghold_as_owner";
 

@@ -1,9 +1,8 @@
 //! Commands that run another statement: EXPLAIN, EXECUTE and DECLARE.
 
 use super::{create, maintenance, option_is_on, query};
-use crate::risk::Operation;
-use crate::risk::RiskLevel;
 use crate::risk::findings::{Findings, Timing};
+use crate::risk::{Operation, RiskLevel};
 use crate::sql::{Control, Tokens};
 
 pub fn explain(mut rest: Tokens, findings: &mut Findings) {

@@ -5,9 +5,8 @@ use std::ops::ControlFlow;
 use sqlparser::ast::{self, Expr, Statement, TableFactor, Visit, Visitor};
 
 use super::calls;
-use crate::risk::Operation;
-use crate::risk::builtins;
 use crate::risk::findings::Findings;
+use crate::risk::{Operation, builtins};
 use crate::sql::{self, Kind, Tokens};
 
 /// `writes` is how many the tokens showed.

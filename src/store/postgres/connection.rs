@@ -12,9 +12,9 @@ use tokio::sync::Notify;
 use tokio_postgres::Client;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 
-use crate::catalog::{Pooling, SHARED_BACKENDS, SessionError, USE_SESSION_MODE, Upstream};
 use crate::store::StoreError;
 use crate::store::tables::{Access, Db, Row, Rows, Value, values};
+use crate::upstream::{Pooling, SHARED_BACKENDS, SessionError, USE_SESSION_MODE, Upstream};
 
 /// Each page of a cursor is twice the last, up to the second figure.
 const FETCH: (usize, usize) = (128, 1024);

@@ -24,7 +24,7 @@ use super::change::Feed;
 use super::sqlite::Lock;
 use super::tables::{Access, Db, Engine, Lease};
 use super::{StoreError, Tables};
-use crate::catalog::Upstream;
+use crate::upstream::Upstream;
 
 /// How long a query may take: one that an agent or a decision waits for, and any other.
 const QUICK: Duration = Duration::from_secs(10);

@@ -3,9 +3,10 @@
 use rusqlite::Connection;
 
 use super::file;
-use crate::store::Tables;
 use crate::store::tests::{agent, everything};
-use crate::store::{Execution, Listing, Restraint, Search, Selection, Status, Store, from_nanos};
+use crate::store::{
+    Execution, Listing, Search, Selection, Status, Store, Suspension, Tables, from_nanos,
+};
 
 #[tokio::test]
 async fn approvals_a_quarantine_and_the_audit_of_format_2_are_all_there() {
@@ -47,9 +48,9 @@ async fn approvals_a_quarantine_and_the_audit_of_format_2_are_all_there() {
         assert!(store.select(selection, 0, 10).await.unwrap().iter().any(|a| a.id == ran.id));
     }
 
-    let restraints: Vec<Restraint> = store.records(Search::default().at(now)).await.unwrap();
+    let suspensions: Vec<Suspension> = store.records(Search::default().at(now)).await.unwrap();
     assert_eq!(
-        (restraints[0].agent_id.as_deref(), restraints[0].until),
+        (suspensions[0].agent_id.as_deref(), suspensions[0].until),
         (Some("owner"), Some(until))
     );
     assert_eq!(store.entries(everything()).await.unwrap().len() as i64, entries);

@@ -3,10 +3,10 @@
 use jiff::Timestamp;
 
 use super::{Conditions, Db, Value, values};
-use crate::catalog::ServerIdentity;
 use crate::store::{
     Admission, Agent, Approval, Execution, Inserted, Request, Selection, StoreError, nanos,
 };
+use crate::upstream::ServerIdentity;
 
 pub fn insert(
     db: &dyn Db,

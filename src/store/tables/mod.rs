@@ -26,7 +26,7 @@ use super::{
     Admission, Agent, Approval, ApprovalId, Batch, Change, Cursor, Entry, Filter, Head, Inserted,
     Pack, Search, Selection, SnapshotId, Store, StoreError, Verification, nanos,
 };
-use crate::catalog::ServerIdentity;
+use crate::upstream::ServerIdentity;
 
 pub struct Tables {
     pub(super) engine: Arc<dyn Engine>,

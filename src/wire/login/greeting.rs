@@ -6,7 +6,7 @@ use std::io;
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 
-use crate::catalog::{SessionError, SimpleQuery};
+use crate::upstream::{SessionError, SimpleQuery};
 use crate::wire::frame::{self, Frame, Reader};
 use crate::wire::machine::Machine;
 use crate::wire::peer::{Peer, Rejection};

@@ -14,7 +14,6 @@ use pgwire::messages::startup::Authentication;
 use self::greeting::Greeting;
 use super::backend::{self, Credential, LoggedIn};
 use super::cancel::{Backend, Cancels, Registration};
-use super::frame;
 use super::limits::{Failures, Limits, Seat, Seats};
 use super::link::{Link, Side};
 use super::machine::Machine;
@@ -22,12 +21,14 @@ use super::peer::{Peer, Rejection};
 use super::relay::Relay;
 use super::report::Report;
 use super::startup::{Client, Opening, SharedTls};
-use super::{Settings, options, password};
+use super::{Settings, frame, options, password};
 use crate::approval::Agent;
-use crate::catalog::{Io, LoginName, Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
-use crate::gate::{Breach, Caller, Escort, Gate, Screen, Stage};
+use crate::drain::Stage;
+use crate::gate::{Caller, FastPath, Gate, SlowPath};
 use crate::policy::{DEFAULT_WORKSPACE, Scope};
 use crate::sql::Encoding;
+use crate::upstream::StateDbExposed;
+use crate::upstream::{Io, LoginName, Pooling, SHARED_BACKENDS, USE_SESSION_MODE, Upstream};
 
 /// Postgres cuts a longer role or database name short, which would give one role several agent IDs.
 const MAX_NAME: usize = 63;
@@ -212,11 +213,11 @@ impl Door {
             ready => ready?,
         };
         let (process_id, secret) = ready.key;
-        let tether = caller.tether(&upstream, process_id);
+        let list_backend = caller.list_backend(&upstream, process_id);
         // Boxed, as it is large and seldom does more than look at a cache.
         Box::pin(self.vet(&caller, client.as_ref(), &mut greeting, process_id)).await?;
         let backend = Backend { upstream, route, process_id, secret };
-        let cancel = self.cancels.register(backend, tether, secret_length)?;
+        let cancel = self.cancels.register(backend, list_backend, secret_length)?;
         let (process_id, secret) = cancel.key();
         frame::put(&mut machine.to_client, b'K', &[&process_id.to_be_bytes(), &secret]);
         machine.to_client.extend_from_slice(&ready.frame);
@@ -249,34 +250,34 @@ impl Door {
             tracing::warn!(agent = agent.id, %upstream, "refusing a login: {message}");
             return Err(Report::fatal("0A000", message).with_hint(USE_SESSION_MODE).into());
         }
-        let Some(fence) = &self.gate.fence else { return Ok(()) };
+        let Some(state_db_check) = &self.gate.state_db_check else { return Ok(()) };
         // A pooler may give a role and a database other than those that were asked for.
         let (role, database) =
             match pooling == Pooling::Session || login.apparent_tenant().is_named() {
                 true => greeting.names().await.map_err(failed)?,
                 false => (login.user.clone(), database.clone()),
             };
-        fence.check_login(upstream, login, &role, &database).await.map_err(|breach| {
-            tracing::warn!(agent = agent.id, "refusing a login: {breach}");
-            Report::fatal("42501", breach.to_string()).with_hint(Breach::FIX).into()
+        state_db_check.check_login(upstream, login, &role, &database).await.map_err(|exposed| {
+            tracing::warn!(agent = agent.id, "refusing a login: {exposed}");
+            Report::fatal("42501", exposed.to_string()).with_hint(StateDbExposed::FIX).into()
         })
     }
 }
 
 impl Admitted {
     fn into_relay(self, client: Client) -> Box<Relay> {
-        let escort = Escort::new(self.caller.clone());
+        let slow_path = SlowPath::new(self.caller.clone());
         let link = Link {
             client: Side::new(client.peer.stream, client.peer.input[..].into()),
             is_call: client.proved.is_some(),
             server: Side::new(self.server.stream, self.server.input[..].into()),
             machine: self.machine,
             lock_timeout: self.caller.gate.lock_timeout,
-            screen: Screen::new(self.caller, escort.watch()),
+            screen: FastPath::new(self.caller, slow_path.flags()),
             withheld: None,
             now: Timestamp::now(),
         };
-        Box::new(Relay::new(link, escort, self.cancel, self.seat))
+        Box::new(Relay::new(link, slow_path, self.cancel, self.seat))
     }
 }
 

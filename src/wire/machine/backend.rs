@@ -231,7 +231,10 @@ impl Machine {
             {
                 self.start_implicit();
                 if let Some(statement) = &statement {
-                    self.follow(&statement.reading.control, statement.reading.commits_at_once);
+                    self.follow(
+                        &statement.classified.control,
+                        statement.classified.commits_at_once,
+                    );
                     if audience == Audience::Client {
                         judge.ended(statement, sent, now, None);
                     }

@@ -169,7 +169,9 @@ impl Machine {
             return Ok(at_rest!(self, consult(Consult::Syntax, 0)));
         }
         let statement = self.read(text, &[], judge);
-        if self.adopted || !judge.allows(&statement, now) || !judge.admits(&statement.reading, now)
+        if self.adopted
+            || !judge.allows(&statement, now)
+            || !judge.admits(&statement.classified, now)
         {
             let query = || Consult::Query { frame: Bytes::copy_from_slice(frame.bytes) };
             return Ok(at_rest!(self, consult(query(), frame.bytes.len())));
@@ -197,7 +199,7 @@ impl Machine {
             return Ok(at_rest!(self, consult(Consult::Syntax, 0)));
         }
         let statement = self.read(text, body.0, judge);
-        if !judge.allows_parse(&statement.reading, now) {
+        if !judge.allows_parse(&statement.classified, now) {
             let parse = Consult::Parse { statement, frame: Bytes::copy_from_slice(frame.bytes) };
             return Ok(at_rest!(self, consult(parse, frame.bytes.len())));
         }
@@ -247,7 +249,7 @@ impl Machine {
                 consult(Consult::Name { problem: "a portal of this name already exists" }, 0)
             ));
         }
-        if judge.allows(&statement, now) && judge.admits(&statement.reading, now) {
+        if judge.allows(&statement, now) && judge.admits(&statement.classified, now) {
             let open = Portal { statement: statement.clone(), state: PortalState::Open };
             self.portals.propose(portal, Some(open), self.group);
             self.expect(Request::Bind(Some(portal.into())), Audience::Client, Some(statement), now);
@@ -332,7 +334,7 @@ impl Machine {
             // A rollback passes a pause, and SQL may have put a cursor in its portal's place.
             Lookup::Found(portal) if self.may_hide_cursor(name, portal) => {
                 cursor = self.cursor(name, judge);
-                Some(if judge.admits(&cursor.statement.reading, now) { portal } else { &cursor })
+                Some(if judge.admits(&cursor.statement.classified, now) { portal } else { &cursor })
             }
             Lookup::Found(portal) => Some(portal),
             // SQL cannot make the unnamed portal.
@@ -350,7 +352,7 @@ impl Machine {
                     !judge.cursors_run_code() || self.was_just_bound(name)
                 }
             };
-            if !passes || !judge.admits(&portal.statement.reading, now) {
+            if !passes || !judge.admits(&portal.statement.classified, now) {
                 let execute = || Consult::Execute {
                     portal: portal.clone(),
                     execute: Bytes::copy_from_slice(frame.bytes),
@@ -359,7 +361,8 @@ impl Machine {
             }
         }
         let statement = portal.map(|portal| portal.statement.clone());
-        if statement.as_ref().is_none_or(|statement| statement.reading.control != Control::Begin) {
+        if statement.as_ref().is_none_or(|statement| statement.classified.control != Control::Begin)
+        {
             self.settings.doubt();
         }
         self.expect(Request::Execute, Audience::Client, statement, now);
@@ -369,13 +372,13 @@ impl Machine {
     /// Stands for a portal that DECLARE or a function made, as the FETCH that does the same.
     fn cursor(&self, name: &[u8], judge: &mut impl Judge) -> Portal {
         let mut fetch = Prepared::by_name("FETCH FROM", name, self.settings.syntax());
-        fetch.reading = judge.read(&fetch.text, fetch.syntax);
+        fetch.classified = judge.read(&fetch.text, fetch.syntax);
         Portal { statement: Arc::new(fetch), state: PortalState::Permitted }
     }
 
     /// Whether this is a rollback's portal that SQL has had the chance to CLOSE and DECLARE anew.
     fn may_hide_cursor(&self, name: &[u8], portal: &Portal) -> bool {
-        let control = &portal.statement.reading.control;
+        let control = &portal.statement.classified.control;
         !name.is_empty()
             && matches!(control, Control::Rollback { .. } | Control::RollbackTo(_))
             && !matches!(portal.state, PortalState::Deferred(_))
@@ -417,19 +420,20 @@ impl Machine {
 
     fn read(&mut self, text: &[u8], types: &[u8], judge: &mut impl Judge) -> Arc<Prepared> {
         let syntax = self.settings.syntax();
-        let reading = judge.read(text, syntax);
+        let classified = judge.read(text, syntax);
         if let Some(mut spare) = self.spare.take()
             && let Some(statement) = Arc::get_mut(&mut spare)
         {
             text.clone_into(&mut statement.text);
             types.clone_into(&mut statement.types);
-            (statement.syntax, statement.reading, statement.by_name) = (syntax, reading, false);
+            (statement.syntax, statement.classified, statement.by_name) =
+                (syntax, classified, false);
             return spare;
         }
         Arc::new(Prepared {
             text: text.into(),
             syntax,
-            reading,
+            classified,
             types: types.into(),
             by_name: false,
         })

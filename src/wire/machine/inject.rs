@@ -10,8 +10,8 @@ use jiff::Timestamp;
 
 use super::names::significant;
 use super::{Audience, Machine, Portal, PortalState, Prepared, Request};
-use crate::catalog::Parameter;
 use crate::gate::Permit;
+use crate::upstream::Parameter;
 use crate::wire::frame::{self, Frame};
 
 /// pghold's statement and portal. No client may use the name.

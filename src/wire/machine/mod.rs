@@ -32,18 +32,18 @@ use names::{Names, Weighed};
 use settings::Settings;
 pub use settings::reads_alike;
 
-use crate::gate::{Reading, Transaction};
+use crate::gate::{Classified, Transaction};
 use crate::sql::{Syntax, quote_ident};
 use crate::wire::frame::Sizes;
 
 /// The machine's questions to the gate's hot path.
 pub trait Judge {
-    fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Reading>;
+    fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Classified>;
     fn allows(&mut self, statement: &Prepared, now: Timestamp) -> bool;
-    fn allows_parse(&mut self, reading: &Reading, now: Timestamp) -> bool;
+    fn allows_parse(&mut self, classified: &Classified, now: Timestamp) -> bool;
     /// Whether a portal that the judge did not pass may run code.
     fn cursors_run_code(&self) -> bool;
-    fn admits(&self, reading: &Reading, now: Timestamp) -> bool;
+    fn admits(&self, classified: &Classified, now: Timestamp) -> bool;
     /// A statement that passed has ended, with `error` if it failed.
     fn ended(&self, statement: &Prepared, started: Timestamp, now: Timestamp, error: Option<&str>);
 }
@@ -53,7 +53,7 @@ pub struct Prepared {
     pub text: Vec<u8>,
     /// The settings that the server read it under.
     pub syntax: Syntax,
-    pub reading: Arc<Reading>,
+    pub classified: Arc<Classified>,
     /// The end of the Parse: a count, and the declared parameter types.
     pub types: Vec<u8>,
     /// See `Prepared::by_name`.
@@ -67,7 +67,7 @@ impl Prepared {
         Self {
             text,
             syntax,
-            reading: Arc::new(Reading::unread()),
+            classified: Arc::new(Classified::unread()),
             types: Vec::new(),
             by_name: true,
         }

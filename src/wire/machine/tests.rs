@@ -18,18 +18,18 @@ const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 struct ByLevel;
 
 impl Judge for ByLevel {
-    fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Reading> {
+    fn read(&mut self, text: &[u8], syntax: Syntax) -> Arc<Classified> {
         Arc::new(
             Script::parse(text, syntax)
-                .map_or_else(|_| Reading::unread(), |script| Reading::of(&script).0),
+                .map_or_else(|_| Classified::unread(), |script| Classified::of(&script).0),
         )
     }
 
     fn allows(&mut self, statement: &Prepared, _: Timestamp) -> bool {
-        statement.reading.level == RiskLevel::Safe
+        statement.classified.level == RiskLevel::Safe
     }
 
-    fn allows_parse(&mut self, _: &Reading, _: Timestamp) -> bool {
+    fn allows_parse(&mut self, _: &Classified, _: Timestamp) -> bool {
         true
     }
 
@@ -37,7 +37,7 @@ impl Judge for ByLevel {
         false
     }
 
-    fn admits(&self, _: &Reading, _: Timestamp) -> bool {
+    fn admits(&self, _: &Classified, _: Timestamp) -> bool {
         true
     }
 

@@ -90,7 +90,7 @@ pub async fn execute_query(tools: &Tools, caller: Caller, arguments: Execute) ->
         },
         timeout: timeout.transpose()?.unwrap_or(Duration::MAX).min(limits.query_timeout),
     };
-    run::run(tools.entrance.clone(), caller.identity, call).await
+    run::run(tools.relay_pool.clone(), caller.identity, call).await
 }
 
 /// Presents a token as an agent on the wire would.

@@ -14,7 +14,7 @@ use crate::api::tools::{Answer, values};
 use crate::policy::Identity;
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Bounds, Control, Script, Syntax};
-use crate::wire::{Ending, Entrance, Inner, Results};
+use crate::wire::{Ending, Inner, RelayPool, Results};
 
 /// How long a cancelled statement, or a closing connection, is waited for.
 const GRACE: Duration = Duration::from_secs(5);
@@ -29,10 +29,10 @@ const SETTINGS: [(&str, &str); 5] = [
 ];
 
 /// If the caller is dropped, the statement is cancelled.
-pub async fn run(entrance: Entrance, identity: Arc<Identity>, call: Call) -> Answer {
+pub async fn run(relay_pool: RelayPool, identity: Arc<Identity>, call: Call) -> Answer {
     let (mut reply, answer) = oneshot::channel();
     tokio::spawn(async move {
-        let answer = converse(&entrance, &identity, &call, reply.closed()).await;
+        let answer = converse(&relay_pool, &identity, &call, reply.closed()).await;
         let _ = reply.send(answer);
     });
     let lost =
@@ -41,7 +41,7 @@ pub async fn run(entrance: Entrance, identity: Arc<Identity>, call: Call) -> Ans
 }
 
 async fn converse(
-    entrance: &Entrance,
+    relay_pool: &RelayPool,
     identity: &Arc<Identity>,
     call: &Call,
     abandoned: impl Future<Output = ()>,
@@ -57,7 +57,7 @@ async fn converse(
     let named = [("application_name", Some(&call.label)), ("database", call.database.as_ref())];
     let named = named.into_iter().filter_map(|(name, value)| Some((name, value?.as_str())));
     let mut inner =
-        match entrance.connect(identity, &named.chain(SETTINGS).collect::<Vec<_>>()).await {
+        match relay_pool.connect(identity, &named.chain(SETTINGS).collect::<Vec<_>>()).await {
             Ok(inner) => inner,
             Err(ending) => return Ok(report::not_sent(ending)),
         };

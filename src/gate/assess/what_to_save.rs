@@ -1,0 +1,74 @@
+//! What recovery must be told about a step, beyond its assessment.
+
+use super::statement::AssessedStatement;
+use crate::catalog;
+use crate::policy::Policy;
+use crate::recovery::{Grain, Subject};
+use crate::risk::{Assessment, Effect, Reached, RiskLevel};
+use crate::sql::{Control, ObjectName};
+use crate::upstream::{Bound, Session, SessionError};
+
+pub struct WhatToSave {
+    pub grain: Grain,
+    companions: Vec<Reached>,
+}
+
+impl WhatToSave {
+    /// `current` is the step's assessment as of now. Rows are forecast only given the bound values.
+    pub async fn of(
+        session: &mut dyn Session,
+        policy: &Policy,
+        step: &AssessedStatement<'_>,
+        current: &Assessment,
+        bound: Option<&Bound>,
+    ) -> Result<Self, SessionError> {
+        let severe = step.assessment.level > RiskLevel::High;
+        let names = if severe { grouped(policy, current) } else { Vec::new() };
+        let mut companions = catalog::tables(session, names).await?;
+        let changes = |table: &Reached| {
+            current.permanent_tables().any(|own| own.oid == table.oid && own.effect > Effect::Alter)
+        };
+        companions.retain(|table| matches!(table.relkind, 'r' | 'p') && !changes(table));
+        let grain = match bound {
+            _ if freezes(step) => Grain::Tables,
+            Some(bound) => {
+                Grain::Rows(catalog::ctids(session, current, step.statement, bound).await?)
+            }
+            None => Grain::LockedRows,
+        };
+        Ok(Self { grain, companions })
+    }
+
+    pub fn subject<'a>(&'a self, statement: &'a Assessment) -> Subject<'a> {
+        Subject { statement, grain: &self.grain, companions: &self.companions }
+    }
+}
+
+/// COPY FREEZE does not work within a new savepoint.
+pub fn freezes(step: &AssessedStatement<'_>) -> bool {
+    let options = step.statement.tokens().following("from");
+    step.statement.control == Control::CopyIn
+        && options.is_some_and(|tokens| (0..tokens.len()).any(|at| tokens.value(at) == "freeze"))
+}
+
+/// The members of each recovery group that the statement reaches. One without
+/// a schema is looked for beside the table that was reached.
+fn grouped(policy: &Policy, statement: &Assessment) -> Vec<ObjectName> {
+    let parents = statement.facts.iter().flat_map(|facts| &facts.parents);
+    let mut names = Vec::new();
+    for table in
+        statement.permanent_tables().chain(parents).filter(|table| table.effect > Effect::Alter)
+    {
+        let is_table = |member: &ObjectName| {
+            member.name == table.name && member.schema.as_ref().is_none_or(|s| *s == table.schema)
+        };
+        let groups = policy.recovery_groups.iter().filter(|group| group.iter().any(is_table));
+        names.extend(groups.flatten().map(|member| ObjectName {
+            schema: member.schema.clone().or_else(|| Some(table.schema.clone())),
+            name: member.name.clone(),
+        }));
+    }
+    names.sort_unstable();
+    names.dedup();
+    names
+}

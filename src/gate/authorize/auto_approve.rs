@@ -1,0 +1,84 @@
+//! Lets a held message run unasked, if a grant or auto-tuning covers it.
+
+use jiff::Timestamp;
+
+use super::hold::{ApprovalMatch, Hold};
+use crate::approval::AutoApproval;
+use crate::gate::assess::statement::AssessedStatement;
+use crate::gate::connection::Stop;
+use crate::store::{Approval, ApprovalId, Request};
+use crate::upstream::Session;
+
+impl Hold<'_> {
+    /// Files a message that has no request: as approved if it is covered, else as pending.
+    pub async fn license_or_file(&self, session: &mut dyn Session) -> Result<ApprovalMatch, Stop> {
+        let approvals = &self.caller.gate.approvals;
+        let request = Request { snapshot_later: true, ..self.assessed.request(self.caller) };
+        let mut auto_approvals = self.grants(&request, None).await?;
+        if self.is_tunable() {
+            auto_approvals.extend(approvals.tuned_for(&request, Timestamp::now()).await?);
+        }
+        if !auto_approvals.is_empty() {
+            let request = self.provide_for_undo(session, request).await?;
+            if let Some(auto_approval) =
+                auto_approvals.iter().find(|auto_approval| self.accepts(auto_approval, &request))
+            {
+                let filed = approvals.file_allowed(request, Some(auto_approval), Timestamp::now());
+                return Ok(ApprovalMatch::Presented(filed.await?));
+            }
+        }
+        ApprovalMatch::of(self.file(session).await?, self.assessed, false)
+    }
+
+    /// Under a grant, a request need not be waited for and a token need not be presented.
+    pub async fn license(&self, standing: ApprovalMatch) -> Result<ApprovalMatch, Stop> {
+        let grants =
+            async |approval: &Approval| self.grants(&approval.request, Some(&approval.id)).await;
+        Ok(match standing {
+            ApprovalMatch::Approved(approval) if !grants(&approval).await?.is_empty() => {
+                ApprovalMatch::Presented(approval)
+            }
+            ApprovalMatch::Pending(approval) => {
+                let grants = grants(&approval).await?;
+                let Some(grant) =
+                    grants.iter().find(|grant| self.accepts(grant, &approval.request))
+                else {
+                    return Ok(ApprovalMatch::Pending(approval));
+                };
+                let approvals = &self.caller.gate.approvals;
+                let approved = approvals.approve_by(&approval.id, grant, Timestamp::now()).await?;
+                approved.map_or(ApprovalMatch::Pending(approval), ApprovalMatch::Presented)
+            }
+            other => other,
+        })
+    }
+
+    async fn grants(
+        &self,
+        request: &Request,
+        filed_as: Option<&ApprovalId>,
+    ) -> Result<Vec<AutoApproval>, Stop> {
+        let (approvals, connection) = (&self.caller.gate.approvals, self.caller.connection.get());
+        Ok(approvals.grants_for(request, filed_as, connection, Timestamp::now()).await?)
+    }
+
+    fn accepts(&self, auto_approval: &AutoApproval, request: &Request) -> bool {
+        request.impact.recoverable
+            || auto_approval.covers_unrecoverable(self.assessed.needs_snapshot())
+    }
+
+    /// Decisions on one operation say nothing of another, and do not outrank a rule.
+    fn is_tunable(&self) -> bool {
+        let (agent, database) = (&self.caller.agent.id, &self.caller.database);
+        let operation = self.assessed.operation();
+        let alike = |step: &AssessedStatement<'_>| {
+            let mut nested = step.assessment.operations.iter();
+            step.assessment.operation == operation
+                && nested
+                    .all(|(other, level)| *other == operation || *level < self.assessed.level())
+                && !self.policy.insists(agent, database, &step.assessment)
+        };
+        self.policy.auto_tuning
+            && self.assessed.steps.iter().filter(|step| !step.is_plain()).all(alike)
+    }
+}

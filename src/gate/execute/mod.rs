@@ -1,0 +1,5 @@
+//! x
+
+pub mod guard;
+pub mod measure;
+pub mod run;

@@ -1,0 +1,5 @@
+//! x
+
+pub mod edit;
+pub mod handler;
+pub mod message_run;

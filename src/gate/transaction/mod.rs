@@ -1,0 +1,4 @@
+//! x
+
+pub mod claims;
+pub mod state;
