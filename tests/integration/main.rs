@@ -31,6 +31,7 @@ mod install;
 mod limits;
 mod live;
 mod login;
+mod manual;
 mod mcp;
 mod mock;
 mod nodes;
