@@ -39,7 +39,7 @@ impl ApiError {
         Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
     }
 
-    pub fn unstored_restraint(error: StoreError) -> Self {
+    pub fn unstored_suspension(error: StoreError) -> Self {
         let message = format!(
             "this is in force on this node alone, since pghold cannot use its store ({error}). \
              When that is mended it is stored and reaches every node, unless this one has restarted"

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command};
 
+use super::values::is_url;
 use crate::policy::document::{Content, Node};
 use crate::upstream::Upstream;
 use crate::{notify, policy, text};
@@ -134,7 +135,7 @@ fn value(node: &Node, flag: &Arg, folder: &Path) -> Result<OsString, String> {
     match kind {
         Some("URL") => drop(Upstream::parse(&text).map_err(|cause| node.error(cause))?),
         Some("POLICY") if policy::built_in(Path::new(&text)).is_some() => {}
-        Some("PLACE") if super::storage::is_url(&text) => {}
+        Some("PLACE") if is_url(&text) => {}
         Some("FILE" | "DIR" | "PLACE" | "POLICY") => return Ok(folder.join(text).into()),
         _ => {
             let alone = Arg::new("value").value_parser(flag.get_value_parser().clone());

@@ -4,11 +4,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::{Answer, Tools};
-use crate::api::approvals;
-use crate::api::caller::Caller;
-use crate::api::decisions::{self, ReasonBody};
-use crate::api::input::{self, Body, Id, Query};
+use super::context::{Answer, Tools};
+use crate::api::http::caller::Caller;
+use crate::api::http::input::{self, Body, Id, Query};
+use crate::api::routes::approvals;
+use crate::api::routes::decisions::{self, ReasonBody};
 use crate::approval::Verdict;
 use crate::approval::view::ApprovalView;
 

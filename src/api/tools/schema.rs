@@ -5,12 +5,12 @@ use serde_json::json;
 use serde_json::value::to_raw_value;
 use utoipa::ToSchema;
 
+use super::context::{Answer, Tools};
 use super::query::{Execute, execute_query};
-use super::{Answer, Tools};
-use crate::api::caller::Caller;
-use crate::api::input::given;
+use crate::api::http::caller::Caller;
+use crate::api::http::input::given;
 
-const MOST_TABLES: u32 = 200;
+const MAX_TABLES: u32 = 200;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -29,7 +29,7 @@ pub async fn describe_schema(tools: &Tools, caller: Caller, arguments: Describe)
         query: include_str!("schema.sql").to_owned(),
         params: Some(names.iter().filter_map(|name| to_raw_value(name).ok()).collect()),
         database: arguments.database,
-        max_rows: Some(MOST_TABLES),
+        max_rows: Some(MAX_TABLES),
         ..Execute::default()
     };
     let mut result = execute_query(tools, caller, call).await?;

@@ -5,11 +5,11 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use super::{Answer, Tools};
-use crate::api::caller::Caller;
-use crate::api::input::{Body, Id, given};
-use crate::api::snapshots::{self, ListQuery};
-use crate::api::undo::{self, UndoBody};
+use super::context::{Answer, Tools};
+use crate::api::http::caller::Caller;
+use crate::api::http::input::{Body, Id, given};
+use crate::api::routes::snapshots::{self, ListQuery};
+use crate::api::routes::undo::{self, UndoBody};
 use crate::policy::Scope;
 use crate::recovery::Wanted;
 use crate::text::shell_word;

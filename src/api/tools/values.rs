@@ -102,10 +102,10 @@ fn quote_inexact(mut rest: &str) -> String {
             true => rest.find(ends_string).map(|quote| quote + 1),
             false => rest.find(|c: char| !c.is_ascii_digit() && !"+-.eE".contains(c)),
         };
-        let token;
-        (token, rest) = rest.split_at(end.unwrap_or(rest.len()));
-        let quote = if token.starts_with('"') || is_exact(token) { "" } else { "\"" };
-        out.extend([quote, token, quote]);
+        let literal;
+        (literal, rest) = rest.split_at(end.unwrap_or(rest.len()));
+        let quote = if literal.starts_with('"') || is_exact(literal) { "" } else { "\"" };
+        out.extend([quote, literal, quote]);
     }
     out + rest
 }

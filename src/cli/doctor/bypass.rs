@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
-use super::{Failure, Finding, in_time, listed, login};
+use super::login;
+use super::report::{Finding, listed};
+use super::step::{Failure, with_timeout};
 use crate::cli::serve;
 use crate::policy::Tokens;
 use crate::service::bypass::{Blind, Scope, Server, Visit, watched};
@@ -44,7 +46,7 @@ pub async fn check(
     let mut findings = Vec::new();
     for server in watched(main, tokens, pass_through, &settings) {
         let name = server.upstream.server();
-        findings.push(in_time(look(&server)).await.unwrap_or_else(|why| {
+        findings.push(with_timeout(look(&server)).await.unwrap_or_else(|why| {
             let fix = match why.downcast_ref() {
                 Some(Blind::Pooled) => {
                     "Connect to Postgres itself if the service lets you, or give --bypass-detection off."

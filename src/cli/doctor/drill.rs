@@ -12,9 +12,13 @@ use serde::Deserialize;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Failure, Finding, Login, Report, Scratch, in_time, login};
+use super::login;
+use super::login::Login;
+use super::report::{Finding, Report};
+use super::step::{Failure, with_timeout};
 use crate::approval::{Approvals, Operator, Verdict};
-use crate::cli::{data_dir, serve, token};
+use crate::cli::serve::tokens;
+use crate::cli::{data_dir, serve};
 use crate::gate::Gate;
 use crate::policy::Policy;
 use crate::recovery::{Progress, Recovery, UndoOptions};
@@ -30,7 +34,7 @@ const OPERATOR: &str = "doctor";
 const ABANDONED_AFTER_SECONDS: i64 = 600;
 
 #[derive(Deserialize)]
-struct Ground {
+struct Preconditions {
     is_read_only: bool,
     schema: Option<String>,
     left: Vec<String>,
@@ -48,16 +52,16 @@ pub async fn check(
     args: &serve::Args,
     main: &Login,
     recovery: Recovery,
-    scratch: &mut Scratch,
+    scratch: &mut Option<Drill>,
     report: &mut Report,
 ) {
-    let drill = match in_time(Drill::plan(main, report)).await {
-        Ok(Some(drill)) => scratch.drill.insert(drill),
+    let drill = match with_timeout(Drill::plan(main, report)).await {
+        Ok(Some(drill)) => scratch.insert(drill),
         Ok(None) => return,
         Err(error) => return report.add("drill", [failed("cannot begin", &error)]),
     };
     let mut step = "cannot make a scratch table".to_owned();
-    let finding = match in_time(drill.run(args, recovery, &mut step)).await {
+    let finding = match with_timeout(drill.run(args, recovery, &mut step)).await {
         Ok(()) => {
             Finding::ok("a DELETE and a DROP TABLE were held, approved, run and undone exactly")
         }
@@ -79,8 +83,9 @@ impl Drill {
     ) -> Result<Option<Self>, Failure> {
         let (mut session, now) = (login::connect(upstream).await?, Timestamp::now().as_second());
         let before = (now - ABANDONED_AFTER_SECONDS).to_string();
-        let ground = from_json(&session.query(include_str!("drill.sql"), &[&before]).await?)?.pop();
-        let Ground { is_read_only, schema, left } = ground.ok_or("the catalog gave no answer")?;
+        let found = from_json(&session.query(include_str!("drill.sql"), &[&before]).await?)?.pop();
+        let Preconditions { is_read_only, schema, left } =
+            found.ok_or("the catalog gave no answer")?;
         for table in left {
             let finding =
                 Finding::warning(format!("a drill that was killed left {table}"), "Drop it:");
@@ -175,7 +180,7 @@ impl Drill {
     ) -> Result<(Arc<Gate>, Inner), Failure> {
         let entry =
             json!({"name": AGENT, "token": data_dir::new_token()?, "scopes": ["query:execute"]});
-        let tokens = token::parse("tokens.json", &json!({"tokens": [entry]}).to_string())?;
+        let tokens = tokens::parse("tokens.json", &json!({"tokens": [entry]}).to_string())?;
         let identity = tokens.by_name(AGENT).ok_or("its token is lost")?;
         let tokens = Arc::new(ArcSwap::from_pointee(tokens));
         let policy = Arc::new(ArcSwap::from_pointee(Policy::default()));
@@ -228,7 +233,7 @@ impl Drill {
             }
             Ok::<_, SessionError>(())
         };
-        in_time(clear).await.map_err(|error| {
+        with_timeout(clear).await.map_err(|error| {
             Finding::failure(format!("its scratch table may be left: {error}"), "Drop it:")
                 .command(&sql)
         })

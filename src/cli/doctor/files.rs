@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use super::{Finding, Report, counted};
+use super::report::{Finding, Report, counted};
 use crate::cli::data_dir::Serving;
-use crate::cli::{config, reload, serve, token};
+use crate::cli::serve::{reload, tokens};
+use crate::cli::{config, serve};
 use crate::notify;
 use crate::policy::{Policy, Scope, Tokens};
 use crate::text::shell_word;
@@ -43,7 +44,7 @@ pub fn policy(path: &Path) -> Vec<Finding> {
 pub fn tokens(args: &serve::Args, report: &mut Report) -> Tokens {
     let (path, if_absent) = args.tokens_file();
     let name = path.display().to_string();
-    let tokens = reload::read(&path, if_absent).and_then(|text| token::parse(&name, &text));
+    let tokens = reload::read(&path, if_absent).and_then(|text| tokens::parse(&name, &text));
     let served = Serving::read(&args.data_dir).map(|serving| serving.tokens);
     let other = served.filter(|served| served.canonicalize().ok() != path.canonicalize().ok());
     let finding = match (&tokens, other.filter(|_| args.tokens.is_none())) {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Access, access};
 use rustix::process::geteuid;
 
-use super::Finding;
+use super::report::Finding;
 use crate::text::shell_word;
 
 /// Gives the folder, or else the one that it would be made in. `flag` names another.

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 
 use tokio::net::{TcpSocket, lookup_host};
 
-use super::{Finding, Report, in_time, tls};
+use super::report::{Finding, Report};
+use super::step::with_timeout;
+use super::tls;
 use crate::cli::data_dir::Serving;
 use crate::cli::serve;
 
@@ -15,7 +17,7 @@ pub async fn check(args: &serve::Args, report: &mut Report) {
     let tcp = tcp.map(|address| ("--listen", address.as_str()));
     let (mut exposed, mut is_serving) = (Vec::new(), false);
     for (flag, name) in tcp.chain([("--api", args.api.as_str())]) {
-        let addresses = in_time(lookup_host(name)).await.map(Vec::from_iter);
+        let addresses = with_timeout(lookup_host(name)).await.map(Vec::from_iter);
         let known = addresses.as_deref().unwrap_or_default();
         if known.iter().any(|address| !address.ip().to_canonical().is_loopback()) {
             exposed.push((flag, name));

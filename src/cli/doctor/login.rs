@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::{Finding, Report, in_time, listed, tls};
+use super::report::{Finding, Report, listed};
+use super::step::with_timeout;
+use super::tls;
 use crate::cli::serve;
 use crate::policy::{Identity, Scope, Tokens};
 use crate::sql::quote_ident;
@@ -18,7 +20,7 @@ use crate::upstream::{
 
 /// The versions whose catalog and built-in functions pghold knows.
 const KNOWN: RangeInclusive<u32> = 14..=19;
-const AT_ONCE: usize = 8;
+const CONCURRENT_LOGINS: usize = 8;
 
 pub struct Login {
     pub upstream: Upstream,
@@ -60,14 +62,14 @@ pub async fn check(main: &Upstream, tokens: &Tokens, report: &mut Report) -> Vec
     });
     let attempt = async |login: Login| (examine(&login.upstream).await, login);
     let (mut attempts, mut logins) =
-        (stream::iter(logins).map(attempt).buffered(AT_ONCE), Vec::new());
+        (stream::iter(logins).map(attempt).buffered(CONCURRENT_LOGINS), Vec::new());
     while let Some((attempt, mut login)) = attempts.next().await {
         let Login { upstream, source, .. } = &login;
         match attempt {
-            Ok(Reached { pooling: Pooling::Shared, .. }) => {
+            Ok(Connected { pooling: Pooling::Shared, .. }) => {
                 report.add("upstream", [shared_backends(upstream, source)]);
             }
-            Ok(Reached { session, privacy, role, .. }) => {
+            Ok(Connected { session, privacy, role, .. }) => {
                 let (server, major) = (upstream.server(), session.server_version() / 10_000);
                 report
                     .add("upstream", [Finding::ok(format!("logged in to {upstream} ({source})"))]);
@@ -82,15 +84,15 @@ pub async fn check(main: &Upstream, tokens: &Tokens, report: &mut Report) -> Vec
     logins
 }
 
-pub struct Reached {
+pub struct Connected {
     pub session: Isolated,
     pub privacy: Privacy,
     pub pooling: Pooling,
     role: String,
 }
 
-pub async fn examine(upstream: &Upstream) -> Result<Reached, SessionError> {
-    in_time(async {
+pub async fn examine(upstream: &Upstream) -> Result<Connected, SessionError> {
+    with_timeout(async {
         let (mut session, way) = upstream.examine(upstream.database()).await?;
         let pooling = upstream.pooling_of(&mut session, way.pooled, upstream.database()).await?;
         let mut session = Isolated(session);
@@ -99,13 +101,13 @@ pub async fn examine(upstream: &Upstream) -> Result<Reached, SessionError> {
             Pooling::Shared => String::new(),
             _ => upstream.login_name().identify(&mut session, "").await?.role,
         };
-        Ok(Reached { session, privacy: way.privacy, pooling, role })
+        Ok(Connected { session, privacy: way.privacy, pooling, role })
     })
     .await
 }
 
 pub async fn connect(upstream: &Upstream) -> Result<Isolated, SessionError> {
-    in_time(upstream.connect(upstream.database())).await.map(Isolated)
+    with_timeout(upstream.connect(upstream.database())).await.map(Isolated)
 }
 
 pub fn shared_backends(upstream: &Upstream, source: &str) -> Finding {

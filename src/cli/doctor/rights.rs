@@ -2,14 +2,17 @@
 
 use serde::Deserialize;
 
-use super::{Finding, Login, Report, counted, in_time, listed, login};
+use super::login;
+use super::login::Login;
+use super::report::{Finding, Report, counted, listed};
+use super::step::with_timeout;
 use crate::policy::Scope;
 use crate::sql::quote_ident;
 use crate::text::shell_word;
 use crate::upstream::{LoginName, Session, SessionError, Upstream, from_json};
 
 /// A fix names no more tables than this.
-const MOST_TABLES: usize = 10;
+const MAX_TABLES: usize = 10;
 
 /// Tables' names come quoted.
 #[derive(Deserialize)]
@@ -20,7 +23,7 @@ struct Rights {
     writes: usize,
     /// Tables that it can change and cannot read.
     unreadable: Vec<String>,
-    strangers: Vec<Stranger>,
+    other_owners: Vec<OtherOwner>,
     undo_connects: bool,
     undo_has_temporary: bool,
     track_counts: bool,
@@ -28,7 +31,7 @@ struct Rights {
 
 /// An owner that undo cannot act for, with its tables that the role can change.
 #[derive(Deserialize)]
-struct Stranger {
+struct OtherOwner {
     owner: String,
     is_superuser: bool,
     tables: Vec<String>,
@@ -69,8 +72,8 @@ pub async fn check(main: &Login, logins: &[Login], pass_through: &[String], repo
         Role { name, upstream: &main.upstream, undoer: &main.role, agents }
     });
     for role in of_tokens.chain(passing) {
-        match in_time(role.rights()).await {
-            Ok(Some(rights)) => report.add("rights", role.judge(&rights)),
+        match with_timeout(role.rights()).await {
+            Ok(Some(rights)) => report.add("rights", role.findings(&rights)),
             // It has been dropped since its last login.
             Ok(None) => {}
             Err(error) => {
@@ -93,7 +96,7 @@ impl Role<'_> {
         quote_ident(self.name)
     }
 
-    fn judge(&self, rights: &Rights) -> Vec<Finding> {
+    fn findings(&self, rights: &Rights) -> Vec<Finding> {
         let (role, undoer) = (self.quoted(), quote_ident(self.undoer));
         let database = quote_ident(self.upstream.database());
         let mut findings = Vec::from_iter(self.too_powerful(rights));
@@ -113,12 +116,12 @@ impl Role<'_> {
                 findings.push(Finding::failure(message, "As the database's owner:").command(sql));
             }
         }
-        findings.extend(rights.strangers.iter().map(|stranger| self.cannot_undo(stranger)));
+        findings.extend(rights.other_owners.iter().map(|owner| self.cannot_undo(owner)));
         if !rights.unreadable.is_empty() {
             let tables = listed(&rights.unreadable);
             let message =
                 format!("{role} can change {tables} without SELECT, which a snapshot needs");
-            let tables = rights.unreadable[..rights.unreadable.len().min(MOST_TABLES)].join(", ");
+            let tables = rights.unreadable[..rights.unreadable.len().min(MAX_TABLES)].join(", ");
             let finding = Finding::warning(message, "If it may read them, as their owner:");
             findings.push(finding.command(format!("GRANT SELECT ON {tables} TO {role};")));
         }
@@ -161,7 +164,7 @@ impl Role<'_> {
         Some(finding.command(format!("pghold token create {token} --upstream {url}")))
     }
 
-    fn cannot_undo(&self, Stranger { owner, is_superuser, tables }: &Stranger) -> Finding {
+    fn cannot_undo(&self, OtherOwner { owner, is_superuser, tables }: &OtherOwner) -> Finding {
         let (owner, undoer) = (quote_ident(owner), quote_ident(self.undoer));
         let message = format!(
             "{} can change {}, but undo connects as {undoer}, which cannot act for the owner {owner}",
@@ -173,7 +176,7 @@ impl Role<'_> {
             let fix = format!(
                 "The owner is a superuser, so as that role hand the tables over. {caution}"
             );
-            let moves = tables.iter().take(MOST_TABLES);
+            let moves = tables.iter().take(MAX_TABLES);
             let moves = moves.map(|table| format!("ALTER TABLE {table} OWNER TO {undoer};"));
             return moves.fold(Finding::failure(message, fix), Finding::command);
         }

@@ -7,7 +7,7 @@ WITH tables AS (
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relkind IN ('r', 'p') AND nspname !~ '^pg_' AND nspname <> 'information_schema'
       AND has_schema_privilege($1::name, n.oid, 'USAGE')
-), strangers AS (
+), other_owners AS (
     SELECT rolname AS owner, rolsuper AS is_superuser, array_agg(name ORDER BY name) AS tables
     FROM tables JOIN pg_roles r ON r.oid = relowner
     WHERE writes AND NOT (pg_has_role($2::name, r.oid, 'USAGE') AND pg_has_role($2::name, r.oid,
@@ -23,7 +23,7 @@ SELECT json_build_object(
   'reads', (SELECT count(*) FROM tables WHERE reads),
   'writes', (SELECT count(*) FROM tables WHERE writes),
   'unreadable', ARRAY(SELECT name FROM tables WHERE writes AND NOT reads ORDER BY name),
-  'strangers', ARRAY(SELECT to_json(strangers) FROM strangers ORDER BY owner),
+  'other_owners', ARRAY(SELECT to_json(other_owners) FROM other_owners ORDER BY owner),
   'undo_connects', has_database_privilege($2::name, current_database(), 'CONNECT'),
   'undo_has_temporary', has_database_privilege($2::name, current_database(), 'TEMPORARY'),
   'track_counts', current_setting('track_counts')::bool)

@@ -9,15 +9,18 @@ use jiff::Timestamp;
 use rustix::process::geteuid;
 use tempfile::TempDir;
 
-use super::{Failure, Finding, Report, folder, in_time};
-use crate::cli::{serve, storage};
+use super::folder;
+use super::report::{Finding, Report};
+use super::step::{Failure, with_timeout};
+use crate::cli::serve;
+use crate::cli::values::is_url;
 use crate::recovery::{Location, POOL_PREFIX, Recovery, RecoveryError};
 use crate::store::random_code;
 
 const SERVER: &str = "doctor";
 const MIB: u64 = 1 << 20;
 
-pub enum Trial {
+pub enum ScratchStorage {
     Folder(TempDir),
     /// A second way to the prefix, and its URL.
     Bucket(Recovery, String),
@@ -26,11 +29,11 @@ pub enum Trial {
 /// Gives storage for the drill, if there is any to be had.
 pub async fn check(
     args: &serve::Args,
-    trial: &mut Option<Trial>,
+    trial: &mut Option<ScratchStorage>,
     report: &mut Report,
 ) -> Option<Recovery> {
     let place = args.storage.place(&args.data_dir);
-    let opened = match place.to_str().filter(|place| storage::is_url(place)) {
+    let opened = match place.to_str().filter(|place| is_url(place)) {
         Some(url) => in_bucket(args, url, trial).await,
         None => in_folder(args, &place, trial).await,
     };
@@ -50,23 +53,24 @@ pub async fn check(
 async fn in_bucket(
     args: &serve::Args,
     url: &str,
-    trial: &mut Option<Trial>,
+    trial: &mut Option<ScratchStorage>,
 ) -> Result<(Recovery, Finding), Finding> {
     let unusable =
         |problem: String| Finding::failure(problem, "Correct --snapshots or that setting.");
     let code = random_code().map_err(|error| unusable(error.to_string()))?;
-    let corner = format!("{}/{POOL_PREFIX}{SERVER}-{code}", url.trim_end_matches('/'));
-    let open =
-        || args.storage.location(Path::new(&corner)).map(|at| recovery(args, at)).map_err(unusable);
+    let scratch = format!("{}/{POOL_PREFIX}{SERVER}-{code}", url.trim_end_matches('/'));
+    let open = || {
+        args.storage.location(Path::new(&scratch)).map(|at| recovery(args, at)).map_err(unusable)
+    };
     let recovery = open()?;
-    *trial = Some(Trial::Bucket(open()?, corner.clone()));
+    *trial = Some(ScratchStorage::Bucket(open()?, scratch.clone()));
     if let Err(error) = probe(&recovery).await {
         // The probe has deleted its file, if anything can.
         *trial = None;
         return Err(Finding::failure(
             format!(
                 "cannot keep snapshots in {url}: {}",
-                error.to_string().trim_start_matches(&format!("{corner}: "))
+                error.to_string().trim_start_matches(&format!("{scratch}: "))
             ),
             "Check the bucket, --s3-endpoint, --s3-region and the keys. They need s3:ListBucket, \
              s3:PutObject, s3:GetObject, s3:DeleteObject and s3:AbortMultipartUpload, and the server \
@@ -79,7 +83,7 @@ async fn in_bucket(
 async fn in_folder(
     args: &serve::Args,
     place: &Path,
-    trial: &mut Option<Trial>,
+    trial: &mut Option<ScratchStorage>,
 ) -> Result<(Recovery, Finding), Finding> {
     let name = place.display();
     let unusable = |error: Failure| {
@@ -98,10 +102,10 @@ async fn in_folder(
         return Err(Finding::failure(message, "Name another folder with --snapshots, or:")
             .command(format!("sudo chown -R {} {}", geteuid().as_raw(), folder::word(place))));
     }
-    let corner = TempDir::with_prefix_in(format!("{POOL_PREFIX}{SERVER}-"), &nearest);
-    let corner = corner.map_err(|error| unusable(error.into()))?;
-    let location = Location::local(corner.path());
-    *trial = Some(Trial::Folder(corner));
+    let scratch = TempDir::with_prefix_in(format!("{POOL_PREFIX}{SERVER}-"), &nearest);
+    let scratch = scratch.map_err(|error| unusable(error.into()))?;
+    let location = Location::local(scratch.path());
+    *trial = Some(ScratchStorage::Folder(scratch));
     let recovery = recovery(args, location.map_err(|error| unusable(error.into()))?);
     probe(&recovery).await.map_err(unusable)?;
 
@@ -137,7 +141,7 @@ fn recovery(args: &serve::Args, location: Location) -> Recovery {
 }
 
 async fn probe(recovery: &Recovery) -> Result<(), Failure> {
-    in_time(async { Ok(recovery.probe().await?) }).await
+    with_timeout(async { Ok(recovery.probe().await?) }).await
 }
 
 /// Every file is in a snapshot's folder or a server's.
@@ -147,14 +151,14 @@ fn bytes_in(place: &Path) -> u64 {
     files.filter_map(|file| file.metadata().ok()).map(|found| found.len()).sum()
 }
 
-impl Trial {
+impl ScratchStorage {
     pub async fn clear(self) -> Result<(), Finding> {
         let (place, cleared): (_, Result<(), Failure>) = match self {
             Self::Folder(folder) => {
                 (folder.path().display().to_string(), folder.close().map_err(Into::into))
             }
             Self::Bucket(recovery, url) => {
-                (url, in_time(async { Ok(empty(&recovery).await?) }).await)
+                (url, with_timeout(async { Ok(empty(&recovery).await?) }).await)
             }
         };
         cleared.map_err(|error| {

@@ -6,12 +6,15 @@ use std::path::Path;
 use rustix::fs::{Access, access};
 use rustix::process::geteuid;
 
-use super::{Finding, Login, Report, folder, in_time, login, tls};
-use crate::cli::{data_dir, serve, state};
+use super::login::Login;
+use super::report::{Finding, Report};
+use super::step::with_timeout;
+use super::{folder, login, tls};
+use crate::cli::serve::state;
+use crate::cli::{data_dir, serve};
 use crate::sql::quote_ident;
 use crate::store::{Examined, Fitness, Home};
-use crate::upstream::{Pooling, Upstream};
-use crate::upstream::{StateDbCheck, StateDbExposed};
+use crate::upstream::{Pooling, StateDbCheck, StateDbExposed, Upstream};
 
 /// Gives the roles of recent pass-through logins.
 pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) -> Vec<String> {
@@ -101,16 +104,17 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
 
 async fn shared(url: &Upstream, report: &mut Report) -> Result<Examined, Finding> {
     let connected = login::examine(url).await;
-    let login::Reached { mut session, privacy, pooling, .. } =
+    let login::Connected { mut session, privacy, pooling, .. } =
         connected.map_err(|error| login::refused(url, "--state", &error))?;
     if pooling == Pooling::Shared {
         return Err(login::shared_backends(url, "--state"));
     }
     report.add("tls", [tls::towards(&url.server(), "--state", privacy)]);
-    let (found, fitness) = in_time(Examined::postgres(&mut session)).await.map_err(|error| {
-        let fix = "Give --state a database in which only pghold has made the schema pghold.";
-        Finding::failure(format!("cannot read {url}: {error}"), fix)
-    })?;
+    let (found, fitness) =
+        with_timeout(Examined::postgres(&mut session)).await.map_err(|error| {
+            let fix = "Give --state a database in which only pghold has made the schema pghold.";
+            Finding::failure(format!("cannot read {url}: {error}"), fix)
+        })?;
     unfit(url, &fitness).map_or(Ok(found), Err)
 }
 
@@ -141,7 +145,7 @@ fn unfit(url: &Upstream, fitness: &Fitness) -> Option<Finding> {
 }
 
 async fn state_db_check(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
-    let state_db_check = match in_time(StateDbCheck::around(url)).await {
+    let state_db_check = match with_timeout(StateDbCheck::around(url)).await {
         Ok(state_db_check) => state_db_check,
         Err(error) => return vec![login::refused(url, "--state", &error)],
     };
@@ -151,7 +155,7 @@ async fn state_db_check(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
         let (role, database) = (upstream.user(), upstream.database());
         let check = async { Ok(state_db_check.check(upstream, role, database).await) };
         if *works
-            && let Err(exposed) = in_time(check)
+            && let Err(exposed) = with_timeout(check)
                 .await
                 .unwrap_or_else(|late| Err(StateDbExposed::Unknown(role.into(), late)))
         {

@@ -7,7 +7,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use x509_cert::der::Decode;
 
-use super::Finding;
+use super::report::Finding;
 use crate::cli::serve;
 use crate::upstream::Privacy;
 use crate::{text, wire};

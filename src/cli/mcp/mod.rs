@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use rmcp::ServiceExt;
 use serde_json::{Value, json};
 
-use super::operator::client::{self, Call, Client, Connection};
-use crate::api::{Mcp, RpcError, Toolbox};
+use super::client::{self, Call, Client, Connection};
+use crate::api::{Mcp, RpcError, ToolBackend};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +37,7 @@ pub fn run(Args { api, token }: Args) -> Result<ExitCode, String> {
 struct Remote(Client);
 
 #[async_trait]
-impl Toolbox for Remote {
+impl ToolBackend for Remote {
     async fn ask(&self, method: &str, params: Value) -> Result<Value, RpcError> {
         const UNKNOWN: &str = "The call may have taken effect: check before you repeat a write.";
         let lost =

@@ -19,14 +19,17 @@ pub struct Stdio {
 
 impl Stdio {
     pub fn open() -> Self {
-        let ((sound, read), (report, malformed)) = (tokio::io::duplex(1 << 16), mpsc::channel(1));
-        tokio::spawn(sift(sound, report));
+        let ((valid, read), (report, malformed)) = (tokio::io::duplex(1 << 16), mpsc::channel(1));
+        tokio::spawn(filter_malformed(valid, report));
         Self { inner: AsyncRwTransport::new(read, tokio::io::stdout()), malformed }
     }
 }
 
 /// A line that is too long goes on in pieces, for rmcp to refuse.
-async fn sift(mut sound: DuplexStream, malformed: mpsc::Sender<serde_json::Error>) -> Option<()> {
+async fn filter_malformed(
+    mut valid: DuplexStream,
+    malformed: mpsc::Sender<serde_json::Error>,
+) -> Option<()> {
     let (mut input, mut starts_line) = (BufReader::new(tokio::io::stdin()), true);
     loop {
         let (mut piece, mut bounded) =
@@ -34,10 +37,10 @@ async fn sift(mut sound: DuplexStream, malformed: mpsc::Sender<serde_json::Error
         bounded.read_until(b'\n', &mut piece).await.ok()?;
         let ends_line = *piece.last()? == b'\n';
         let text = piece.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&piece).trim_ascii();
-        let is_judged = starts_line && ends_line && !text.is_empty();
-        match is_judged.then(|| serde_json::from_slice::<IgnoredAny>(text)) {
+        let is_checked = starts_line && ends_line && !text.is_empty();
+        match is_checked.then(|| serde_json::from_slice::<IgnoredAny>(text)) {
             Some(Err(error)) => malformed.send(error).await.ok()?,
-            _ => sound.write_all(&piece).await.ok()?,
+            _ => valid.write_all(&piece).await.ok()?,
         }
         starts_line = ends_line;
     }

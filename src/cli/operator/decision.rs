@@ -2,10 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::client::agent_path;
-use super::pending::marked_summary;
-use super::render::{count, headline, list, one_line, paragraphs, table, time_left, word};
-use super::request::{approvers, quoted};
+use super::output::render::{count, headline, list, one_line, paragraphs, table, time_left, word};
+use super::output::request::{approvers, marked_summary, quoted};
+use crate::cli::client::agent_path;
 use crate::risk::RiskLevel;
 
 #[derive(Clone, Debug, PartialEq)]

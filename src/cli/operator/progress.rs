@@ -5,9 +5,8 @@ use std::io::IsTerminal;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
-use super::client::{Answer, Call, Connection};
-use super::path_segment;
-use super::render::word;
+use super::output::render::word;
+use crate::cli::client::{Answer, Call, Connection, path_segment};
 
 const TEMPLATE: &str = "{spinner} {msg:9} [{bar:30}] {human_pos}/{human_len} rows, {elapsed}";
 const POLL_SECONDS: &str = "0.25";

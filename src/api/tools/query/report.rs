@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value, json};
 
-use super::Call;
+use super::call::Call;
 use crate::api::tools::values;
 use crate::wire::{Cut, Ending, Results, Said};
 

@@ -8,9 +8,11 @@ use axum::http::StatusCode;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::{Call, report};
+use super::call::Call;
+use super::report;
 use crate::api::error::ApiError;
-use crate::api::tools::{Answer, values};
+use crate::api::tools::context::Answer;
+use crate::api::tools::values;
 use crate::policy::Identity;
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Bounds, Control, Script, Syntax};
@@ -32,7 +34,7 @@ const SETTINGS: [(&str, &str); 5] = [
 pub async fn run(relay_pool: RelayPool, identity: Arc<Identity>, call: Call) -> Answer {
     let (mut reply, answer) = oneshot::channel();
     tokio::spawn(async move {
-        let answer = converse(&relay_pool, &identity, &call, reply.closed()).await;
+        let answer = run_connection(&relay_pool, &identity, &call, reply.closed()).await;
         let _ = reply.send(answer);
     });
     let lost =
@@ -40,7 +42,7 @@ pub async fn run(relay_pool: RelayPool, identity: Arc<Identity>, call: Call) -> 
     answer.await.map_err(lost)?
 }
 
-async fn converse(
+async fn run_connection(
     relay_pool: &RelayPool,
     identity: &Arc<Identity>,
     call: &Call,

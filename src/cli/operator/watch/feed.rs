@@ -10,8 +10,8 @@ use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use crate::cli::operator::client::{Answer, Call, Client, cause};
-use crate::cli::operator::render;
+use crate::cli::client::{Answer, Call, Client, cause};
+use crate::cli::operator::output::render;
 
 /// The gateway sends a comment every 15 seconds.
 const SILENCE: Duration = Duration::from_secs(40);
@@ -61,7 +61,7 @@ impl Feed {
 
 type Sender = mpsc::Sender<Result<Update, String>>;
 
-async fn tell(sender: &Sender, update: Update) {
+async fn publish(sender: &Sender, update: Update) {
     // The receiver goes only as the program ends.
     let _ = sender.send(Ok(update)).await;
 }
@@ -76,14 +76,14 @@ async fn follow(client: &Client, mut events: Events, sender: &Sender) -> String 
                 Failure::Refused(problem) => return problem,
                 Failure::Lost(problem) => {
                     let what_happened = problem.lines().next().unwrap_or_default();
-                    tell(sender, Update::Lost(render::one_line(what_happened))).await;
+                    publish(sender, Update::Lost(render::one_line(what_happened))).await;
                 }
             }
             sleep(pause).await;
             pause = LAST_RETRY.min(pause * 2);
             match connect(client).await {
                 Ok((events, loaded)) => {
-                    tell(sender, Update::Loaded(loaded)).await;
+                    publish(sender, Update::Loaded(loaded)).await;
                     break events;
                 }
                 Err(again) => failure = again,
@@ -95,30 +95,30 @@ async fn follow(client: &Client, mut events: Events, sender: &Sender) -> String 
 /// Passes on the next events. A burst of them loads the queue once.
 async fn relay(client: &Client, events: &mut Events, sender: &Sender) -> Result<(), Failure> {
     let mut changed = false;
-    for (name, mut data) in patiently(events.next()).await? {
+    for (name, mut data) in with_timeout(events.next()).await? {
         let approval = data["approval"].take();
         match name.split_once('.') {
             Some(("approval", _)) if approval["automatic"] != true => {
                 changed = true;
                 if approval["status"] != "pending" {
-                    tell(sender, Update::Ended(approval)).await;
+                    publish(sender, Update::Ended(approval)).await;
                 }
             }
             Some(("gateway", _)) => changed = true,
             Some(("alert", "raised")) => {
-                tell(sender, Update::Alert(render::word(&data["note"]))).await
+                publish(sender, Update::Alert(render::word(&data["note"]))).await
             }
             _ => {}
         }
     }
     if changed {
-        tell(sender, Update::Loaded(patiently(load(client)).await?)).await;
+        publish(sender, Update::Loaded(with_timeout(load(client)).await?)).await;
     }
     Ok(())
 }
 
 async fn connect(client: &Client) -> Result<(Events, Loaded), Failure> {
-    patiently(async {
+    with_timeout(async {
         let response =
             client.open(Call::Get("/api/v1/events", &[])).await.map_err(Failure::Lost)?;
         let kind = response.headers().get(reqwest::header::CONTENT_TYPE);
@@ -148,7 +148,7 @@ fn accepted(answer: Result<Answer, String>) -> Result<Value, Failure> {
     })
 }
 
-async fn patiently<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+async fn with_timeout<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
     let silent = |_| Err(Failure::Lost("the gateway has stopped answering".into()));
     timeout(SILENCE, work).await.unwrap_or_else(silent)
 }

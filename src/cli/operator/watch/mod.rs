@@ -3,101 +3,17 @@
 //! In both, a key decides only the request that the operator was shown. `state` and `view` are
 //! pure; `feed`, `screen`, `plain` and `input` do the I/O.
 
+mod command;
 mod feed;
 mod input;
 mod plain;
 mod queue;
 mod screen;
+mod sender;
 mod state;
 #[cfg(test)]
 mod tests;
 mod view;
 mod wrap;
 
-use std::io::{IsTerminal, stdin, stdout};
-use std::process::ExitCode;
-
-use ratatui::crossterm::terminal;
-use serde_json::Value;
-use tokio::signal::unix::{SignalKind, signal};
-
-use super::Approver;
-use super::client::{Call, Client, Connection, block_on};
-use super::decision::Decision;
-use super::render::word;
-use feed::Feed;
-
-#[derive(clap::Args)]
-pub struct Watch {
-    /// Ask about each request in turn, even on a full terminal
-    #[arg(long, env = "PGHOLD_WATCH_PLAIN")]
-    plain: bool,
-    #[command(flatten)]
-    approver: Approver,
-    #[command(flatten)]
-    connection: Connection,
-}
-
-impl Watch {
-    pub fn run(self) -> Result<ExitCode, String> {
-        let desk = Desk { client: self.connection.client()?, approver: self.approver.name };
-        let full = !self.plain && has_full_terminal();
-        block_on(async {
-            let stop = stop_signal().map_err(|e| format!("cannot listen for signals: {e}"))?;
-            let watch = async {
-                let (feed, first) = Feed::start(desk.client.clone()).await?;
-                if full {
-                    screen::run(&desk, feed, first).await
-                } else {
-                    plain::run(&desk, feed, first).await
-                }
-            };
-            // Dropping `watch` restores the terminal.
-            tokio::select! {
-                outcome = watch => outcome.map(|()| ExitCode::SUCCESS),
-                number = stop => Ok(ExitCode::from(128 + number as u8)),
-            }
-        })
-    }
-}
-
-fn has_full_terminal() -> bool {
-    let capable = std::env::var_os("TERM").is_some_and(|term| !term.is_empty() && term != "dumb");
-    // A serial line or a bare pseudo-terminal has no size.
-    let sized = || terminal::size().is_ok_and(|(width, height)| width > 0 && height > 0);
-    capable && stdin().is_terminal() && stdout().is_terminal() && sized()
-}
-
-/// Listens from now on, and gives the signal's number.
-fn stop_signal() -> std::io::Result<impl Future<Output = i32>> {
-    let kinds = [
-        SignalKind::interrupt(),
-        SignalKind::terminate(),
-        SignalKind::hangup(),
-        SignalKind::quit(),
-    ];
-    let mut waits = Vec::new();
-    for kind in kinds {
-        let mut listener = signal(kind)?;
-        waits.push(Box::pin(async move {
-            listener.recv().await;
-            kind.as_raw_value()
-        }));
-    }
-    Ok(async { futures_util::future::select_all(waits).await.0 })
-}
-
-/// Sends the operator's decisions.
-struct Desk {
-    client: Client,
-    approver: Option<String>,
-}
-
-impl Desk {
-    async fn send(&self, decision: &Decision, reason: &str) -> Result<Value, String> {
-        let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
-        let (path, body) = decision.call(self.approver.as_deref(), reason)?;
-        let answer = self.client.send(Call::Post(&path, body)).await?;
-        answer.map_err(|error| format!("Not decided: {}", word(&error["message"])))
-    }
-}
+pub use command::Watch;

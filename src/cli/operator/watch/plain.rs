@@ -7,23 +7,23 @@ use std::io::{self, Write};
 
 use serde_json::Value;
 
-use super::Desk;
 use super::feed::{Feed, Loaded, Update};
 use super::input::Input;
 use super::queue::{Queue, identity};
+use super::sender::DecisionSender;
 use crate::cli::operator::decision::Decision;
-use crate::cli::operator::render::{list, word};
-use crate::cli::operator::request::description;
+use crate::cli::operator::output::render::{list, word};
+use crate::cli::operator::output::request::description;
 
-pub async fn run(desk: &Desk, feed: Feed, first: Loaded) -> Result<(), String> {
+pub async fn run(sender: &DecisionSender, feed: Feed, first: Loaded) -> Result<(), String> {
     let mut session = Session {
-        desk,
+        sender,
         feed,
         input: Input::new(),
         queue: Queue::default(),
         me: Value::Null,
         lost: false,
-        passed: Vec::new(),
+        shown: Vec::new(),
     };
     session.apply(Update::Loaded(first));
     loop {
@@ -39,21 +39,21 @@ pub async fn run(desk: &Desk, feed: Feed, first: Loaded) -> Result<(), String> {
 }
 
 struct Session<'a> {
-    desk: &'a Desk,
+    sender: &'a DecisionSender,
     feed: Feed,
     input: Input,
     queue: Queue,
     me: Value,
     lost: bool,
     /// The requests that have had their turn.
-    passed: Vec<(Value, Value)>,
+    shown: Vec<(Value, Value)>,
 }
 
 impl Session<'_> {
     fn next(&self) -> Option<usize> {
-        let endorsed =
+        let has_approved =
             |row: &Value| list(&row["approved_by"]).iter().any(|by| by["name"] == self.me["name"]);
-        let is_new = |row: &Value| !self.passed.contains(&identity(row)) && !endorsed(row);
+        let is_new = |row: &Value| !self.shown.contains(&identity(row)) && !has_approved(row);
         self.queue.pending().find(|(_, row)| is_new(row)).map(|(at, _)| at)
     }
 
@@ -61,7 +61,7 @@ impl Session<'_> {
     fn apply(&mut self, update: Update) -> Option<String> {
         match update {
             Update::Loaded(Loaded { pending, me }) => {
-                self.passed.retain(|(id, _)| pending.iter().any(|row| row["id"] == *id));
+                self.shown.retain(|(id, _)| pending.iter().any(|row| row["id"] == *id));
                 self.queue.load(pending);
                 self.me = me;
                 std::mem::take(&mut self.lost).then(|| "Connected again.".into())
@@ -85,7 +85,7 @@ impl Session<'_> {
             tokio::select! {
                 line = idle_line(&mut self.input) => match line.map_err(unreadable)?.as_deref() {
                     None | Some("q" | "quit") => return Ok(false),
-                    Some("") => self.passed.clear(),
+                    Some("") => self.shown.clear(),
                     Some(_) => say("No request is shown, so that decides nothing.\n")?,
                 },
                 update = self.feed.next() => if let Some(news) = self.apply(update?) {
@@ -100,7 +100,7 @@ impl Session<'_> {
     async fn decide(&mut self, place: Option<usize>) -> Result<bool, String> {
         self.queue.select(place);
         let Some(approval) = self.queue.current().cloned() else { return Ok(true) };
-        self.passed.push(identity(&approval));
+        self.shown.push(identity(&approval));
         let code = word(&approval["code"]);
         say(&format!("\n{}\n\n", description(&approval)))?;
         self.input.forget().await.map_err(unreadable)?;
@@ -125,7 +125,7 @@ impl Session<'_> {
             if let Some(gone) = self.queue.gone() {
                 return say(&format!("Not decided: {gone}.\n")).map(|()| true);
             }
-            let answer = self.desk.send(&decision, &reason).await;
+            let answer = self.sender.send(&decision, &reason).await;
             // A pipe's next line is meant for the next request.
             let again = answer.is_err() && self.input.is_terminal;
             say(&(answer.map_or_else(|problem| problem, |done| decision.report(&done)) + "\n"))?;

@@ -5,8 +5,8 @@
 
 use serde_json::Value;
 
-use crate::cli::operator::render::word;
-use crate::cli::operator::request::decided_by;
+use crate::cli::operator::output::render::word;
+use crate::cli::operator::output::request::decided_by;
 
 #[derive(Default)]
 pub struct Queue {
@@ -55,8 +55,8 @@ impl Queue {
             return;
         }
         let edit = self.rows.iter().position(|row| row["id"] == current["id"]);
-        let fate = if edit.is_some() { "was edited" } else { "is no longer pending" };
-        self.gone.get_or_insert_with(|| fate.into());
+        let outcome = if edit.is_some() { "was edited" } else { "is no longer pending" };
+        self.gone.get_or_insert_with(|| outcome.into());
         let was_above = |row: &&Value| before[..was_at].iter().any(|old| old["id"] == row["id"]);
         let at = edit.unwrap_or_else(|| self.rows.iter().take_while(was_above).count());
         self.rows.insert(at, current);
@@ -91,10 +91,10 @@ impl Queue {
         let below = places().find(|&at| at > self.cursor).flatten();
         let above = places().filter(|&at| at < self.cursor).last().flatten();
         let (ahead, behind) = if down { (below, above) } else { (above, below) };
-        let adrift = self.gone.is_some() || self.cursor.is_none();
-        if adrift || ahead.is_some() {
+        let is_unselected = self.gone.is_some() || self.cursor.is_none();
+        if is_unselected || ahead.is_some() {
             self.select(ahead.or(behind));
         }
-        adrift || ahead.is_some()
+        is_unselected || ahead.is_some()
     }
 }

@@ -15,15 +15,17 @@ use tokio::sync::mpsc;
 
 use super::feed::{Feed, Loaded};
 use super::input::{self, RawMode};
+use super::sender::DecisionSender;
 use super::state::{Action, Pane, State};
-use super::{Desk, view};
+use super::view;
+use crate::cli::print::print;
 
 /// How often the time left is redrawn.
 const TICK: Duration = Duration::from_secs(1);
 /// How long quitting waits for decisions that are on their way.
 const LAST_ANSWERS: Duration = Duration::from_secs(10);
 
-pub async fn run(desk: &Desk, mut feed: Feed, first: Loaded) -> Result<(), String> {
+pub async fn run(sender: &DecisionSender, mut feed: Feed, first: Loaded) -> Result<(), String> {
     let failed = |error: io::Error| format!("cannot use the terminal: {error}; try --plain");
     let screen = Screen::enter().map_err(failed)?;
     // Its destructor panics if the terminal has gone, and `Screen` shows the cursor anyway.
@@ -44,7 +46,7 @@ pub async fn run(desk: &Desk, mut feed: Feed, first: Loaded) -> Result<(), Strin
                 Event::Key(key) if key.is_press() => match state.key(key) {
                     Some(Action::Quit) => break,
                     Some(Action::Send(decision, reason)) => sent.push(async move {
-                        (desk.send(&decision, &reason).await, decision)
+                        (sender.send(&decision, &reason).await, decision)
                     }),
                     None => {}
                 },
@@ -61,7 +63,7 @@ pub async fn run(desk: &Desk, mut feed: Feed, first: Loaded) -> Result<(), Strin
     while let Some((answer, decision)) =
         tokio::time::timeout(LAST_ANSWERS, sent.next()).await.map_err(unanswered)?
     {
-        crate::cli::print(&decision.outcome(&answer?))?;
+        print(&decision.outcome(&answer?))?;
     }
     Ok(())
 }

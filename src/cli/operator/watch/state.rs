@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::feed::{Loaded, Update};
 use super::queue::Queue;
 use crate::cli::operator::decision::{Decision, Grant};
-use crate::cli::operator::render::{list, word};
+use crate::cli::operator::output::render::{list, word};
 use crate::risk::RiskLevel;
 
 const MAX_REASON_BYTES: usize = 1000;

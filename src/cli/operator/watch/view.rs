@@ -10,9 +10,10 @@ use serde_json::Value;
 use super::state::{Mode, Pane, State};
 use super::wrap::{shorten, wrap};
 use crate::cli::operator::decision::Decision;
-use crate::cli::operator::pending::marked_summary;
-use crate::cli::operator::render::{GUTTER, count, cut, fields, one_line, time_left, word};
-use crate::cli::operator::request::{approvers, consequences, snapshot, statement, undo};
+use crate::cli::operator::output::render::{GUTTER, count, cut, fields, one_line, time_left, word};
+use crate::cli::operator::output::request::{
+    approvers, consequences, marked_summary, snapshot, statement, undo,
+};
 
 const MIN_WIDTH: u16 = 32;
 const MIN_HEIGHT: u16 = 10;

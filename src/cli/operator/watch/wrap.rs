@@ -2,7 +2,7 @@
 
 use ratatui::text::Span;
 
-use crate::cli::operator::render::GUTTER;
+use crate::cli::operator::output::render::GUTTER;
 
 /// A line that continues is indented, and keeps its gutter, so that an agent cannot place its own
 /// words where pghold's start.

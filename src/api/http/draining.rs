@@ -1,0 +1,48 @@
+//! What becomes of requests while the gateway stops.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use crate::api::error::ApiError;
+use crate::drain::{Drain, Stage};
+use crate::gate::Gate;
+
+/// These watch, or restrain, the work that is still running.
+const SERVED_WHILE_DRAINING: [&str; 3] = ["/metrics", "/admin/", "/api/v1/operations"];
+
+/// A request that has begun may finish. A new one is sent elsewhere, `/health` included.
+pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+    // Entered first, so that the drain cannot miss a request that has missed the drain.
+    let _busy = gate.drain.enter().await;
+    let serving = || gate.drain.stage() == Stage::Serving;
+    let path = request.uri().path();
+    let mut response =
+        if serving() || SERVED_WHILE_DRAINING.iter().any(|start| path.starts_with(start)) {
+            next.run(request).await
+        } else {
+            ApiError::shutting_down().into_response()
+        };
+    if !serving() && !response.status().is_informational() {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+/// Work that outlives its request, and that the drain waits for from now on.
+pub async fn finish<T>(
+    drain: Drain,
+    work: impl Future<Output = Result<T, ApiError>>,
+) -> impl Future<Output = Result<T, ApiError>> {
+    let busy = drain.enter().await;
+    async move {
+        let _busy = busy;
+        drain.before(Stage::Ending, work).await.unwrap_or_else(|| {
+            let message = "pghold stopped before this ended; what had not committed is rolled back";
+            Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "interrupted", message))
+        })
+    }
+}

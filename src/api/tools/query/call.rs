@@ -1,0 +1,22 @@
+//! The checked arguments of `execute_query`.
+
+use std::time::Duration;
+
+use serde_json::value::RawValue;
+
+use crate::sql::Bounds;
+use crate::wire::Caps;
+
+/// A call that is ready to be sent.
+pub struct Call {
+    /// With the comment that presents its token, if it has one.
+    pub sql: String,
+    /// The characters of that comment.
+    pub offset: usize,
+    pub params: Vec<Box<RawValue>>,
+    pub database: Option<String>,
+    pub label: String,
+    pub caps: Caps,
+    pub bounds: Bounds,
+    pub timeout: Duration,
+}

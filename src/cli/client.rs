@@ -1,0 +1,227 @@
+//! Finds the gateway and a token, and makes a call. The token goes to that address alone.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::header::{AUTHORIZATION, HeaderValue};
+use reqwest::{Response, Url};
+use serde_json::Value;
+
+use super::{config, data_dir};
+use crate::{api, text, upstream};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Gateway")]
+pub struct Connection {
+    /// The gateway's API, as host:port or a URL [default: 127.0.0.1:8080]
+    #[arg(long, env = "PGHOLD_API", value_name = "ADDRESS")]
+    api: Option<String>,
+    /// Your token [default: the file operator-token in the data folder]
+    #[arg(long, env = "PGHOLD_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// The gateway's data folder
+    #[arg(long, env = "PGHOLD_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+pub enum Call<'a> {
+    /// A path, and the parameters that have a value.
+    Get(&'a str, &'a [(&'a str, Option<String>)]),
+    Post(&'a str, Value),
+}
+
+/// The body of a success, or of an error.
+pub type Answer = Result<Value, Value>;
+
+/// For async code. Commands that make one call use [`Connection::send`].
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    root: String,
+    authorization: HeaderValue,
+}
+
+impl Client {
+    pub async fn send(&self, call: Call<'_>) -> Result<Answer, String> {
+        self.read(self.open(call).await?).await
+    }
+
+    /// The response with its body unread, for a route that streams.
+    pub async fn open(&self, call: Call<'_>) -> Result<Response, String> {
+        self.attempt(call).await.map_err(|e| no_answer(&self.root, &e))
+    }
+
+    /// As `open`, for a caller that must know whether the request was sent.
+    pub async fn attempt(&self, call: Call<'_>) -> reqwest::Result<Response> {
+        let root = &self.root;
+        let request = match call {
+            Call::Get(path, query) => {
+                let given: Vec<_> = query.iter().filter(|(_, value)| value.is_some()).collect();
+                self.http.get(format!("{root}{path}")).query(&given)
+            }
+            Call::Post(path, body) => self.http.post(format!("{root}{path}")).json(&body),
+        };
+        request.header(AUTHORIZATION, self.authorization.clone()).send().await
+    }
+
+    pub async fn read(&self, response: Response) -> Result<Answer, String> {
+        let (root, status) = (&self.root, response.status());
+        // Other programs listen on port 8080 too, and their `{}` must not read as "nothing is waiting".
+        let is_pgholds = response.headers().contains_key(api::VERSION_HEADER);
+        let body = response.bytes().await.map_err(|e| no_answer(root, &e))?;
+        match serde_json::from_slice::<Value>(&body) {
+            Ok(body) if status.is_success() && is_pgholds => Ok(Ok(body)),
+            Ok(body) if body["error"].is_string() && body["message"].is_string() => Ok(Err(body)),
+            _ => Err(format!("{root} answered {status}, but not as pghold does; check --api")),
+        }
+    }
+}
+
+impl Connection {
+    /// One that never falls back on the operator's token.
+    pub fn with_token(api: Option<String>, token: String) -> Self {
+        Self { api, token: Some(token), data_dir: None }
+    }
+
+    pub fn client(&self) -> Result<Client, String> {
+        let base = base_url(self.api.as_deref().unwrap_or("127.0.0.1:8080"))?;
+        Ok(Client {
+            http: client(&base).map_err(|e| format!("cannot start HTTP: {}", cause(&e)))?,
+            root: base.as_str().trim_end_matches('/').to_owned(),
+            authorization: self.authorization()?,
+        })
+    }
+
+    pub fn send(&self, call: Call<'_>) -> Result<Answer, String> {
+        block_on(self.client()?.send(call))
+    }
+
+    fn authorization(&self) -> Result<HeaderValue, String> {
+        let token = match self.token.as_deref().filter(|token| !token.is_empty()) {
+            Some(token) => token.to_owned(),
+            None => {
+                let folder = self.data_dir.clone().unwrap_or_else(config::default_data_dir);
+                text::read_file(&folder.join(data_dir::OPERATOR_TOKEN)).map_err(|problem| {
+                    format!(
+                        "no token: {problem}\nSet PGHOLD_TOKEN, or give the --data-dir that \
+                         `pghold serve` uses."
+                    )
+                })?
+            }
+        };
+        let mut value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+            .map_err(|_| "the token has a line break or a control character in it")?;
+        value.set_sensitive(true);
+        Ok(value)
+    }
+}
+
+pub fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|e| e.to_string())?;
+    let outcome = runtime.block_on(work);
+    // A read of standard input cannot be interrupted, and must not be waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// IDs are pasted from an agent's messages, and must not be able to name another route.
+pub fn path_segment(text: &str) -> Result<String, &'static str> {
+    let id = text.trim();
+    if id.is_empty() || !id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
+        return Err("give a code or an ID, as `pghold pending` shows them");
+    }
+    Ok(id.to_owned())
+}
+
+/// The route of an action on an agent, whose ID may hold any character.
+pub fn agent_path(agent: &str, action: &str) -> Result<String, String> {
+    // URLs resolve these two even when they are encoded, which would name another route.
+    if matches!(agent, "." | "..") {
+        return Err(format!(
+            "a URL cannot name the agent \"{agent}\"; act on its requests by code"
+        ));
+    }
+    Ok(format!("/api/v1/agents/{}/{action}", utf8_percent_encode(agent, NON_ALPHANUMERIC)))
+}
+
+/// Takes what `serve --api` takes, so that one variable can serve both.
+fn base_url(address: &str) -> Result<Url, String> {
+    let with_scheme =
+        if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
+    let mut url = Url::parse(&with_scheme)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .filter(|url| url.password().is_none() && url.query().is_none() && url.fragment().is_none())
+        .ok_or("--api must be host:port, or an http:// or https:// URL without a password")?;
+    let loopback = match ip_address(&url) {
+        Some(IpAddr::V4(ip)) if ip.is_unspecified() => "127.0.0.1",
+        Some(IpAddr::V6(ip)) if ip.is_unspecified() => "[::1]",
+        _ => return Ok(url),
+    };
+    url.set_host(Some(loopback)).map_err(|e| format!("--api: {e}"))?;
+    Ok(url)
+}
+
+fn ip_address(url: &Url) -> Option<IpAddr> {
+    url.host_str()?.trim_matches(['[', ']']).parse().ok()
+}
+
+fn client(base: &Url) -> reqwest::Result<reqwest::Client> {
+    // This fails only if a provider is installed already.
+    let _ = Arc::unwrap_or_clone(upstream::crypto()).install_default();
+    let mut builder = reqwest::Client::builder()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .redirect(reqwest::redirect::Policy::none());
+    if base.host_str() == Some("localhost") || ip_address(base).is_some_and(|ip| ip.is_loopback()) {
+        builder = builder.no_proxy();
+    }
+    if base.scheme() == "http" {
+        // Loading the system's certificates takes time, and fails where it has none.
+        builder = builder.tls_certs_only([]);
+    }
+    builder.build()
+}
+
+fn no_answer(root: &str, error: &reqwest::Error) -> String {
+    let cause = cause(error);
+    if error.is_connect() {
+        format!("cannot reach pghold at {root}: {cause}\nStart `pghold serve`, or set --api.")
+    } else {
+        format!(
+            "no answer from {root}: {cause}\nCheck that --api is the HTTP address. A decision or \
+             an undo may have gone through; `pghold show` will say."
+        )
+    }
+}
+
+/// The innermost error, which is the one that says what happened.
+pub fn cause(error: &(dyn std::error::Error + 'static)) -> String {
+    error.source().map_or_else(|| error.to_string(), cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_to_listen_on_is_also_one_to_call() {
+        for (address, url) in [
+            ("127.0.0.1:8080", "http://127.0.0.1:8080/"),
+            ("localhost:9", "http://localhost:9/"),
+            ("0.0.0.0:8080", "http://127.0.0.1:8080/"),
+            ("[::]:8080", "http://[::1]:8080/"),
+            ("https://gateway.example/pghold", "https://gateway.example/pghold"),
+        ] {
+            assert_eq!(base_url(address).unwrap().as_str(), url);
+        }
+        for wrong in ["", "host:port", "postgres://u:secret@db/shop", "http://u:secret@host"] {
+            assert!(!base_url(wrong).unwrap_err().contains("secret"));
+        }
+    }
+}

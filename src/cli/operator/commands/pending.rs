@@ -1,0 +1,106 @@
+//! `pghold pending`: the queue, or a filtered page of all requests.
+
+use std::process::ExitCode;
+
+use serde_json::Value;
+
+use crate::cli::client::Call;
+use crate::cli::operator::args::{Common, Paging};
+use crate::cli::operator::output::render::{
+    count, list, one_line, paragraphs, table, time_left, utc, word,
+};
+use crate::cli::operator::output::request::{marked_summary, undo};
+
+const NEXT_STEP: &str = "Read one with `pghold show CODE`, then `approve` or `deny` it.";
+
+// Any of these flags changes the shape of the JSON, so none reads another command's variable.
+#[derive(clap::Args)]
+#[command(mut_arg("page", |flag| flag.env("PGHOLD_PENDING_PAGE")))]
+#[command(mut_arg("limit", |flag| flag.env("PGHOLD_PENDING_LIMIT")))]
+pub struct Pending {
+    /// Only this agent's
+    #[arg(long, env = "PGHOLD_PENDING_AGENT", value_name = "ID")]
+    agent: Option<String>,
+    /// Requests of this status [default: pending]
+    #[arg(long, env = "PGHOLD_PENDING_STATUS", ignore_case = true)]
+    #[arg(value_parser = ["pending", "approved", "denied", "expired", "cancelled", "all"])]
+    status: Option<String>,
+    /// Only this operation, such as "DROP TABLE"
+    #[arg(long, env = "PGHOLD_PENDING_OPERATION")]
+    operation: Option<String>,
+    /// Only this risk level
+    #[arg(long, env = "PGHOLD_PENDING_RISK", value_name = "LEVEL")]
+    risk: Option<String>,
+    #[command(flatten)]
+    paging: Paging,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Pending {
+    pub fn run(self) -> Result<ExitCode, String> {
+        let Self { agent, status, operation, risk, paging, common } = self;
+        let filters = [
+            ("agent_id", agent),
+            ("status", status.map(|status| status.to_lowercase())),
+            ("operation", operation),
+            ("risk_level", risk.map(|level| level.to_uppercase())),
+        ];
+        let named: Vec<_> = (filters.iter())
+            .filter_map(|(key, value)| Some(format!("{key} {}", one_line(value.as_ref()?))))
+            .collect();
+        if named.is_empty() && paging.page.or(paging.limit).is_none() {
+            return common.call(Call::Get("/pending", &[]), queue);
+        }
+        let with =
+            if named.is_empty() { String::new() } else { format!(" with {}", named.join(", ")) };
+        common.call(Call::Get("/api/v1/approvals", &paging.query(filters)), |a| page(a, &with))
+    }
+}
+
+fn queue(answer: &Value) -> String {
+    match list(&answer["pending"]) {
+        [] => "Nothing is waiting for a decision.".into(),
+        pending => paragraphs([waiting(pending), NEXT_STEP.into()]),
+    }
+}
+
+fn page(answer: &Value, with: &str) -> String {
+    let approvals = list(&answer["approvals"]);
+    let [total, page, limit] =
+        ["total", "page", "limit"].map(|key| answer[key].as_u64().unwrap_or(0));
+    let all = count(total as usize, "request");
+    let mut extent = format!("{} of {all}{with}, newest first.", approvals.len());
+    if page.saturating_mul(limit) < total {
+        extent += &format!(" For older ones add --page {}.", page + 1);
+    }
+    match approvals {
+        [] if total == 0 => format!("No request matches{}.", with.trim_start_matches(" with")),
+        [] => format!("Page {page} is past the end of {all}{with}."),
+        _ if approvals.iter().all(|approval| approval["status"] == "pending") => {
+            paragraphs([waiting(approvals), format!("{extent}\n{NEXT_STEP}")])
+        }
+        _ => {
+            paragraphs([history(approvals), format!("{extent}\nRead one with `pghold show CODE`.")])
+        }
+    }
+}
+
+fn waiting(approvals: &[Value]) -> String {
+    let rows = approvals.iter().map(|approval| {
+        let [code, risk, agent, database] =
+            ["code", "risk_level", "agent_id", "database"].map(|key| word(&approval[key]));
+        let left = time_left(&approval["expires_at"]);
+        [code, risk, agent, database, undo(approval).into(), left, marked_summary(approval)]
+    });
+    table(["CODE", "RISK", "AGENT", "DATABASE", "UNDO", "EXPIRES", "SQL"], rows)
+}
+
+fn history(approvals: &[Value]) -> String {
+    let rows = approvals.iter().map(|approval| {
+        let [code, status, risk, agent, by] =
+            ["code", "status", "risk_level", "agent_id", "decided_by"].map(|k| word(&approval[k]));
+        [code, status, by, risk, agent, utc(&approval["created_at"]), marked_summary(approval)]
+    });
+    table(["CODE", "STATUS", "BY", "RISK", "AGENT", "ASKED (UTC)", "SQL"], rows)
+}

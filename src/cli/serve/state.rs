@@ -1,0 +1,43 @@
+//! Opens the state: SQLite in the data folder, or the Postgres database that `--state` names.
+
+use super::args::Args;
+use crate::cli::data_dir;
+use crate::store::{Home, Tables};
+use crate::upstream::{StateDbCheck, Upstream};
+
+pub fn parse(url: &str, allow_cleartext_passwords: bool) -> Result<Upstream, String> {
+    let url = Upstream::parse(url).map_err(|cause| format!("--state: {cause}"))?;
+    Ok(url.allowing_cleartext_password(allow_cleartext_passwords))
+}
+
+/// Where a server's state is to be. It locks the data folder, and changes nothing else until opened.
+pub struct State {
+    home: Home,
+    node: String,
+    pub url: Option<Upstream>,
+}
+
+impl State {
+    pub fn of(args: &Args) -> Result<Self, String> {
+        let url = args.state.as_deref().map(|url| parse(url, args.allow_cleartext_passwords));
+        let (url, home) =
+            (url.transpose()?, Home::take(&args.data_dir).map_err(|e| e.to_string())?);
+        Ok(Self { home, node: data_dir::server_id(&args.data_dir)?, url })
+    }
+
+    pub async fn state_db_check(&self) -> Result<Option<StateDbCheck>, String> {
+        let Some(url) = &self.url else { return Ok(None) };
+        let state_db_check = StateDbCheck::around(url).await;
+        state_db_check
+            .map(Some)
+            .map_err(|cause| format!("--state: cannot connect to {url}: {cause}"))
+    }
+
+    pub async fn open(&self, upstream: &Upstream) -> Result<Tables, String> {
+        match &self.url {
+            Some(url) => self.home.open_postgres(url, &self.node, &upstream.server()).await,
+            None => self.home.open_sqlite(),
+        }
+        .map_err(|e| e.to_string())
+    }
+}
