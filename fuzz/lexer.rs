@@ -22,13 +22,13 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     conversion_changes_nothing(text, syntax, &script);
     match script {
         Ok(script) => {
-            let mut tokens = lexemes(text, syntax).unwrap();
-            only_space_is_between_tokens(text, &tokens);
-            tokens.retain(|token| token.class != Class::Comment);
-            every_token_is_in_one_statement(text, &tokens, &script);
+            let mut lexed = lexemes(text, syntax).unwrap();
+            only_space_is_between_lexemes(text, &lexed);
+            lexed.retain(|lexeme| lexeme.class != Class::Comment);
+            every_lexeme_is_in_one_statement(text, &lexed, &script);
             a_statement_reads_the_same_alone(text, syntax, &script);
-            spacing_changes_nothing(text, syntax, &tokens, &script);
-            literals_leave_the_shape_alone(text, syntax, &tokens);
+            spacing_changes_nothing(text, syntax, &lexed, &script);
+            literals_leave_the_shape_alone(text, syntax, &lexed);
             plain_text_needs_no_settings(text, &script);
         }
         Err(LexError::Invalid { offset, .. }) => assert!(offset <= text.len()),
@@ -36,10 +36,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
 });
 
-/// Each statement's tokens.
-fn reading(script: &Script) -> Vec<Vec<(Kind, &str)>> {
-    let tokens = script.statements.iter().map(|statement| statement.tokens());
-    tokens.map(|t| (0..t.len()).map(|at| (t.kind(at), t.value(at))).collect()).collect()
+/// Each statement's lexemes.
+fn lexemes_by_statement(script: &Script) -> Vec<Vec<(Kind, &str)>> {
+    let lexed = script.statements.iter().map(|statement| statement.tokens());
+    lexed.map(|t| (0..t.len()).map(|at| (t.kind(at), t.value(at))).collect()).collect()
 }
 
 fn shape(text: &[u8], syntax: Syntax) -> Vec<u8> {
@@ -48,68 +48,68 @@ fn shape(text: &[u8], syntax: Syntax) -> Vec<u8> {
     out
 }
 
-fn only_space_is_between_tokens(text: &[u8], tokens: &[Lexeme]) {
+fn only_space_is_between_lexemes(text: &[u8], lexed: &[Lexeme]) {
     let is_space = |gap: &[u8]| gap.iter().all(|byte| b" \t\n\x0b\x0c\r".contains(byte));
     let mut at = 0;
-    for token in tokens {
-        assert!(token.start < token.end && is_space(&text[at..token.start]));
-        at = token.end;
+    for lexeme in lexed {
+        assert!(lexeme.start < lexeme.end && is_space(&text[at..lexeme.start]));
+        at = lexeme.end;
     }
     assert!(is_space(&text[at..]));
 }
 
-fn every_token_is_in_one_statement(text: &[u8], mut tokens: &[Lexeme], script: &Script) {
+fn every_lexeme_is_in_one_statement(text: &[u8], mut lexed: &[Lexeme], script: &Script) {
     let semicolons =
-        |tokens: &[Lexeme]| tokens.iter().take_while(|t| text[t.start..t.end] == *b";").count();
+        |lexed: &[Lexeme]| lexed.iter().take_while(|t| text[t.start..t.end] == *b";").count();
     for (index, statement) in script.statements.iter().enumerate() {
-        assert!(index == 0 || semicolons(tokens) > 0);
-        let (own, rest) = tokens[semicolons(tokens)..].split_at(statement.tokens().len());
+        assert!(index == 0 || semicolons(lexed) > 0);
+        let (own, rest) = lexed[semicolons(lexed)..].split_at(statement.tokens().len());
         assert_eq!(statement.span, own[0].start..own[own.len() - 1].end);
         assert!(statement.tokens().is(0, "create") || own.iter().all(|t| text[t.start] != b';'));
-        tokens = rest;
+        lexed = rest;
     }
-    assert_eq!(semicolons(tokens), tokens.len());
+    assert_eq!(semicolons(lexed), lexed.len());
 }
 
 /// The gate sends a message's statements to Postgres one at a time.
 fn a_statement_reads_the_same_alone(text: &[u8], syntax: Syntax, script: &Script) {
     let mut canonical = Vec::new();
-    for (statement, tokens) in script.statements.iter().zip(reading(script)) {
+    for (statement, lexed) in script.statements.iter().zip(lexemes_by_statement(script)) {
         let alone = Script::parse(&text[statement.span.clone()], syntax).unwrap();
-        assert_eq!(reading(&alone), [tokens]);
+        assert_eq!(lexemes_by_statement(&alone), [lexed]);
         assert_eq!(alone.statements[0].control, statement.control);
         canonical.extend(alone.canonical());
     }
     assert_eq!(canonical, script.canonical());
 }
 
-fn spacing_changes_nothing(text: &[u8], syntax: Syntax, tokens: &[Lexeme], script: &Script) {
-    let spelled: Vec<_> = tokens.iter().map(|token| &text[token.start..token.end]).collect();
+fn spacing_changes_nothing(text: &[u8], syntax: Syntax, lexed: &[Lexeme], script: &Script) {
+    let spelled: Vec<_> = lexed.iter().map(|lexeme| &text[lexeme.start..lexeme.end]).collect();
     let spaced = spelled.join(&b"/*;'*/\n"[..]);
     let again = Script::parse(&spaced, syntax).unwrap();
-    assert_eq!(reading(&again), reading(script));
+    assert_eq!(lexemes_by_statement(&again), lexemes_by_statement(script));
     assert_eq!(again.canonical(), script.canonical());
     assert_eq!(shape(&spaced, syntax), shape(text, syntax));
 }
 
-/// A verdict is cached by shape, so any token but a literal must change it.
-fn literals_leave_the_shape_alone(text: &[u8], syntax: Syntax, tokens: &[Lexeme]) {
-    let mut spelled: Vec<&[u8]> = tokens
+/// Assessments are cached by shape, so changing any lexeme but a literal must change the shape.
+fn literals_leave_the_shape_alone(text: &[u8], syntax: Syntax, lexed: &[Lexeme]) {
+    let mut spelled: Vec<&[u8]> = lexed
         .iter()
-        .map(|token| match token.class {
+        .map(|lexeme| match lexeme.class {
             Class::String => b"';'",
             Class::EscapeString => &br"E'\''"[..],
             Class::UnicodeString => b"U&''",
             Class::DollarString => b"$$'$$",
             Class::Bits => b"B'0'",
             Class::Number => b"7",
-            _ => &text[token.start..token.end],
+            _ => &text[lexeme.start..lexeme.end],
         })
         .collect();
     let original = shape(text, syntax);
     assert_eq!(shape(&spelled.join(&b' '), syntax), original);
-    if let Some(token) = spelled.get_mut(text.len() % tokens.len().max(1)) {
-        *token = if *token == b"," { b";" } else { b"," };
+    if let Some(lexeme) = spelled.get_mut(text.len() % lexed.len().max(1)) {
+        *lexeme = if *lexeme == b"," { b";" } else { b"," };
         assert_ne!(shape(&spelled.join(&b' '), syntax), original);
     }
 }
@@ -117,7 +117,10 @@ fn literals_leave_the_shape_alone(text: &[u8], syntax: Syntax, tokens: &[Lexeme]
 /// The relay forwards such text without waiting to learn the settings.
 fn plain_text_needs_no_settings(text: &[u8], script: &Script) {
     if text.is_ascii() && !text.contains(&b'\\') {
-        assert_eq!(reading(&Script::parse(text, Syntax::default()).unwrap()), reading(script));
+        assert_eq!(
+            lexemes_by_statement(&Script::parse(text, Syntax::default()).unwrap()),
+            lexemes_by_statement(script)
+        );
     }
 }
 
@@ -131,7 +134,9 @@ fn conversion_changes_nothing(text: &[u8], syntax: Syntax, script: &Result<Scrip
     }
     let converted = Syntax { encoding: Encoding::UTF8, ..syntax };
     match (script, &Script::parse(decoded.as_bytes(), converted)) {
-        (Ok(script), Ok(converted)) => assert_eq!(reading(script), reading(converted)),
+        (Ok(script), Ok(converted)) => {
+            assert_eq!(lexemes_by_statement(script), lexemes_by_statement(converted))
+        }
         (Err(_), Err(_)) => {}
         differing => panic!("{differing:?}"),
     }

@@ -9,15 +9,15 @@ use jiff::Timestamp;
 use crate::gate::Classified;
 use crate::server::Server;
 use crate::sql::{Control, Syntax};
-use crate::wire::frame::{self, Violation, put};
-use crate::wire::machine::{Consult, Judge, Machine, Prepared};
+use crate::wire::protocol::frame::{self, Violation, put};
+use crate::wire::protocol::machine::{FastPathChecks, Machine, Prepared, SlowPathRequest};
 
 const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 
 struct ByCharacter;
 
-impl Judge for ByCharacter {
-    fn read(&mut self, text: &[u8], _: Syntax) -> Arc<Classified> {
+impl FastPathChecks for ByCharacter {
+    fn classify(&mut self, text: &[u8], _: Syntax) -> Arc<Classified> {
         let control = match text {
             b"{" => Control::Begin,
             b"}" => Control::Commit { chain: false },
@@ -38,11 +38,15 @@ impl Judge for ByCharacter {
         false
     }
 
-    fn admits(&self, _: &Classified, _: Timestamp) -> bool {
+    fn gateway_began(&self) -> bool {
+        false
+    }
+
+    fn may_run_now(&self, _: &Classified, _: Timestamp) -> bool {
         true
     }
 
-    fn ended(&self, _: &Prepared, _: Timestamp, _: Timestamp, _: Option<&str>) {}
+    fn statement_ended(&self, _: &Prepared, _: Timestamp, _: Timestamp, _: Option<&str>) {}
 }
 
 /// A line is a message, without its length and with spaces for zero bytes. A mutation would seldom
@@ -69,21 +73,23 @@ pub fn check_client(data: &[u8], pace: usize) {
     }
 }
 
-/// Refuses whatever is consulted on. Gives all that the client received.
+/// Refuses every slow path request. Returns all that the client received.
 fn play(mut unsent: &[u8], pace: usize) -> Result<BytesMut, Violation> {
     let (mut machine, mut server) = (Machine::new(), Server::default());
     let (mut input, mut replies) = (BytesMut::new(), BytesMut::new());
     loop {
         input.extend_from_slice(unsent.split_off(..pace.min(unsent.len())).unwrap());
-        while let Some(consult) = machine.client_input(&mut input, &mut ByCharacter, NOW)? {
-            assert!(machine.is_at_rest() && machine.is_between_frames());
-            if let Consult::Syntax = *consult {
+        while let Some(request) = machine.client_input(&mut input, &mut ByCharacter, NOW)? {
+            assert!(machine.is_caught_up() && machine.is_between_frames());
+            if let SlowPathRequest::ProbeSyntax = *request {
                 machine.settings.probe(Syntax::default());
                 continue;
             }
             put(&mut machine.to_client, b'E', &[b"refused"]);
-            match *consult {
-                Consult::Query { .. } | Consult::Call { .. } => machine.sync(),
+            match *request {
+                SlowPathRequest::Query { .. } | SlowPathRequest::FunctionCall { .. } => {
+                    machine.sync()
+                }
                 _ => machine.discard_until_sync(),
             }
         }
@@ -98,7 +104,7 @@ fn play(mut unsent: &[u8], pace: usize) -> Result<BytesMut, Violation> {
         replies.extend_from_slice(&server.out.split_to(pace.min(server.out.len())));
         feed(&mut machine, &mut replies).unwrap();
         if idle && unsent.is_empty() {
-            assert!(input.is_empty() && machine.is_at_rest(), "the connection hangs");
+            assert!(input.is_empty() && machine.is_caught_up(), "the connection hangs");
             return Ok(machine.to_client);
         }
     }

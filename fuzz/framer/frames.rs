@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use crate::wire::frame::{self, Frame, Reader, Violation};
+use crate::wire::protocol::frame::{self, Frame, Reader, Violation};
 
 pub fn check(data: &[u8], pace: usize) {
     let (frames, violation) = split(data, usize::MAX);

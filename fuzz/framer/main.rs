@@ -12,8 +12,10 @@ mod sql;
 #[allow(dead_code, unused_imports, reason = "the relay is not here to use all of it")]
 #[path = "../../src/wire"]
 mod wire {
-    pub mod frame;
-    pub mod machine;
+    pub mod protocol {
+        pub mod frame;
+        pub mod machine;
+    }
 }
 
 /// Stands in for what the machine imports, which would bring in the whole gateway.
@@ -41,8 +43,8 @@ mod gate {
     }
 }
 
-/// As `gate`.
-mod catalog {
+/// A stand-in, like `gate`.
+mod upstream {
     pub struct Parameter {
         pub type_oid: u32,
         pub binary: bool,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use bytes::BytesMut;
 
-use crate::wire::frame::{Frame, Reader, put};
+use crate::wire::protocol::frame::{Frame, Reader, put};
 
 type Names = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -1,6 +1,6 @@
 //! A local program that is given a request on standard input, and answers by its exit code.
 //!
-//! Only two codes decide. Whatever else happens leaves the request to the operators.
+//! Only two exit codes make a decision. Any other outcome leaves the request to the operators.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -14,10 +14,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Mutex, broadcast};
 use tokio::time::timeout;
 
-use super::desk::{Changes, Desk};
-use super::feed;
+use super::batching;
+use super::config_table::ConfigTable;
 use super::message::{Links, Message};
-use super::settings::Table;
+use super::workspace::{Changes, WorkspaceApprovals};
 use crate::approval::{Operator, Verdict, view};
 use crate::policy::document::Node;
 use crate::store::{Approval, ApprovalId, Status};
@@ -27,7 +27,7 @@ const APPROVE: i32 = 0;
 /// Not 1 or 2, with which shells and interpreters report their own failures.
 const DENY: i32 = 10;
 
-/// What it takes to find programs and to reach a desktop. No other variable is passed on.
+/// The variables needed to find programs and to reach a desktop. No others are passed on.
 const ENVIRONMENT: [&str; 14] = [
     "PATH",
     "HOME",
@@ -56,14 +56,14 @@ const LAST_OUTPUT: Duration = Duration::from_millis(250);
 pub struct Command {
     program: PathBuf,
     arguments: Vec<String>,
-    /// Who its decisions are by.
+    /// The operator name that its decisions are recorded under.
     name: String,
     timeout: Duration,
     concurrency: usize,
 }
 
 impl Command {
-    pub fn read(table: &mut Table<'_>) -> Result<Self, String> {
+    pub fn read(table: &mut ConfigTable<'_>) -> Result<Self, String> {
         let fields = &mut table.fields;
         let (command, name) = (fields.get("command"), fields.read("name", Node::text)?);
         let seconds = fields.read("timeout_seconds", |node| node.integer(1, 86_400))?;
@@ -89,16 +89,18 @@ impl Command {
         })
     }
 
-    pub async fn run(self, desk: &Desk, mut changes: Changes) {
+    pub async fn run(self, workspace: &WorkspaceApprovals, mut changes: Changes) {
         let (queue, waiting) = broadcast::channel(QUEUE);
         let gather = async move {
-            let question = |approval: &Approval| (approval.id.clone(), desk.stamp([approval]));
-            let backlog: Vec<_> = desk.backlog().await.iter().map(question).collect();
+            let question =
+                |approval: &Approval| (approval.id.clone(), workspace.content_hash([approval]));
+            let backlog: Vec<_> = workspace.backlog().await.iter().map(question).collect();
             backlog.iter().for_each(|asked| drop(queue.send(asked.clone())));
-            while let Some(change) = feed::receive(&mut changes).await {
-                let is_new = [feed::REQUESTED, feed::MODIFIED].contains(&&*change.entry.event);
+            while let Some(change) = batching::receive(&mut changes).await {
+                let is_new =
+                    [batching::REQUESTED, batching::MODIFIED].contains(&&*change.entry.event);
                 let approval =
-                    change.approval.as_ref().filter(|_| is_new && desk.announces(&change));
+                    change.approval.as_ref().filter(|_| is_new && workspace.announces(&change));
                 if let Some(asked) = approval.map(question).filter(|asked| !backlog.contains(asked))
                 {
                     drop(queue.send(asked));
@@ -106,35 +108,47 @@ impl Command {
             }
         };
         let waiting = Mutex::new(waiting);
-        let workers = join_all((0..self.concurrency).map(|_| self.work(desk, &waiting)));
+        let workers = join_all((0..self.concurrency).map(|_| self.work(workspace, &waiting)));
         tokio::join!(gather, workers);
     }
 
-    async fn work(&self, desk: &Desk, waiting: &Mutex<broadcast::Receiver<(ApprovalId, u64)>>) {
+    async fn work(
+        &self,
+        workspace: &WorkspaceApprovals,
+        waiting: &Mutex<broadcast::Receiver<(ApprovalId, u64)>>,
+    ) {
         loop {
-            let Some((id, stamp)) = feed::receive(&mut *waiting.lock().await).await else { return };
-            if let Err(problem) = self.ask(desk, &id, stamp).await {
+            let Some((id, content_hash)) = batching::receive(&mut *waiting.lock().await).await
+            else {
+                return;
+            };
+            if let Err(problem) = self.ask(workspace, &id, content_hash).await {
                 tracing::warn!("{} did not decide {id}: {problem}", self.name);
             }
         }
     }
 
-    async fn ask(&self, desk: &Desk, id: &ApprovalId, stamp: u64) -> Result<(), String> {
-        let mut changes = desk.approvals.changes();
-        let Some(approval) = still_open(desk, id, stamp).await? else { return Ok(()) };
-        let overtaken = async {
+    async fn ask(
+        &self,
+        workspace: &WorkspaceApprovals,
+        id: &ApprovalId,
+        content_hash: u64,
+    ) -> Result<(), String> {
+        let mut changes = workspace.approvals.changes();
+        let Some(approval) = still_open(workspace, id, content_hash).await? else { return Ok(()) };
+        let superseded = async {
             loop {
                 let is_other = |a: &Approval| a.id != *id;
                 match changes.recv().await {
                     Ok(change) if change.approval.as_ref().is_none_or(is_other) => {}
-                    _ if still_open(desk, id, stamp).await?.is_some() => {}
+                    _ if still_open(workspace, id, content_hash).await?.is_some() => {}
                     _ => return Ok(()),
                 }
             }
         };
-        let input = input(desk, &approval);
+        let input = input(workspace, &approval);
         let (status, output) = tokio::select! {
-            outcome = overtaken => return outcome,
+            outcome = superseded => return outcome,
             ran = timeout(self.timeout, self.execute(&input)) => match ran {
                 Ok(ran) => ran.map_err(|e| format!("it could not be run: {e}"))?,
                 Err(_) => return Err(format!("it was killed after {:?}", self.timeout)),
@@ -145,19 +159,20 @@ impl Command {
             Some(DENY) => Verdict::Deny,
             _ => return Err(format!("it ended with {status}")),
         };
-        let Some(approval) = still_open(desk, id, stamp).await? else { return Ok(()) };
+        let Some(approval) = still_open(workspace, id, content_hash).await? else { return Ok(()) };
         let note = output.lines().map(str::trim).find(|line| !line.is_empty()).map(printable);
         let operator = Operator { name: &self.name, approver: None, note: note.as_deref() };
-        desk.decide(&approval, verdict, operator).await.map(drop).map_err(|e| e.to_string())
+        workspace.decide(&approval, verdict, operator).await.map(drop).map_err(|e| e.to_string())
     }
 
-    /// How it ended, and the start of its standard output. Dropping this kills it.
+    /// Runs the program, and returns its exit status and the start of its standard output. Dropping
+    /// the future kills it.
     async fn execute(&self, input: &str) -> std::io::Result<(ExitStatus, String)> {
         let mut command = tokio::process::Command::new(&self.program);
         let kept = ENVIRONMENT.iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
         command.args(&self.arguments).env_clear().envs(kept);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut group = Group(command.process_group(0).kill_on_drop(true).spawn()?);
+        let mut group = ProcessGroup(command.process_group(0).kill_on_drop(true).spawn()?);
         let child = &mut group.0;
         let (stdin, stdout, stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
@@ -190,18 +205,28 @@ impl Command {
 }
 
 /// The request, unless it has been decided or edited.
-async fn still_open(desk: &Desk, id: &ApprovalId, stamp: u64) -> Result<Option<Approval>, String> {
-    let found = desk.load(std::slice::from_ref(id)).await.map_err(|e| e.to_string())?.pop();
-    Ok(found.filter(|found| found.status == Status::Pending && desk.stamp([found]) == stamp))
+async fn still_open(
+    workspace: &WorkspaceApprovals,
+    id: &ApprovalId,
+    content_hash: u64,
+) -> Result<Option<Approval>, String> {
+    let found = workspace.load(std::slice::from_ref(id)).await.map_err(|e| e.to_string())?.pop();
+    Ok(found.filter(|found| {
+        found.status == Status::Pending && workspace.content_hash([found]) == content_hash
+    }))
 }
 
-fn input(desk: &Desk, approval: &Approval) -> String {
-    let approval = desk.approvals.redacted(approval);
-    let message =
-        Message::requests(desk, std::slice::from_ref(&approval), SUMMARY_LENGTH, Links::Linked);
+fn input(workspace: &WorkspaceApprovals, approval: &Approval) -> String {
+    let approval = workspace.approvals.redacted(approval);
+    let message = Message::requests(
+        workspace,
+        std::slice::from_ref(&approval),
+        SUMMARY_LENGTH,
+        Links::Linked,
+    );
     let mut input = json!(view::approval(&approval, false, Timestamp::now()));
     input["summary"] = json!({"text": message.text(), "whole": message.whole == [true]});
-    input["link"] = json!(desk.link(&approval.id));
+    input["link"] = json!(workspace.link(&approval.id));
     format!("{input}\n")
 }
 
@@ -212,11 +237,11 @@ async fn keep_start(pipe: Option<impl AsyncRead + Unpin>, start: &mut Vec<u8>) -
     tokio::io::copy(&mut pipe, &mut tokio::io::sink()).await.ok()
 }
 
-/// A child that leads a process group. If it is dropped while it runs, the whole group is
-/// killed: a script's dialog is a process of its own.
-struct Group(tokio::process::Child);
+/// A child that leads a process group. Dropping it while it runs kills the whole group, since a
+/// script's dialog is a separate process.
+struct ProcessGroup(tokio::process::Child);
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         // The standard library cannot signal a group, and `kill` is sure to exist only in a shell.
         if let Some(leader) = self.0.id() {
@@ -227,7 +252,7 @@ impl Drop for Group {
     }
 }
 
-/// A path starts at `folder`; a bare name is looked for in `PATH`.
+/// A relative path is resolved from `folder`; a bare name is looked up in `PATH`.
 fn find_program(word: &str, folder: &Path) -> Option<PathBuf> {
     let folders = match word.contains('/') {
         true => vec![folder.to_owned()],

@@ -14,7 +14,7 @@ use reqwest::{Client, RequestBuilder, StatusCode, Url};
 use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
-use super::message::fit;
+use super::utf16::fit;
 use crate::text::printable;
 use crate::upstream;
 
@@ -24,7 +24,7 @@ const ATTEMPTS: u32 = 9;
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 const MAX_ANSWER: usize = 2 << 20;
-/// Characters of an answer that are logged.
+/// The most characters of a response that are logged.
 const MAX_EXPLANATION: usize = 300;
 
 pub struct Endpoint {
@@ -38,7 +38,7 @@ pub struct Failure {
     cause: String,
     /// The same request may succeed later.
     transient: bool,
-    /// The service objects to what was sent.
+    /// The service rejected the request's content, with status 400.
     pub bad_request: bool,
     retry_after: Option<Duration>,
 }
@@ -79,7 +79,7 @@ impl Endpoint {
         self.client.post(url).header(CONTENT_TYPE, "application/json").body(body)
     }
 
-    /// One attempt. An answer that is not JSON is given as a string.
+    /// Makes one attempt. A response that is not JSON is returned as a string.
     pub async fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
         let unanswered =
             |e| Failure { cause: cause(e), transient: true, bad_request: false, retry_after: None };
@@ -111,11 +111,11 @@ impl Endpoint {
         })
     }
 
-    /// The service's own words, without those that may be an echo of the URL.
+    /// The service's error message, with any word that may repeat the URL masked.
     fn explanation(&self, answer: &Value) -> Option<String> {
-        // Telegram's place for them, Slack's, and those usual in other services.
-        let places = ["/description", "", "/error/message", "/message", "/error", "/detail"];
-        let text = places.iter().find_map(|place| answer.pointer(place)?.as_str())?.trim();
+        // Where Telegram, Slack and most other services put the message.
+        let pointers = ["/description", "", "/error/message", "/message", "/error", "/detail"];
+        let text = pointers.iter().find_map(|place| answer.pointer(place)?.as_str())?.trim();
         let url = self.url.as_str().to_lowercase();
         let decoded = percent_decode_str(&url).decode_utf8_lossy();
         let runs = url.split(|c: char| !c.is_ascii_alphanumeric()).filter(|run| run.len() > 5);
@@ -137,12 +137,12 @@ impl Endpoint {
 }
 
 /// Sends one request at a time, within a service's rate limit.
-pub struct Courier {
+pub struct PacedSender {
     gap: Duration,
     not_before: Instant,
 }
 
-impl Courier {
+impl PacedSender {
     /// Leaves at least `gap` between requests.
     pub fn new(gap: Duration) -> Self {
         Self { gap, not_before: Instant::now() }
@@ -152,8 +152,8 @@ impl Courier {
         sleep_until(self.not_before).await;
     }
 
-    /// Makes attempts until one succeeds, one is refused for good, or they are used up.
-    /// Logs what fails.
+    /// Retries until an attempt succeeds or fails permanently, or `ATTEMPTS` have been made. Logs
+    /// each failure.
     pub async fn deliver(
         &mut self,
         endpoint: &Endpoint,

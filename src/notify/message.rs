@@ -1,17 +1,18 @@
-//! What people read of requests and alerts, in a form that no service parses.
+//! Formats requests and alerts for people, as spans that no service will parse as markup.
 //!
-//! Whatever an agent, a database or an operator wrote is made printable and goes in a
-//! `Code` or `Block` span. The other spans hold pghold's own words alone.
+//! Text from an agent, a database or an operator is made printable and goes in a `Code` or `Block`
+//! span. The other spans hold only pghold's own text.
 
-use super::desk::Desk;
 use super::http::Failure;
+use super::utf16::{fit, length};
+use super::workspace::WorkspaceApprovals;
 use crate::risk::Effect;
 use crate::store::{Approval, Status, TableImpact};
 use crate::text::printable;
 
 /// In UTF-16 units. Telegram takes 4,096, and Slack advises 4,000.
 pub const CHAT_LENGTH: usize = 4000;
-/// So many fit in `CHAT_LENGTH` however long their texts are.
+/// This many requests always fit in `CHAT_LENGTH`, however long their texts are.
 pub const MAX_REQUESTS: usize = 10;
 
 const NAME_LENGTH: usize = 64;
@@ -24,9 +25,9 @@ pub enum Span {
         text: String,
         url: String,
     },
-    /// Within a line.
+    /// Inline code.
     Code(String),
-    /// Lines of its own.
+    /// A code block.
     Block(String),
 }
 
@@ -41,16 +42,16 @@ impl Span {
     }
 }
 
-/// How a message gives each request's page on the dashboard.
+/// How a message refers to each request's page on the dashboard.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Links {
     Linked,
-    /// For a service that refuses a whole message over a link that it does not like.
+    /// For a service that rejects the whole message if it does not accept a link.
     AsText,
 }
 
 impl Links {
-    /// The way to try next, after a message that was sent this way has failed.
+    /// The style to retry with, if any, after a message in this style has failed.
     pub fn after(self, failure: &Failure, has_links: bool) -> Option<Self> {
         (self == Self::Linked && has_links && failure.bad_request).then(|| {
             tracing::warn!("sending the message again, with dashboard_url as text");
@@ -67,14 +68,20 @@ pub struct Message {
 }
 
 impl Message {
-    /// Up to `MAX_REQUESTS` redacted requests of one agent. The longest are cut to fit `limit`.
-    pub fn requests(desk: &Desk, approvals: &[Approval], limit: usize, links: Links) -> Self {
+    /// Formats up to `MAX_REQUESTS` redacted requests of one agent. The longest are truncated to
+    /// fit `limit`.
+    pub fn requests(
+        workspace: &WorkspaceApprovals,
+        approvals: &[Approval],
+        limit: usize,
+        links: Links,
+    ) -> Self {
         let texts: Vec<Texts> = approvals.iter().map(Texts::of).collect();
         let mut room = limit;
         loop {
             let mut message = Self::heading(approvals);
             for (approval, texts) in approvals.iter().zip(&texts) {
-                message.request(approval, texts, desk.link(&approval.id), links, room);
+                message.request(approval, texts, workspace.link(&approval.id), links, room);
             }
             if length(&message.text()) <= limit || room < MIN_ROOM {
                 return message;
@@ -156,7 +163,7 @@ impl Message {
         if approval.status == Status::Pending && !request.impact.recoverable {
             self.plain(" · cannot be undone");
         }
-        // Where room is short, the statement matters more than an address.
+        // When space is short, the statement matters more than the URL.
         if let Some(url) = link.filter(|url| links == Links::AsText && length(url) <= room) {
             self.plain("\n");
             self.spans.push(Span::Code(url));
@@ -203,7 +210,7 @@ impl Message {
     }
 }
 
-/// A request's texts, printable, and no longer than it takes to tell that they do not fit.
+/// A request's texts, made printable. A very long one is kept only far enough to exceed any limit.
 struct Texts {
     sql: String,
     parameters: String,
@@ -270,22 +277,4 @@ fn lines(lines: impl Iterator<Item = impl AsRef<str>>) -> String {
 
 fn name(name: &str, room: usize) -> Span {
     Span::Code(fit(&printable(name), room))
-}
-
-/// In UTF-16 units, as Telegram counts.
-pub fn length(text: &str) -> usize {
-    text.encode_utf16().count()
-}
-
-/// At most `room` long, and ending in an ellipsis if that is not all of it.
-pub fn fit(text: &str, room: usize) -> String {
-    if length(text) <= room {
-        return text.into();
-    }
-    let mut used = 0;
-    let fits = |c: &char| {
-        used += c.len_utf16();
-        used < room
-    };
-    text.chars().take_while(fits).chain(['…']).collect()
 }

@@ -1,41 +1,44 @@
-//! Tells people and programs what waits for them, and takes their answers.
+//! Notifies people and programs of approval requests, and accepts their decisions.
 //!
-//! Each provider is a task of its own that reads the stream of stored changes. Nothing
-//! waits for one, so a provider that is slow or dead delays and decides nothing.
+//! Each provider is a separate task that reads the stream of stored changes. Nothing waits for a
+//! provider, so a slow or dead one neither delays a statement nor decides it.
 
+mod batching;
 mod command;
-mod desk;
-mod feed;
+mod config_table;
 mod http;
 mod message;
 mod settings;
 mod slack;
 mod telegram;
+mod utf16;
 mod webhook;
+mod workspace;
 
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
-use desk::Desk;
 use settings::Service;
 pub use settings::{KEY, Provider, read};
+use workspace::WorkspaceApprovals;
 
 use crate::approval::Approvals;
 
-/// Every change from this call on is seen. Shutting the tasks down ends the commands that they run.
+/// Starts the providers, which see every change from this call on. Shutting the tasks down kills
+/// any commands that they are running.
 pub fn start(providers: Vec<Provider>, approvals: &Arc<Approvals>) -> JoinSet<()> {
     let mut tasks = JoinSet::new();
-    for Provider { label, audience, service } in providers {
+    for Provider { label, subscription, service } in providers {
         let changes = approvals.changes();
-        let desk = Desk::new(approvals.clone(), audience);
+        let workspace = WorkspaceApprovals::new(approvals.clone(), subscription);
         let run = async move {
             match service {
-                Service::Webhook(webhook) => webhook.run(&desk, changes).await,
-                Service::Slack(slack) => slack.run(&desk, changes).await,
-                Service::Telegram(telegram) => telegram.run(&desk, changes).await,
-                Service::Command(command) => command.run(&desk, changes).await,
+                Service::Webhook(webhook) => webhook.run(&workspace, changes).await,
+                Service::Slack(slack) => slack.run(&workspace, changes).await,
+                Service::Telegram(telegram) => telegram.run(&workspace, changes).await,
+                Service::Command(command) => command.run(&workspace, changes).await,
             }
         };
         tasks.spawn(run.instrument(tracing::error_span!("notify", to = %label)));

@@ -1,16 +1,17 @@
 //! A Slack incoming webhook: <https://docs.slack.dev/messaging/sending-messages-using-incoming-webhooks>.
 //!
-//! Messages are rich text, in which a mention or a link is an element and never syntax.
+//! Messages are sent as rich text, in which mentions and links are separate elements, so no text
+//! can be parsed as one.
 
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::desk::{Changes, Desk};
-use super::feed::{self, Notice};
-use super::http::{Courier, Endpoint};
+use super::batching::{self, Notification};
+use super::config_table::ConfigTable;
+use super::http::{Endpoint, PacedSender};
 use super::message::{CHAT_LENGTH, Links, Message, Span};
-use super::settings::Table;
+use super::workspace::{Changes, WorkspaceApprovals};
 use crate::store::Status;
 
 /// Slack allows a webhook one message a second.
@@ -23,51 +24,56 @@ pub struct Slack {
 }
 
 impl Slack {
-    pub fn read(table: &mut Table<'_>) -> Result<Self, String> {
+    pub fn read(table: &mut ConfigTable<'_>) -> Result<Self, String> {
         let (url, window, decisions) =
             (table.fields.get("url"), table.window()?, table.decisions()?);
         table.no_other_keys()?;
         Ok(Self { endpoint: table.endpoint(table.required("url", url)?)?, window, decisions })
     }
 
-    pub async fn run(self, desk: &Desk, changes: Changes) {
-        let (mut notices, feed) = feed::open(desk, changes, self.window, self.decisions);
+    pub async fn run(self, workspace: &WorkspaceApprovals, changes: Changes) {
+        let (mut notifications, batching) =
+            batching::open(workspace, changes, self.window, self.decisions);
         let send = async {
-            let mut courier = Courier::new(GAP);
-            while let Some(notice) = notices.next().await {
-                courier.ready().await;
+            let mut sender = PacedSender::new(GAP);
+            while let Some(notification) = notifications.next().await {
+                sender.ready().await;
                 let mut next = Some(Links::Linked);
                 while let Some(links) = next
-                    && let Some(message) = message(desk, &notice, links).await
+                    && let Some(message) = message(workspace, &notification, links).await
                 {
                     let body = body(&message).to_string();
                     let post = || self.endpoint.post(None, body.clone());
-                    let failure = courier.deliver(&self.endpoint, post).await.err();
+                    let failure = sender.deliver(&self.endpoint, post).await.err();
                     next = failure.and_then(|failure| links.after(&failure, message.has_links()));
                 }
             }
         };
-        tokio::join!(feed, send);
+        tokio::join!(batching, send);
     }
 }
 
-async fn message(desk: &Desk, notice: &Notice, links: Links) -> Option<Message> {
-    if let Some(alert) = &notice.alert {
-        return Some(Message::alert(&notice.agent_id, alert));
+async fn message(
+    workspace: &WorkspaceApprovals,
+    notification: &Notification,
+    links: Links,
+) -> Option<Message> {
+    if let Some(alert) = &notification.alert {
+        return Some(Message::alert(&notification.agent_id, alert));
     }
     // An edit comes with an approval, whose message shows it.
-    if notice.event == feed::MODIFIED {
+    if notification.event == batching::MODIFIED {
         return None;
     }
-    // A message cannot be taken back, so it must not ask for a decision that has been made.
-    let current = desk.load(&notice.ids()).await.unwrap_or_default();
-    let mut approvals = notice.approvals.clone();
+    // A sent message cannot be changed, so leave out requests that have been decided meanwhile.
+    let current = workspace.load(&notification.ids()).await.unwrap_or_default();
+    let mut approvals = notification.approvals.clone();
     approvals.retain(|then| {
         let has_ended =
             current.iter().any(|now| now.id == then.id && now.status != Status::Pending);
         then.status != Status::Pending || !has_ended
     });
-    (!approvals.is_empty()).then(|| Message::requests(desk, &approvals, CHAT_LENGTH, links))
+    (!approvals.is_empty()).then(|| Message::requests(workspace, &approvals, CHAT_LENGTH, links))
 }
 
 fn body(message: &Message) -> Value {
@@ -86,7 +92,7 @@ fn body(message: &Message) -> Value {
     let parts: Value =
         message.spans.chunk_by(|a, b| !is_block(a) && !is_block(b)).map(part).collect();
     json!({
-        // What a phone shows. Slack does parse this, so it is the title alone.
+        // The text of a push notification. Slack parses this as markup, so it holds only the title.
         "text": message.spans.first().map(Span::text),
         "blocks": [{"type": "rich_text", "elements": parts}],
         "unfurl_links": false,

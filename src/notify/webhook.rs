@@ -1,4 +1,4 @@
-//! JSON to any URL, signed as <https://www.standardwebhooks.com> lays down.
+//! Posts JSON to any URL, signed as <https://www.standardwebhooks.com> specifies.
 
 use std::time::Duration;
 
@@ -7,10 +7,10 @@ use jiff::Timestamp;
 use ring::{digest, hmac};
 use serde_json::{Value, json};
 
-use super::desk::{Changes, Desk};
-use super::feed::{self, Notice};
-use super::http::{Courier, Endpoint};
-use super::settings::Table;
+use super::batching::{self, Notification};
+use super::config_table::ConfigTable;
+use super::http::{Endpoint, PacedSender};
+use super::workspace::{Changes, WorkspaceApprovals};
 use crate::approval::view;
 
 pub struct Webhook {
@@ -22,7 +22,7 @@ pub struct Webhook {
 }
 
 impl Webhook {
-    pub fn read(table: &mut Table<'_>) -> Result<Self, String> {
+    pub fn read(table: &mut ConfigTable<'_>) -> Result<Self, String> {
         let (url, secret) = (table.fields.get("url"), table.fields.get("secret"));
         let (window, decisions) = (table.window()?, table.decisions()?);
         table.no_other_keys()?;
@@ -34,16 +34,17 @@ impl Webhook {
         Ok(Self { endpoint: table.endpoint(table.required("url", url)?)?, keys, window, decisions })
     }
 
-    pub async fn run(self, desk: &Desk, changes: Changes) {
-        let (mut notices, feed) = feed::open(desk, changes, self.window, self.decisions);
+    pub async fn run(self, workspace: &WorkspaceApprovals, changes: Changes) {
+        let (mut notifications, batching) =
+            batching::open(workspace, changes, self.window, self.decisions);
         let send = async {
-            let mut courier = Courier::new(Duration::ZERO);
-            while let Some(notice) = notices.next().await {
-                let body = payload(desk, &notice).to_string();
-                let _ = courier.deliver(&self.endpoint, || self.signed(&body)).await;
+            let mut sender = PacedSender::new(Duration::ZERO);
+            while let Some(notification) = notifications.next().await {
+                let body = payload(workspace, &notification).to_string();
+                let _ = sender.deliver(&self.endpoint, || self.signed(&body)).await;
             }
         };
-        tokio::join!(feed, send);
+        tokio::join!(batching, send);
     }
 
     /// The ID is the same for each attempt; the time and the signature are new.
@@ -71,21 +72,21 @@ fn key(secret: &str) -> Result<hmac::Key, &'static str> {
     }
 }
 
-fn payload(desk: &Desk, notice: &Notice) -> Value {
+fn payload(workspace: &WorkspaceApprovals, notification: &Notification) -> Value {
     let mut data = json!({
-        "workspace": desk.audience.workspace,
-        "agent_id": Some(&notice.agent_id).filter(|id| !id.is_empty()),
+        "workspace": workspace.subscription.workspace,
+        "agent_id": Some(&notification.agent_id).filter(|id| !id.is_empty()),
     });
-    if let Some(alert) = &notice.alert {
+    if let Some(alert) = &notification.alert {
         data["message"] = json!(alert);
     } else {
         let now = Timestamp::now();
-        let approvals = notice.approvals.iter();
+        let approvals = notification.approvals.iter();
         data["approvals"] =
             approvals.clone().map(|a| json!(view::approval(a, false, now))).collect();
-        data["truncated"] = json!(notice.truncated);
-        let links = approvals.filter_map(|a| Some((a.id.to_string(), desk.link(&a.id)?)));
+        data["truncated"] = json!(notification.truncated);
+        let links = approvals.filter_map(|a| Some((a.id.to_string(), workspace.link(&a.id)?)));
         data["links"] = links.collect();
     }
-    json!({"type": notice.event, "timestamp": format!("{:.6}", notice.at), "data": data})
+    json!({"type": notification.event, "timestamp": format!("{:.6}", notification.at), "data": data})
 }

@@ -1,7 +1,8 @@
-//! The Postgres backends that are this process's, whether relayed or its own.
+//! The list of Postgres backends that pghold opened, for clients or for itself. Bypass detection
+//! uses it to tell them from direct connections.
 //!
-//! A backend can outlive its connection, as it finishes its statement first. So
-//! one stays listed until somebody has seen that it is gone.
+//! A backend can outlive its connection, since it finishes its statement first. So it stays listed
+//! until a check has seen that it is gone.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use serde::{Deserialize, Serialize};
 
-/// It names no server, since one server goes by many names.
+/// A backend's role and process ID. There is no server address, since one server can have many.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Backend {
     pub role: String,
@@ -18,11 +19,12 @@ pub struct Backend {
 
 #[derive(Default)]
 pub struct Backends {
-    /// Each with its number of open connections, which two servers can make more than one.
+    /// Each backend's number of open connections. It can exceed one if two servers use the same
+    /// pid.
     listed: DashMap<Backend, usize>,
 }
 
-/// An open connection to a backend.
+/// Marks a listed backend as connected, until it is dropped.
 pub struct ListedBackend {
     backends: Arc<Backends>,
     backend: Backend,
@@ -34,7 +36,7 @@ impl Backends {
         ListedBackend { backends: self.clone(), backend }
     }
 
-    /// Lists a backend of another pghold process, which it may outlive too.
+    /// Lists a backend that another pghold process opened, since it may outlive that process.
     pub fn adopt(&self, backend: Backend) {
         self.listed.entry(backend).or_default();
     }
@@ -47,13 +49,13 @@ impl Backends {
         self.listed.iter().map(|entry| entry.key().clone()).collect()
     }
 
-    /// Those that this process has no connection to.
+    /// The listed backends to which this process has no connection.
     pub fn loose(&self) -> Vec<Backend> {
         let loose = self.listed.iter().filter(|entry| *entry.value() == 0);
         loose.map(|entry| entry.key().clone()).collect()
     }
 
-    /// Does nothing if its pid has come into use again.
+    /// Removes a backend from the list, unless a new connection has the same pid.
     pub fn forget(&self, backend: &Backend) {
         self.listed.remove_if(backend, |_, connections| *connections == 0);
     }

@@ -1,11 +1,11 @@
 //! Which server, and which of its databases, a connection has reached.
 //!
-//! An address does not say: one pooler serves many projects, and chooses by the login. Nor does
-//! the system identifier alone, which a branch or a restored copy shares with its origin.
+//! The address is not enough: one pooler can serve many projects, and choose among them by the
+//! login. Nor is the system identifier, which a branch or a restored copy shares with its origin.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Session, SessionError, Upstream, from_json};
+use super::session::{Session, SessionError, from_json};
 
 /// The startup options by which Supavisor and Neon's proxy choose a server.
 const ROUTING_OPTIONS: [&str; 3] = ["reference", "endpoint", "project"];
@@ -17,13 +17,13 @@ pub struct ServerIdentity {
     system: Option<String>,
     /// When the postmaster started.
     started: String,
-    /// The server's name for it, which a pooler may hide behind another.
+    /// The database's real name. A pooler may offer it under another.
     database: String,
     database_oid: u32,
     tenant: Tenant,
 }
 
-/// What in a login makes a pooler choose one server and not another.
+/// The parts of a login by which a pooler chooses a server.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tenant {
     /// `REF`, of the login `postgres.REF`.
@@ -40,12 +40,12 @@ pub struct LoginName {
     routing: Vec<String>,
 }
 
-/// What a session is told about itself.
+/// What the server reports about itself and the session.
 pub struct Identified {
     pub server: ServerIdentity,
     /// `session_user`, which a pooler may choose.
     pub role: String,
-    /// Whether the name that was asked about is a role there.
+    /// Whether the `name` given to `identify` is a role on that server.
     pub has_role: bool,
 }
 
@@ -60,26 +60,27 @@ impl LoginName {
         Self { user: user.to_owned(), routing: settings.filter(routes).map(Into::into).collect() }
     }
 
-    /// The tenant that it names, unless the whole user name is a role's.
+    /// The tenant that this login appears to name. The suffix may really be part of the role's
+    /// name.
     pub fn apparent_tenant(&self) -> Tenant {
         let suffix = self.user.rsplit_once(['.', '@']).map(|(_, suffix)| suffix.to_owned());
         Tenant { suffix, options: self.routing.clone() }
     }
 
-    /// Its tenant, given the role that it was logged in as.
+    /// The tenant that this login names, given the role that the server reports for it.
     pub fn tenant(&self, role: &str) -> Tenant {
         let apparent = self.apparent_tenant();
         Tenant { suffix: apparent.suffix.filter(|_| self.user != role), ..apparent }
     }
 
-    /// False if its name alone shows that it leads to another tenant.
+    /// False if the login name alone shows that it leads to another tenant.
     pub fn may_reach(&self, tenant: &Tenant) -> bool {
         let apparent = self.apparent_tenant();
         apparent.options == tenant.options
             && (tenant.suffix.is_none() || apparent.suffix == tenant.suffix)
     }
 
-    /// Asks the server that it reached, and also whether `name` is a role there.
+    /// Asks the server who it is, and whether `name` is one of its roles.
     pub async fn identify(
         &self,
         session: &mut dyn Session,
@@ -99,7 +100,8 @@ impl LoginName {
         let answer = from_json(&session.query(include_str!("identity.sql"), &[name]).await?)?.pop();
         let Answer { role, database, database_oid, started, shows_system, has_role } =
             answer.ok_or_else(|| std::io::Error::other("the server says nothing of itself"))?;
-        // A query of its own, since the right to a function is checked even if it is not called.
+        // A separate query, since Postgres checks the privilege on a function even if it is not
+        // called.
         let system = match shows_system {
             Some(true) => session.query(SYSTEM, &[]).await?.concat().pop().flatten(),
             _ => None,
@@ -107,12 +109,6 @@ impl LoginName {
         let tenant = self.tenant(&role);
         let server = ServerIdentity { system, started, database, database_oid, tenant };
         Ok(Identified { server, role, has_role })
-    }
-}
-
-impl Upstream {
-    pub fn login_name(&self) -> LoginName {
-        LoginName::new(&self.user, self.options().unwrap_or_default())
     }
 }
 
@@ -131,8 +127,8 @@ impl ServerIdentity {
         &self.tenant
     }
 
-    /// Whether two that were reached at one address are one database. That holds across a
-    /// restart, and across a failover to a standby.
+    /// Whether two identities found at the same address are the same database. They still match
+    /// after a restart, or a failover to a standby.
     pub fn matches(&self, other: &Self) -> bool {
         let same_origin = match (&self.system, &other.system) {
             (Some(ours), Some(theirs)) => ours == theirs,
@@ -156,7 +152,8 @@ impl ServerIdentity {
             || (differ(&ours.suffix, &theirs.suffix) && self.started != other.started)
     }
 
-    /// For two at one address. A record from before identities were stored has none, and matches any.
+    /// Like `matches`, where either identity may be missing. Older records have none, and match
+    /// any.
     pub fn agree(a: Option<&Self>, b: Option<&Self>) -> bool {
         a.zip(b).is_none_or(|(a, b)| a.matches(b))
     }

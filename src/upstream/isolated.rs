@@ -1,16 +1,16 @@
-//! pghold's own questions outside any other transaction.
+//! Runs pghold's own queries, each in its own transaction.
 
 use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::{Bound, CopySink, OwnSession, Row, Session, SessionError};
+use super::session::{Bound, CopySink, OwnSession, Row, Session, SessionError};
 
 const BEGIN: [&str; 3] =
     ["BEGIN", "SET LOCAL search_path = pg_catalog, pg_temp", "SET LOCAL statement_timeout = '10s'"];
 
-/// Commits each call in a transaction of its own, in which no name is another role's and
-/// nothing takes long. No setting stays on the backend, which a pooler may give to another client.
+/// Wraps each call in a transaction with a safe `search_path` and a statement timeout. The settings
+/// are local to it, because a pooler may give the backend to another client afterwards.
 pub struct Isolated(pub OwnSession);
 
 impl Isolated {

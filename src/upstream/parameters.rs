@@ -27,7 +27,7 @@ const SUPPORTED: [&str; 24] = [
     "channel_binding",
 ];
 
-/// libpq's parameters that are taken only with the values that describe what pghold does anyway.
+/// libpq parameters that are accepted only with values that match what pghold does anyway.
 const FIXED: [(&str, &[&str]); 9] = [
     ("client_encoding", &["UTF8", "UTF-8", "auto"]),
     ("gssencmode", &["disable", "prefer"]),
@@ -40,7 +40,7 @@ const FIXED: [(&str, &[&str]); 9] = [
     ("ssl_max_protocol_version", &["TLSv1.3"]),
 ];
 
-/// Parameters that other clients take, and what to do in their place.
+/// Parameters that other clients accept, each with advice on what to use instead.
 const ADVICE: [(&[&str], &str); 8] = [
     (
         &["schema", "currentSchema", "search_path"],

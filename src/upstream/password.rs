@@ -11,8 +11,6 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::Mutex;
 
-use super::Upstream;
-
 /// Well within the 15 minutes of an RDS IAM token.
 const REUSED_FOR: Duration = Duration::from_secs(60);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(20);
@@ -29,7 +27,7 @@ pub enum Source {
     Command(String),
 }
 
-/// The last output of each command. Its lock makes logins that come together share one run.
+/// Caches each command's last output. The lock makes concurrent logins share one run.
 #[derive(Default)]
 pub struct Outputs(DashMap<String, Arc<Mutex<Option<Output>>>>);
 
@@ -38,18 +36,18 @@ struct Output {
     password: Vec<u8>,
 }
 
-impl Upstream {
-    pub async fn password(&self) -> io::Result<Option<Vec<u8>>> {
+impl Source {
+    pub async fn read(&self, outputs: &Outputs) -> io::Result<Option<Vec<u8>>> {
         let explain = |what: &str, error: io::Error| io::Error::other(format!("{what}: {error}"));
-        Ok(Some(match &self.password {
-            Source::None => return Ok(None),
-            Source::Url(password) => password.clone(),
-            Source::File(path) => {
+        Ok(Some(match self {
+            Self::None => return Ok(None),
+            Self::Url(password) => password.clone(),
+            Self::File(path) => {
                 let read = async { first_line(tokio::fs::File::open(path).await?).await };
                 read.await.and_then(not_empty).map_err(|e| explain("password_file", e))?
             }
-            Source::Command(command) => {
-                let last = self.shared.passwords.0.entry(command.clone()).or_default().clone();
+            Self::Command(command) => {
+                let last = outputs.0.entry(command.clone()).or_default().clone();
                 let mut last = last.lock().await;
                 if let Some(output) = last.as_ref().filter(|last| last.at.elapsed() < REUSED_FOR) {
                     return Ok(Some(output.password.clone()));
@@ -62,11 +60,11 @@ impl Upstream {
         }))
     }
 
-    /// Call when Postgres has refused a login that began at `began`. It drops a command's
-    /// output from before then. True if the password is a command's, and so worth a second try.
-    pub async fn renew_password(&self, began: Instant) -> bool {
-        let Source::Command(command) = &self.password else { return false };
-        let last = self.shared.passwords.0.entry(command.clone()).or_default().clone();
+    /// Drops a command's cached output if it is older than `began`. Returns whether the password
+    /// comes from a command.
+    pub async fn expire(&self, outputs: &Outputs, began: Instant) -> bool {
+        let Self::Command(command) = self else { return false };
+        let last = outputs.0.entry(command.clone()).or_default().clone();
         last.lock().await.take_if(|output| output.at < began);
         true
     }

@@ -75,7 +75,7 @@ impl Parameter {
     }
 }
 
-/// Its bytes go as they are.
+/// Sends the client's bytes unchanged.
 impl ToSql for Parameter {
     fn to_sql(
         &self,
@@ -122,7 +122,7 @@ impl From<tokio_postgres::Error> for SessionError {
 pub struct OwnSession {
     pub client: tokio_postgres::Client,
     pub lock_timeout: Duration,
-    /// Rings for a NOTIFY, a notice, and the end of the connection.
+    /// Notified on a NOTIFY, a notice, and the end of the connection.
     pub news: Arc<Notify>,
     /// The backend's process ID.
     pub pid: i32,
@@ -161,7 +161,7 @@ impl OwnSession {
     }
 }
 
-/// Reads `text` and `json` alike: both travel as their text.
+/// Reads both `text` and `json`, whose binary format is just their text.
 struct AnyText(String);
 
 impl<'a> tokio_postgres::types::FromSql<'a> for AnyText {

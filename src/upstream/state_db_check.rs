@@ -1,35 +1,39 @@
-//! Keeps agents away from a state database, where one could approve itself.
+//! Keeps agents out of pghold's state database, where they could approve their own requests.
 //!
-//! On the state's own server, no agent may name that database, or use a role
-//! that could get there another way, as through dblink. Addresses prove nothing,
-//! so the server is known by what it says of itself.
+//! On the server that holds the state, no agent may connect to that database, or use a role that
+//! could reach it another way, such as dblink. One server can have many addresses, so it is
+//! recognised by its `ServerIdentity`.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::{Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream};
+use super::config::Upstream;
+use super::identity::{Identified, LoginName, ServerIdentity};
+use super::isolated::Isolated;
+use super::session::{Session, SessionError};
 use crate::policy::{Scope, Tokens};
 
-/// How long a role's new rights can go unnoticed by new logins.
-const LIFE: Duration = Duration::from_secs(5);
+/// How long a result is cached, and so how long new logins can miss a role's new privileges.
+const CACHE_TTL: Duration = Duration::from_secs(5);
 
 pub struct StateDbCheck {
     state: ServerIdentity,
     role: String,
-    known: Mutex<HashMap<Question, (Instant, Position)>>,
+    cache: Mutex<HashMap<CacheKey, (Instant, Access)>>,
 }
 
-/// The address and the login that pghold asks by, and the role that it asks about.
-type Question = (String, LoginName, String);
+/// The address and login that pghold connects with, and the role that it asks about.
+type CacheKey = (String, LoginName, String);
 
+/// Whether a role can reach the state database.
 #[derive(Clone)]
-enum Position {
+enum Access {
     AnotherServer,
-    Outside,
-    /// Says how.
-    Inside(String),
+    Unreachable,
+    /// With the reason.
+    Reachable(String),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -50,7 +54,7 @@ impl StateDbExposed {
 impl StateDbCheck {
     pub async fn around(state: &Upstream) -> Result<Self, SessionError> {
         let (_, Identified { server, role, .. }) = connect(state).await?;
-        Ok(Self { state: server, role, known: Mutex::default() })
+        Ok(Self { state: server, role, cache: Mutex::default() })
     }
 
     /// As `check`, for a connection that `login` has made to the address of `upstream`.
@@ -68,8 +72,8 @@ impl StateDbCheck {
         self.check(upstream, role, database).await
     }
 
-    /// Whether an agent may be in `database` as `role`, on the server of `upstream`.
-    /// The URL's user stands for the role that it is logged in as.
+    /// Checks that an agent may connect to `database` as `role`, on the server of `upstream`. If
+    /// `role` is the URL's user, the role that this user actually logs in as is checked.
     pub async fn check(
         &self,
         upstream: &Upstream,
@@ -77,30 +81,29 @@ impl StateDbCheck {
         database: &str,
     ) -> Result<(), StateDbExposed> {
         let key = (upstream.server(), upstream.login_name(), role.to_owned());
-        let mut known = self.known.lock().await;
-        known.retain(|_, (at, _)| at.elapsed() < LIFE);
-        let position = match known.get(&key) {
-            Some((_, position)) => position.clone(),
+        let mut cache = self.cache.lock().await;
+        cache.retain(|_, (at, _)| at.elapsed() < CACHE_TTL);
+        let access = match cache.get(&key) {
+            Some((_, access)) => access.clone(),
             None => {
                 let found = self.find(upstream, role).await;
-                let position =
-                    found.map_err(|cause| StateDbExposed::Unknown(role.into(), cause))?;
-                known.insert(key, (Instant::now(), position.clone()));
-                position
+                let access = found.map_err(|cause| StateDbExposed::Unknown(role.into(), cause))?;
+                cache.insert(key, (Instant::now(), access.clone()));
+                access
             }
         };
-        match position {
-            Position::AnotherServer => Ok(()),
+        match access {
+            Access::AnotherServer => Ok(()),
             _ if database == self.state.database() => {
                 Err(StateDbExposed::Database(database.into()))
             }
-            Position::Outside => Ok(()),
-            Position::Inside(how) => Err(StateDbExposed::Role(role.into(), how)),
+            Access::Unreachable => Ok(()),
+            Access::Reachable(how) => Err(StateDbExposed::Role(role.into(), how)),
         }
     }
 
-    /// Checks the upstream of each agent's token; with no such token, the one that the first will get.
-    /// A server that cannot be asked now is asked when an agent logs in.
+    /// Checks the upstream of each agent token, or the default upstream if there are none yet. A
+    /// server that cannot be reached now is checked when an agent logs in.
     pub async fn check_agents(
         &self,
         default: &Upstream,
@@ -124,17 +127,17 @@ impl StateDbCheck {
         Ok(())
     }
 
-    async fn find(&self, upstream: &Upstream, role: &str) -> Result<Position, SessionError> {
+    async fn find(&self, upstream: &Upstream, role: &str) -> Result<Access, SessionError> {
         let (mut session, found) = connect(upstream).await?;
         if found.server.is_other_server(&self.state) {
-            return Ok(Position::AnotherServer);
+            return Ok(Access::AnotherServer);
         }
         let role = if role == upstream.user() { &found.role } else { role };
         let names = [self.state.database(), role, &self.role];
         Ok(match session.query(include_str!("state_db_check.sql"), &names).await?.concat().pop() {
-            None => Position::AnotherServer,
-            Some(None) => Position::Outside,
-            Some(Some(how)) => Position::Inside(how),
+            None => Access::AnotherServer,
+            Some(None) => Access::Unreachable,
+            Some(Some(how)) => Access::Reachable(how),
         })
     }
 }

@@ -1,9 +1,10 @@
-//! libpq's `target_session_attrs`. A URL has one host, so it only checks.
+//! libpq's `target_session_attrs`. A URL has only one host, so this checks a server but does not
+//! choose one.
 
 use std::io;
 
-use super::pooler::SimpleQuery;
-use super::{SessionError, Upstream};
+use super::session::SessionError;
+use super::simple_query::SimpleQuery;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
@@ -27,19 +28,17 @@ impl Target {
                 .into()),
         }
     }
-}
 
-impl Upstream {
     /// Fails if a new connection is not of the kind that the URL asks for.
-    pub async fn check_target(&self, connection: &mut dyn SimpleQuery) -> Result<(), SessionError> {
+    pub async fn check(self, connection: &mut dyn SimpleQuery) -> Result<(), SessionError> {
         const STANDBY: &str = "SELECT pg_catalog.pg_is_in_recovery()";
         const READ_ONLY: &str = "SHOW transaction_read_only";
-        let (sql, wanted, otherwise) = match self.target {
-            Target::Any => return Ok(()),
-            Target::ReadWrite => (READ_ONLY, "off", "the session is read-only"),
-            Target::ReadOnly => (READ_ONLY, "on", "the session is not read-only"),
-            Target::Primary => (STANDBY, "f", "the server is a standby"),
-            Target::Standby => (STANDBY, "t", "the server is not a standby"),
+        let (sql, wanted, otherwise) = match self {
+            Self::Any => return Ok(()),
+            Self::ReadWrite => (READ_ONLY, "off", "the session is read-only"),
+            Self::ReadOnly => (READ_ONLY, "on", "the session is not read-only"),
+            Self::Primary => (STANDBY, "f", "the server is a standby"),
+            Self::Standby => (STANDBY, "t", "the server is not a standby"),
         };
         if connection.last_row(sql).await? == [wanted] {
             return Ok(());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::net::TcpStream;
 
-/// libpq's `keepalives` and its kin.
+/// libpq's `keepalives` parameters, and `tcp_user_timeout`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Keepalives {
     pub enabled: bool,

@@ -18,7 +18,7 @@ use rustls::{
 use tokio::net::TcpStream;
 use x509_cert::der::{Decode, Encode};
 
-use super::Io;
+use super::stream::Io;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SslMode {
@@ -50,7 +50,7 @@ impl SslMode {
     }
 }
 
-/// ring, since it builds with a C compiler alone.
+/// The ring provider, chosen because it needs only a C compiler to build.
 #[allow(deprecated, reason = "rustls marks ring only for its lack of post-quantum key exchange")]
 pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
@@ -107,7 +107,7 @@ impl Tls {
         })
     }
 
-    /// Gives the stream and its channel binding data.
+    /// Returns the stream and its channel binding data.
     pub async fn handshake(
         &self,
         host: &str,
@@ -149,7 +149,7 @@ fn trusted(mode: SslMode, root: Option<&str>) -> Result<Option<Trusted>, String>
     Ok(Some(Trusted { roots, listed }))
 }
 
-/// RFC 5929, section 4.1: the certificate under the hash of its own signature.
+/// RFC 5929, section 4.1: the certificate's hash, by the algorithm that its signature uses.
 fn end_point_hash(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
     let parsed = x509_cert::Certificate::from_der(certificate).ok()?;
     let algorithm = match parsed.signature_algorithm().oid.to_string().as_str() {
@@ -239,7 +239,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        // By the key alone: webpki cannot read a version 1 certificate, which libpq takes.
+        // Verify with the raw key, since webpki cannot read a version 1 certificate and libpq can.
         let key = x509_cert::Certificate::from_der(certificate)
             .and_then(|parsed| parsed.tbs_certificate().subject_public_key_info().to_der())
             .map_err(|_| CertificateError::BadEncoding)?;

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
+use super::config::{ChannelBinding, Host, Upstream};
+use super::parameters;
 use super::password::Source;
 use super::target::Target;
 use super::tcp::Keepalives;
 use super::tls::{SslMode, Tls};
-use super::{ChannelBinding, Host, Upstream, parameters};
 
 const FORM: &str = "postgres://user:password@host:5432/database";
 const ESCAPE: &str = "in a password, write @ as %40, / as %2F and ? as %3F";
@@ -103,7 +104,7 @@ fn keepalives<'a>(part: &dyn Fn(&str) -> Option<&'a str>) -> Result<Keepalives, 
     })
 }
 
-/// The URL's parts under libpq's keywords. The query string wins.
+/// The URL's parts by libpq keyword. The query string overrides the other parts.
 fn split(url: &str) -> Result<HashMap<&'static str, String>, String> {
     let rest = ["postgres://", "postgresql://"]
         .iter()
@@ -127,7 +128,8 @@ fn split(url: &str) -> Result<HashMap<&'static str, String>, String> {
         ("port", port),
         ("dbname", database),
     ];
-    // A `?` in the password leaves its `@` in the query; an `&` leaves its end as a parameter.
+    // An unescaped `?` in the password leaves an `@` in the query. An unescaped `&` makes the rest
+    // of the password look like a parameter.
     let mut may_be_secret = query.contains('@');
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = match pair.split_once('=').unwrap_or((pair, "")) {

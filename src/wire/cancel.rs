@@ -1,5 +1,8 @@
-//! Cancel requests. A client gets its backend's real process ID but a secret of
-//! pghold's, since a statement that waits for approval is cancelled here.
+//! Cancel requests.
+//!
+//! A client is given its backend's real process ID, but a secret of pghold's. Its cancel requests
+//! must come through pghold, because Postgres cannot cancel a statement that is waiting for
+//! approval.
 
 use std::io;
 use std::sync::Arc;
@@ -16,64 +19,65 @@ use crate::upstream::{ListedBackend, Route, Upstream};
 
 type Key = (i32, Bytes);
 
+/// The open connections, by the process ID and secret that their clients were given.
 #[derive(Default)]
-pub struct Cancels {
-    targets: DashMap<Key, Arc<Target>>,
+pub struct CancelRegistry {
+    entries: DashMap<Key, Arc<Entry>>,
 }
 
-/// A backend, and how to tell it to stop.
-pub struct Backend {
+/// The address and the real BackendKeyData with which to cancel a backend's statement.
+pub struct BackendKey {
     pub upstream: Arc<Upstream>,
     pub route: Route,
     pub process_id: i32,
     pub secret: i32,
 }
 
-struct Target {
-    backend: Backend,
+struct Entry {
+    backend: BackendKey,
     requested: Notify,
 }
 
 /// One connection's entry, removed on drop.
-pub struct Registration {
-    cancels: Arc<Cancels>,
+pub struct CancelRegistration {
+    cancels: Arc<CancelRegistry>,
     key: Key,
-    target: Arc<Target>,
-    _tether: ListedBackend,
+    entry: Arc<Entry>,
+    _listed: ListedBackend,
 }
 
-impl Cancels {
+impl CancelRegistry {
     pub fn register(
         self: &Arc<Self>,
-        backend: Backend,
-        list_backend: ListedBackend,
+        backend: BackendKey,
+        listed: ListedBackend,
         secret_length: usize,
-    ) -> io::Result<Registration> {
+    ) -> io::Result<CancelRegistration> {
         let mut secret = vec![0; secret_length];
         ring::rand::SystemRandom::new()
             .fill(&mut secret)
             .map_err(|_| io::Error::other("no random numbers"))?;
         let key = (backend.process_id, Bytes::from(secret));
-        let target = Arc::new(Target { backend, requested: Notify::new() });
-        self.targets.insert(key.clone(), target.clone());
-        Ok(Registration { cancels: self.clone(), key, target, _tether: list_backend })
+        let entry = Arc::new(Entry { backend, requested: Notify::new() });
+        self.entries.insert(key.clone(), entry.clone());
+        Ok(CancelRegistration { cancels: self.clone(), key, entry, _listed: listed })
     }
 
-    /// Returns once Postgres has acted. A client waits for that before its next
-    /// statement, or the cancel could hit that one.
+    /// Forwards a client's cancel request, and returns once Postgres has acted on it. A client
+    /// waits for that before it sends its next statement, which the cancel could otherwise hit.
     pub async fn cancel(&self, process_id: i32, secret: Bytes) -> io::Result<()> {
-        let Some(target) = self.targets.get(&(process_id, secret)).map(|target| target.clone())
-        else {
+        let Some(entry) = self.entries.get(&(process_id, secret)).map(|entry| entry.clone()) else {
             return Ok(());
         };
-        let forwarded = target.backend.cancel().await;
-        // Only now, so that the signal cannot hit what pghold sends to end the wait.
-        target.requested.notify_one();
+        let forwarded = entry.backend.cancel().await;
+        // Wake a held statement only now. Otherwise the cancel could hit the SQL that pghold sends
+        // to clean up after it.
+        entry.requested.notify_one();
         forwarded
     }
 }
 
-impl Backend {
+impl BackendKey {
     async fn cancel(&self) -> io::Result<()> {
         let Self { upstream, route, process_id, secret } = self;
         let forward = async {
@@ -93,15 +97,16 @@ impl Backend {
     }
 }
 
-impl Registration {
+impl CancelRegistration {
     /// The body of the client's BackendKeyData.
     pub fn key(&self) -> (i32, Bytes) {
         self.key.clone()
     }
 
-    /// Cancels until dropped, since a cancel that comes between two commands is lost.
-    pub async fn insist(&self) {
-        while self.target.backend.cancel().await.is_ok() {
+    /// Sends cancel requests until it is dropped, since Postgres ignores one that arrives between
+    /// two commands.
+    pub async fn cancel_repeatedly(&self) {
+        while self.entry.backend.cancel().await.is_ok() {
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
     }
@@ -112,12 +117,12 @@ impl Registration {
     }
 
     pub async fn requested(&self) {
-        self.target.requested.notified().await;
+        self.entry.requested.notified().await;
     }
 }
 
-impl Drop for Registration {
+impl Drop for CancelRegistration {
     fn drop(&mut self) {
-        self.cancels.targets.remove(&self.key);
+        self.cancels.entries.remove(&self.key);
     }
 }

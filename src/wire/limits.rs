@@ -1,15 +1,15 @@
-//! How many may be connected, and how often a login may fail.
+//! Limits on the number of connections and on failed logins.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::frame::Sizes;
+use super::protocol::frame::Sizes;
+use super::protocol::report::Report;
 use super::rate::{Rate, RetryAfter};
-use super::report::Report;
 
-/// Sockets beyond `max_connections`, on which a full gateway still takes cancel requests.
+/// Sockets allowed beyond `max_connections`, so that a full gateway still accepts cancel requests.
 pub const SPARE_SOCKETS: usize = 64;
 
 #[derive(Clone, Copy)]
@@ -18,32 +18,34 @@ pub struct Limits {
     pub max_connections: usize,
     pub max_connections_per_agent: usize,
     pub login_timeout: Duration,
-    /// In a minute, for one name from one address.
+    /// Per minute, for one user name from one address.
     pub max_failed_logins: u32,
 }
 
-/// Counts the connections that have logged in. A stranger cannot use up an agent's share.
-pub struct Seats {
+/// Counts connections only after authentication, so that nobody can use up an agent's limit just by
+/// giving its name.
+pub struct ConnectionSlots {
     limits: Limits,
-    taken: Mutex<Taken>,
+    counts: Mutex<SlotCounts>,
 }
 
 #[derive(Default)]
-struct Taken {
+struct SlotCounts {
     all: usize,
     by_agent: HashMap<String, usize>,
 }
 
-/// Given back on drop.
-pub struct Seat {
-    seats: Arc<Seats>,
+/// One connection's place under the limits. Dropping it frees the place.
+pub struct ConnectionSlot {
+    slots: Arc<ConnectionSlots>,
     agent: String,
 }
 
-/// By address and name, since behind a load balancer every client has the same address.
-pub struct Failures(Rate<Origin>);
+/// Counts failures by address and user name together, since behind a load balancer every client has
+/// the same address.
+pub struct FailedLogins(Rate<Origin>);
 
-/// No address for a Unix socket.
+/// A client's address and user name. A Unix socket has no address.
 pub type Origin = (Option<IpAddr>, String);
 
 impl Limits {
@@ -56,17 +58,17 @@ impl Limits {
     }
 }
 
-impl Seats {
+impl ConnectionSlots {
     pub fn new(limits: Limits) -> Arc<Self> {
-        Arc::new(Self { limits, taken: Mutex::default() })
+        Arc::new(Self { limits, counts: Mutex::default() })
     }
 
-    pub fn take(self: &Arc<Self>, agent: &str) -> Result<Seat, Box<Report>> {
-        let (mut taken, most) = (self.lock(), self.limits.max_connections_per_agent);
-        if taken.all >= self.limits.max_connections {
+    pub fn take(self: &Arc<Self>, agent: &str) -> Result<ConnectionSlot, Box<Report>> {
+        let (mut counts, most) = (self.lock(), self.limits.max_connections_per_agent);
+        if counts.all >= self.limits.max_connections {
             return Err(self.limits.too_many_connections().into());
         }
-        let own = taken.by_agent.entry(agent.to_owned()).or_default();
+        let own = counts.by_agent.entry(agent.to_owned()).or_default();
         if *own >= most {
             let message = format!(
                 "\"{agent}\" is at its limit of {most} connections (--max-connections-per-agent)"
@@ -74,27 +76,27 @@ impl Seats {
             return Err(Report::fatal("53300", message).into());
         }
         *own += 1;
-        taken.all += 1;
-        Ok(Seat { seats: self.clone(), agent: agent.to_owned() })
+        counts.all += 1;
+        Ok(ConnectionSlot { slots: self.clone(), agent: agent.to_owned() })
     }
 
-    fn lock(&self) -> MutexGuard<'_, Taken> {
-        self.taken.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, SlotCounts> {
+        self.counts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        let mut taken = self.seats.lock();
-        taken.all -= 1;
-        match taken.by_agent.get_mut(&self.agent) {
+        let mut counts = self.slots.lock();
+        counts.all -= 1;
+        match counts.by_agent.get_mut(&self.agent) {
             Some(own @ 2..) => *own -= 1,
-            _ => drop(taken.by_agent.remove(&self.agent)),
+            _ => drop(counts.by_agent.remove(&self.agent)),
         }
     }
 }
 
-impl Failures {
+impl FailedLogins {
     pub fn new(limits: Limits) -> Self {
         Self(Rate::new(limits.max_failed_logins))
     }

@@ -1,38 +1,31 @@
-//! The Postgres protocol: startup, login, framing, the state machine, the relay.
+//! The Postgres protocol, laid out by the stages of a connection.
 //!
-//! A connection goes through `server`, `startup` and `login` (with `password`
-//! towards the client and `backend` towards Postgres), and then lives in
-//! `relay`, which drives a `machine` over a `link`. pgwire reads and writes the
-//! messages of the login; after it, frames are forwarded as they came.
+//! `listen` accepts a socket, `login` authenticates the client and connects it to Postgres, and
+//! `relay` carries its traffic until either side closes. `protocol` has the framing and the state
+//! machine, and does no I/O. `in_process` is a client that sends the HTTP tools' SQL through the
+//! same login and relay.
+//!
+//! pgwire encodes and decodes the login messages. After login, frames are forwarded unchanged.
 
-mod backend;
 mod cancel;
-mod close;
-mod disconnect;
-mod exchange;
-mod frame;
-mod held;
-mod inner;
+mod in_process;
 mod limits;
-mod link;
+mod listen;
 mod login;
-#[cfg(test)]
-mod login_tests;
-mod machine;
-mod options;
-mod password;
-mod peer;
+mod protocol;
 mod rate;
 mod relay;
-mod report;
-mod results;
-mod server;
-mod startup;
+mod settings;
+mod tls;
 
-pub use frame::Sizes;
-pub use inner::{Ending, Inner};
+pub use in_process::client::{InProcessClient as Inner, QueryOutcome as Ending};
+pub use in_process::results::{
+    Diagnostic as Said, ResultLimits as Caps, Results, Truncation as Cut,
+};
 pub use limits::{Limits, SPARE_SOCKETS};
+pub use listen::pool::{RelayPool, SPARE_THREAD_LIFE};
+pub use listen::server::Server;
+pub use protocol::frame::Sizes;
 pub use rate::{Rate, RetryAfter};
-pub use results::{Caps, Cut, Results, Said};
-pub use server::{RelayPool, SPARE_THREAD_LIFE, Server, Settings};
-pub use startup::{SharedTls, Tls};
+pub use settings::Settings;
+pub use tls::{SharedTls, Tls};

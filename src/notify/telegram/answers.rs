@@ -1,20 +1,20 @@
-//! Reads button presses and replies by long polling, and makes their decisions.
+//! Reads button presses and replies by long polling, and applies their decisions.
 //!
-//! One counts only if an allowed user made it in the configured chat, on a message of this
-//! run, about statements that have not changed since that message showed them.
+//! A decision counts only if an allowed user made it in the configured chat, on a message that this
+//! process sent, and the statements have not changed since that message showed them.
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use super::Telegram;
-use super::board::{Board, Content};
+use super::bot::Telegram;
 use super::buttons::{Action, Button};
+use super::chat_state::{ChatState, Content};
 use crate::approval::{DecisionError, Operator, Verdict};
-use crate::notify::desk::Desk;
-use crate::notify::http::Courier;
-use crate::notify::message::fit;
+use crate::notify::http::PacedSender;
+use crate::notify::utf16::fit;
+use crate::notify::workspace::WorkspaceApprovals;
 use crate::store::{ApprovalId, Status};
 use crate::text::printable;
 
@@ -22,8 +22,8 @@ use crate::text::printable;
 const POLL: Duration = Duration::from_secs(25);
 const POLL_GAP: Duration = Duration::from_millis(100);
 const UPDATES_PER_POLL: u32 = 20;
-/// After polling has failed for good, as it does with a revoked token.
-const REST: Duration = Duration::from_secs(30);
+/// The pause after polling fails permanently, as it does with a revoked bot token.
+const RETRY_PAUSE: Duration = Duration::from_secs(30);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 /// Telegram's limit for the answer to a press.
 const ANSWER_LENGTH: usize = 200;
@@ -32,8 +32,8 @@ const REASON_LENGTH: usize = 1000;
 const OUT_OF_DATE: &str = "This message is out of date, so nothing was decided.";
 
 impl Telegram {
-    pub(super) async fn listen(&self, desk: &Desk, board: &Board) {
-        let mut courier = Courier::new(POLL_GAP);
+    pub(super) async fn listen(&self, workspace: &WorkspaceApprovals, chat_state: &ChatState) {
+        let mut sender = PacedSender::new(POLL_GAP);
         let mut poll = json!({
             "offset": 0,
             "limit": UPDATES_PER_POLL,
@@ -42,22 +42,23 @@ impl Telegram {
         });
         while self.decides() {
             let request = || self.call("getUpdates", &poll).timeout(POLL + Duration::from_secs(10));
-            let Ok(answer) = courier.deliver(&self.endpoint, request).await else {
-                tokio::time::sleep(REST).await;
+            let Ok(answer) = sender.deliver(&self.endpoint, request).await else {
+                tokio::time::sleep(RETRY_PAUSE).await;
                 continue;
             };
             let updates = answer["result"].as_array().map_or(&[][..], Vec::as_slice);
             let mut answers = Vec::new();
             for update in updates {
                 if let Some(press) = update.get("callback_query") {
-                    answers.push(self.answer(press, self.pressed(desk, board, press).await));
+                    answers
+                        .push(self.answer(press, self.pressed(workspace, chat_state, press).await));
                 } else if let Some(message) = update.get("message") {
-                    self.replied(desk, board, message).await;
+                    self.replied(workspace, chat_state, message).await;
                 }
             }
             join_all(answers).await;
-            // An offset confirms what came before it. It is not kept after that, because
-            // Telegram numbers its updates afresh after a quiet week.
+            // An offset acknowledges the updates before it. It is sent only once, because Telegram
+            // renumbers updates after a week without any.
             let last = updates.iter().filter_map(|update| update["update_id"].as_i64()).max();
             poll["offset"] = last.map_or(0, |id| id.saturating_add(1)).into();
         }
@@ -67,47 +68,64 @@ impl Telegram {
     fn user(&self, from: &Value, chat: &Value) -> Option<User> {
         let id =
             from["id"].as_i64().filter(|id| self.users.contains(id) && chat["id"] == self.chat)?;
-        let called = from["username"].as_str().or(from["first_name"].as_str());
-        Some(User { name: format!("telegram:{id}"), called: called.map(printable) })
+        let display_name = from["username"].as_str().or(from["first_name"].as_str());
+        Some(User { name: format!("telegram:{id}"), display_name: display_name.map(printable) })
     }
 
-    async fn pressed(&self, desk: &Desk, board: &Board, press: &Value) -> Result<String, String> {
+    async fn pressed(
+        &self,
+        workspace: &WorkspaceApprovals,
+        chat_state: &ChatState,
+        press: &Value,
+    ) -> Result<String, String> {
         let Some(user) = self.user(&press["from"], &press["message"]["chat"]) else {
             let id = press["from"]["id"].as_i64().unwrap_or_default();
             tracing::warn!("refused a press by user {id}, who may not decide in that chat");
             return Err(format!("You may not decide requests here. Your user ID is {id}."));
         };
         let button = press["data"].as_str().and_then(Button::parse).ok_or(OUT_OF_DATE)?;
-        let content = board.find(|post| post.key == button.post).ok_or(OUT_OF_DATE)?;
+        let content =
+            chat_state.find(|tracked| tracked.key == button.tracked).ok_or(OUT_OF_DATE)?;
         let chosen = button.chosen(content.ids());
         let verdict = match button.action {
             Action::Approve => Verdict::Approve,
             Action::Deny => Verdict::Deny,
             Action::Show => {
-                board.add_requests(chosen);
+                chat_state.add_requests(chosen);
                 return Ok("It follows in a message of its own.".into());
             }
         };
-        user.decide(desk, board, (&chosen, button.stamp), verdict, None).await
+        user.decide(workspace, chat_state, (&chosen, button.content_hash), verdict, None).await
     }
 
-    /// A reply to a question is the reason for a denial. Any other message is ignored.
-    async fn replied(&self, desk: &Desk, board: &Board, message: &Value) {
+    /// A reply to a `ReasonPrompt` is the reason for a denial. Any other message is ignored.
+    async fn replied(
+        &self,
+        workspace: &WorkspaceApprovals,
+        chat_state: &ChatState,
+        message: &Value,
+    ) {
         let to = message["reply_to_message"]["message_id"].as_i64();
         if let Some(user) = self.user(&message["from"], &message["chat"])
-            && let Some(Content::Question(ids, stamp)) =
-                board.find(|post| to.is_some() && post.message_id == to)
+            && let Some(Content::ReasonPrompt(ids, content_hash)) =
+                chat_state.find(|tracked| to.is_some() && tracked.message_id == to)
             && let Some(text) = message["text"].as_str()
         {
             let reason = fit(text.trim(), REASON_LENGTH);
-            let denied = user.decide(desk, board, (&ids, stamp), Verdict::Deny, Some(&reason));
+            let denied = user.decide(
+                workspace,
+                chat_state,
+                (&ids, content_hash),
+                Verdict::Deny,
+                Some(&reason),
+            );
             if let Err(problem) = denied.await {
                 tracing::warn!("a denial by {} failed: {problem}", user.name);
             }
         }
     }
 
-    /// Tried once: the message itself shows what was decided.
+    /// Answers a button press. There is no retry, since the message itself shows what was decided.
     async fn answer(&self, press: &Value, outcome: Result<String, String>) {
         let (Ok(text) | Err(text)) = &outcome;
         let answer = json!({
@@ -124,35 +142,35 @@ impl Telegram {
 
 struct User {
     name: String,
-    /// What they call themselves.
-    called: Option<String>,
+    /// Their Telegram user name, or else their first name.
+    display_name: Option<String>,
 }
 
 impl User {
-    /// Decides the requests with that stamp, and says what came of it.
+    /// Decides the requests if they still have this content hash, and describes the outcome.
     async fn decide(
         &self,
-        desk: &Desk,
-        board: &Board,
-        (chosen, stamp): (&[ApprovalId], u64),
+        workspace: &WorkspaceApprovals,
+        chat_state: &ChatState,
+        (chosen, content_hash): (&[ApprovalId], u64),
         verdict: Verdict,
         note: Option<&str>,
     ) -> Result<String, String> {
-        let approvals = desk.load(chosen).await.map_err(|e| e.to_string())?;
-        if approvals.is_empty() || desk.stamp(&approvals) != stamp {
+        let approvals = workspace.load(chosen).await.map_err(|e| e.to_string())?;
+        if approvals.is_empty() || workspace.content_hash(&approvals) != content_hash {
             return Err(OUT_OF_DATE.into());
         }
-        let operator = Operator { name: &self.name, approver: self.called.as_deref(), note };
+        let operator = Operator { name: &self.name, approver: self.display_name.as_deref(), note };
         let (mut done, mut problems) = (Vec::new(), Vec::new());
         for approval in &approvals {
             let code = &approval.code;
-            match desk.decide(approval, verdict, operator).await {
+            match workspace.decide(approval, verdict, operator).await {
                 Ok(now) if now.status == Status::Pending => {
                     done.push(format!("{code} needs a second approver."));
                 }
                 Ok(now) => done.push(format!("{code} is {}.", now.status.name())),
                 Err(DecisionError::ReasonRequired) => {
-                    board.add(Content::Question(chosen.to_vec(), stamp));
+                    chat_state.add(Content::ReasonPrompt(chosen.to_vec(), content_hash));
                     return Err("A denial needs a reason. Reply to the next message.".into());
                 }
                 Err(error) => problems.push(format!("{code}: {error}.")),
