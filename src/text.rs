@@ -1,11 +1,11 @@
-//! Text that people save and read: decoding their files, and printing an
-//! agent's words without letting them act on a terminal.
+//! Text for people: decoding the files that they save, and printing an agent's text so that it
+//! cannot control their terminal.
 
 use std::fmt::Write;
 use std::path::Path;
 
-/// Decodes a saved file (UTF-8 or UTF-16, with or without a byte-order mark).
-/// Anything else is an error: a code page cannot be told from the bytes.
+/// Decodes a file saved as UTF-8 or UTF-16, with or without a byte-order mark. Anything else is an
+/// error, because a code page cannot be identified from the bytes.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
@@ -13,7 +13,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         }
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        // Unmarked UTF-16 shows by the zero half of its first character.
+        // Without a byte-order mark, UTF-16 is recognized by the zero byte in its first character.
         [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
         [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
@@ -57,8 +57,7 @@ pub fn position(text: &str, offset: usize) -> (usize, usize) {
     })
 }
 
-/// Spells out control, invisible and bidirectional characters. The result is
-/// one line; tabs are kept.
+/// Escapes control, invisible and bidirectional characters. The result is one line; tabs are kept.
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
@@ -75,8 +74,8 @@ pub fn printable(text: &str) -> String {
 }
 
 fn is_hidden(c: char) -> bool {
-    // The standard library knows the controls, format characters and odd spaces. It
-    // also escapes a combining mark, but only one with no letter before it.
+    // `escape_debug` escapes controls, format characters and unusual spaces. The leading `a` stops
+    // it from escaping combining marks too.
     let unprintable = format!("a{c}").escape_debug().count() > 2;
     // Letters and marks that draw nothing: fillers, joiners and variation selectors.
     let blank = matches!(c,
@@ -85,20 +84,20 @@ fn is_hidden(c: char) -> bool {
     unprintable || blank
 }
 
-/// The choice that `typed` is most likely a slip for.
+/// The choice that `typed` is most likely a typo for.
 pub fn nearest<'a>(typed: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed = typed.to_lowercase();
     let likeness = |choice: &str| {
         let choice = choice.to_lowercase();
         let edits = strsim::normalized_damerau_levenshtein(&typed, &choice);
-        // A name cut short is far by edits, and near all the same.
+        // An abbreviation is many edits away, but is still a good match.
         if typed.len() > 3 && choice.contains(&typed) { edits.max(0.6) } else { edits }
     };
     let scored = choices.into_iter().map(|choice| (likeness(choice), choice));
     scored.filter(|&(score, _)| score >= 0.5).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, c)| c)
 }
 
-/// A word as a shell must be given it.
+/// Quotes a word for a shell, if it needs quoting.
 pub fn shell_word(word: &str) -> String {
     if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-:@%=+,".contains(c)) {
         return word.to_owned();

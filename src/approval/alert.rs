@@ -2,11 +2,11 @@
 
 use jiff::Timestamp;
 
+use super::approvals::Approvals;
 use super::transition::Event;
-use super::{Agent, Approvals};
-use crate::store::{Alert, AlertId, Batch, Search, StoreError, Stored};
+use crate::store::{Agent, Alert, AlertId, Batch, Search, StoreError, Stored};
 
-/// Adds a new alert to what is being stored.
+/// Adds a new alert and its audit event to `batch`.
 pub(super) fn raise(
     batch: &mut Batch,
     kind: &str,
@@ -37,7 +37,8 @@ impl Approvals {
         self.store.records(search).await
     }
 
-    /// `None` if the workspace has no such alert. Only the first acknowledgement counts.
+    /// Acknowledges an alert; repeating that changes nothing. Returns `None` if the workspace has
+    /// no such alert.
     pub async fn acknowledge(
         &self,
         workspace: &str,

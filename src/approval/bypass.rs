@@ -1,20 +1,24 @@
-//! The stored side of bypass detection: what nodes share, and one open alert for each role and address.
+//! What bypass detection keeps in the store: each node's backends, the roles that agents use, and
+//! at most one open alert for each role and address.
 
 use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{Agent, Approvals, after, alert};
+use super::alert;
+use super::approvals::Approvals;
+use super::time::after;
 use crate::store::{
-    AgentRole, Alert, Batch, Presence, Record, Search, SessionMark, Sighting, StoreError, Stored,
+    Agent, AgentRole, Alert, Batch, Presence, Record, Search, SessionMark, Sighting, StoreError,
+    Stored,
 };
 use crate::upstream::Backend;
 
 /// How long after its last pass-through login a role counts as an agent's.
-const ROLE_MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);
+const AGENT_ROLE_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// Sessions of one role, from one address, that are no node's.
+/// Sessions of one role, from one address, that did not come through any pghold node.
 pub struct Bypass<'a> {
     pub role: &'a str,
     pub address: &'a str,
@@ -45,7 +49,12 @@ impl Approvals {
     }
 
     pub async fn note_agent_role(&self, role: &str, now: Timestamp) -> Result<(), StoreError> {
-        self.put(AgentRole { role: role.to_owned(), at: now, until: after(now, ROLE_MEMORY) }).await
+        self.put(AgentRole {
+            role: role.to_owned(),
+            at: now,
+            until: after(now, AGENT_ROLE_LIFETIME),
+        })
+        .await
     }
 
     pub async fn agent_roles(&self, now: Timestamp) -> Result<Vec<String>, StoreError> {
@@ -53,8 +62,8 @@ impl Approvals {
         Ok(roles.into_iter().map(|noted| noted.role).collect())
     }
 
-    /// Raises an alert, unless one is open or an acknowledged one stood for all of
-    /// these sessions. Gives whether it did; of several racing nodes, one does.
+    /// Raises an alert, unless one is still open or an earlier one covered all of these sessions.
+    /// Returns whether it did. If several nodes race, exactly one raises it.
     pub async fn report_bypass(
         &self,
         agent: &Agent,
@@ -88,7 +97,7 @@ impl Approvals {
         Ok(self.store.save(batch).await? && is_new)
     }
 
-    /// Another node that wins a race for the place has stored as much.
+    /// Stores a record. Losing a race is fine, as the other node stored an equivalent one.
     async fn put(&self, record: impl Record) -> Result<(), StoreError> {
         let documents = vec![self.store.replacement(record).await?];
         self.store.save(Batch { documents, ..Batch::default() }).await.map(drop)

@@ -1,11 +1,11 @@
-//! What ends a wait: an operator's decision, or a withdrawal.
+//! Approving, denying and withdrawing requests.
 //!
-//! A request is decided once, and never by the agent that made it. An approver
-//! speaks for one text: an edit voids what others said of the text before it.
+//! A request is decided once, and never by the agent that made it. An operator approves one exact
+//! text, so editing the statement discards earlier operators' approvals.
 
 use jiff::Timestamp;
 
-use super::Approvals;
+use super::approvals::Approvals;
 use super::transition::{Event, Transition};
 use crate::store::{
     Approval, ApprovalId, Batch, Endorsement, Extent, Original, Request, Status, StoreError, Stored,
@@ -17,7 +17,7 @@ pub enum Verdict {
     Deny,
 }
 
-/// Who decides, and what they add.
+/// The operator who is deciding, and their note.
 #[derive(Clone, Copy)]
 pub struct Operator<'a> {
     /// The name of their token.
@@ -27,15 +27,15 @@ pub struct Operator<'a> {
     pub note: Option<&'a str>,
 }
 
-/// What an approver adds to a plain yes.
+/// The options that an operator can add to an approval.
 #[derive(Clone, Copy, Default)]
 pub struct Terms<'a> {
-    /// The request for what is to run in place of the agent's statement.
+    /// A statement to run in place of the agent's.
     pub edit: Option<&'a Request>,
-    /// The text of another approver's edit, which this one has read.
+    /// If another operator edited the statement: the edited text, as this operator saw it.
     pub seen_edit: Option<&'a str>,
     pub grant: Option<Extent>,
-    /// Approve the number of rows shown, and not those very rows.
+    /// Approve the number of rows shown, rather than those specific rows.
     pub by_count: bool,
 }
 
@@ -60,8 +60,8 @@ pub enum DecisionError {
 }
 
 impl Approvals {
-    /// Decides a pending request. Of racing decisions one succeeds. An approval
-    /// leaves it pending while policy requires a second approver.
+    /// Decides a pending request. If decisions race, one succeeds. If policy requires two
+    /// approvers, the first approval leaves the request pending.
     pub async fn decide(
         &self,
         approval: &Approval,
@@ -70,7 +70,7 @@ impl Approvals {
         now: Timestamp,
     ) -> Result<Approval, DecisionError> {
         let terms = (verdict == Verdict::Approve).then(Terms::default);
-        self.conclude(&approval.id, terms, operator, now).await
+        self.record_decision(&approval.id, terms, operator, now).await
     }
 
     pub async fn approve(
@@ -80,11 +80,11 @@ impl Approvals {
         operator: Operator<'_>,
         now: Timestamp,
     ) -> Result<Approval, DecisionError> {
-        self.conclude(&approval.id, Some(terms), operator, now).await
+        self.record_decision(&approval.id, Some(terms), operator, now).await
     }
 
-    /// With no `terms` it is a denial.
-    async fn conclude(
+    /// Approves on `terms`, or denies if there are none.
+    async fn record_decision(
         &self,
         id: &ApprovalId,
         terms: Option<Terms<'_>>,
@@ -106,7 +106,7 @@ impl Approvals {
                 approval.approver = operator.approver.map(Into::into);
                 approval.decided_at = Some(now);
                 approval.note = operator.note.map(Into::into);
-                batch.documents.push(self.tallied(&approval, now).await?);
+                batch.documents.push(self.history_with(&approval, now).await?);
             }
             for event in events {
                 batch.events.push(event.by(operator.name).note(operator.note).pack(
@@ -187,7 +187,7 @@ impl Approvals {
         if approval.is_by_count() {
             events.push(Event::new("approval.by_count", "approved"));
         }
-        if let Some(grant) = super::grant::agreed(approval, now)? {
+        if let Some(grant) = super::grant::agreed_grant(approval, now)? {
             approval.grant_id = Some(grant.id.clone());
             batch.documents.push(Stored::new(grant).document()?);
             events.push(Event::new("grant.created", "granted"));
@@ -195,7 +195,7 @@ impl Approvals {
         Ok(events)
     }
 
-    /// Ends a standing denial, so that the agent may ask again. It approves nothing.
+    /// Lifts a denial, so that the agent may ask again. It does not approve the statement.
     pub async fn lift(
         &self,
         approval: &Approval,
@@ -210,12 +210,12 @@ impl Approvals {
             })
         });
         match lifted.await? {
-            Transition::Made(approval) => Ok(approval),
-            Transition::Declined(approval) => Err(DecisionError::NoDenial(approval.id)),
+            Transition::Applied(approval) => Ok(approval),
+            Transition::NotApplicable(approval) => Err(DecisionError::NoDenial(approval.id)),
         }
     }
 
-    /// Withdraws a pending request, or an approved one that is unused. Does nothing to any other.
+    /// Withdraws a request that is pending, or approved but unused. Otherwise does nothing.
     pub async fn withdraw(
         &self,
         id: &ApprovalId,
@@ -225,8 +225,8 @@ impl Approvals {
         self.transition(id, now, |approval| cancel(approval, Some(reason))).await.map(drop)
     }
 
-    /// As `withdraw`, for the token named `by`, who is told if it came too late.
-    /// The grant that was made with the approval ends in the same step.
+    /// Like `withdraw`, but records who did it and fails if it is too late. A grant that was
+    /// created with the approval is revoked in the same transaction.
     pub async fn cancel(
         &self,
         id: &ApprovalId,

@@ -1,10 +1,11 @@
-//! The use of an approved token: claim, outcome and undo.
+//! Using an approval's token: claiming it, recording the outcome, and undoing the statement.
 //!
-//! A token has at most one claim at a time, and a claim with no known outcome counts as spent.
+//! A token has at most one claim at a time. While a claim's outcome is unknown, the token counts as
+//! spent.
 
 use jiff::Timestamp;
 
-use super::Approvals;
+use super::approvals::Approvals;
 use super::transition::{Event, Transition};
 use crate::store::{Approval, ApprovalId, Execution, Status, StoreError};
 
@@ -14,16 +15,16 @@ pub enum Outcome {
     RolledBack,
 }
 
-/// This process's sole right to undo one approval, until dropped. Across
-/// crashes and nodes it is `recovery` that lets only one undo commit.
-pub struct UndoTurn<'a> {
+/// Keeps other tasks in this process from undoing the same approval, until dropped. Across crashes
+/// and nodes, `recovery` ensures that only one undo commits.
+pub struct UndoLock<'a> {
     approvals: &'a Approvals,
     id: ApprovalId,
 }
 
 impl Approvals {
-    /// Moves an approved, unexpired, unused token to `Claimed`. Of racing
-    /// claims one gets `true`. `xid` is the `pg_current_xact_id()` it runs in.
+    /// Moves an approved, unexpired, unused token to `Claimed`. If claims race, one gets `true`.
+    /// `xid` is the `pg_current_xact_id()` of the transaction that runs the statement.
     pub async fn claim(
         &self,
         id: &ApprovalId,
@@ -41,11 +42,11 @@ impl Approvals {
             approval.snapshot_removed = false;
             Some(Event::new("execution.started", "claimed"))
         });
-        Ok(matches!(claimed.await?, Transition::Made(_)))
+        Ok(matches!(claimed.await?, Transition::Applied(_)))
     }
 
-    /// Ends the claim made in transaction `xid`: a commit spends the token and a
-    /// rollback frees it. Word of an earlier claim leaves a later one alone.
+    /// Ends the claim made in transaction `xid`: a commit spends the token and a rollback frees it.
+    /// A late report about an earlier claim does not affect a later one.
     pub async fn settle(
         &self,
         id: &ApprovalId,
@@ -60,8 +61,8 @@ impl Approvals {
         Ok(settled.await?.approval())
     }
 
-    /// Ends the claim that was open in `seen`, on Postgres's word. Its transaction's ID does
-    /// not tell it from the next claim: after a crash, Postgres may give that out again.
+    /// Ends the claim that was open in `seen`, with the outcome that Postgres reported. It compares
+    /// the claim's time as well as its xid, because Postgres can reuse an xid after a crash.
     pub async fn settle_seen(
         &self,
         seen: &Approval,
@@ -75,8 +76,8 @@ impl Approvals {
         Ok(settled.await?.approval())
     }
 
-    /// The claims with no outcome that are this node's, or a stopped node's. One that
-    /// runs may still be writing the snapshot, so its token is not for others to free.
+    /// The claims without an outcome that belong to this node or to a stopped one. Another running
+    /// node may still be writing its snapshot, so only that node may free its token.
     pub async fn open_claims(&self) -> Result<Vec<Approval>, StoreError> {
         let mut ours = Vec::new();
         for claimed in self.store.open_claims().await? {
@@ -87,9 +88,9 @@ impl Approvals {
         Ok(ours)
     }
 
-    /// `None` while another undo of this approval is running.
-    pub fn undo_turn(&self, id: &ApprovalId) -> Option<UndoTurn<'_>> {
-        self.undoing.insert(id.clone()).then(|| UndoTurn { approvals: self, id: id.clone() })
+    /// Returns `None` while another undo of this approval is running.
+    pub fn undo_turn(&self, id: &ApprovalId) -> Option<UndoLock<'_>> {
+        self.undoing.insert(id.clone()).then(|| UndoLock { approvals: self, id: id.clone() })
     }
 }
 
@@ -107,8 +108,8 @@ fn end_claim(approval: &mut Approval, outcome: Outcome) -> Event<'static> {
     Event::new("execution.rolled_back", "rolled_back")
 }
 
-impl UndoTurn<'_> {
-    /// Call before touching the database, so that no undo happens without a trace.
+impl UndoLock<'_> {
+    /// Call this before touching the database, so that every undo is in the audit trail.
     pub async fn started(&self, by: &str, force: bool, now: Timestamp) -> Result<(), StoreError> {
         let event = Event::new("undo.started", "undoing").by(by).note(force.then_some("forced"));
         self.approvals.transition(&self.id, now, |_| Some(event)).await.map(drop)
@@ -129,7 +130,7 @@ impl UndoTurn<'_> {
     }
 }
 
-impl Drop for UndoTurn<'_> {
+impl Drop for UndoLock<'_> {
     fn drop(&mut self) {
         self.approvals.undoing.remove(&self.id);
     }

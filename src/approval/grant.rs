@@ -1,28 +1,30 @@
-//! Grants: which held statements run without an operator being asked again.
+//! Grants, which let held statements run without asking an operator again.
 //!
-//! A grant stands in for the operator and for nothing else. Blocks, denials,
-//! snapshots and the check of a statement's real effect all still apply.
+//! A grant replaces only the operator's approval. Blocks, denials, snapshots and the check of a
+//! statement's real effect all still apply.
 
 use std::time::Duration;
 
 use jiff::Timestamp;
 
+use super::approvals::Approvals;
+use super::time::after;
 use super::transition::{Event, Transition};
-use super::{Agent, Approvals, after};
 use crate::risk::RiskLevel;
 use crate::store::{
-    Approval, ApprovalId, Batch, ConnectionId, Extent, Grant, GrantId, Record, Request, Search,
-    Status, StoreError, Stored,
+    Agent, Approval, ApprovalId, Batch, ConnectionId, Extent, Grant, GrantId, Record, Request,
+    Search, Status, StoreError, Stored,
 };
 use crate::upstream::ServerIdentity;
 
-/// The end of a connection's grant, should a pool keep it open or a crash hide its close.
-const LONGEST_CONNECTION: Duration = Duration::from_secs(24 * 3600);
+/// A connection's grant expires after this, in case a pool keeps the connection open or a crash
+/// means that its close is never seen.
+const MAX_CONNECTION_GRANT: Duration = Duration::from_secs(24 * 3600);
 
-/// What lets a held statement run unasked.
+/// Why a held statement may run without asking an operator.
 pub enum AutoApproval {
     Grant(Box<Grant>),
-    /// Operators have approved this many like it in a row.
+    /// Auto-tuning: operators approved this many similar requests in a row.
     Tuning(usize),
 }
 
@@ -38,7 +40,7 @@ impl AutoApproval {
         self.grant().map_or(RiskLevel::High, Grant::up_to)
     }
 
-    /// Whether it covers a statement that cannot be undone, of which no operator would be told.
+    /// Whether it covers a statement that cannot be undone. No operator would see that warning.
     pub fn covers_unrecoverable(&self, needs_snapshot: bool) -> bool {
         match self.grant() {
             Some(grant) if grant.extent == Extent::Statement => !grant.recoverable,
@@ -55,10 +57,13 @@ impl AutoApproval {
     }
 }
 
-/// The most that every approver of a request asked to grant.
-pub(super) fn agreed(approval: &Approval, now: Timestamp) -> Result<Option<Grant>, StoreError> {
-    let wishes = approval.endorsements.iter().map(|endorsement| endorsement.grant);
-    let Some(extent) = wishes.reduce(|a, b| a?.common(b?)).flatten() else { return Ok(None) };
+/// The widest grant that all of a request's approvers asked for, if any.
+pub(super) fn agreed_grant(
+    approval: &Approval,
+    now: Timestamp,
+) -> Result<Option<Grant>, StoreError> {
+    let requested = approval.endorsements.iter().map(|endorsement| endorsement.grant);
+    let Some(extent) = requested.reduce(|a, b| a?.common(b?)).flatten() else { return Ok(None) };
     let request = approval.request.clone();
     Ok(Some(Grant {
         id: GrantId::random()?,
@@ -79,7 +84,7 @@ pub(super) fn agreed(approval: &Approval, now: Timestamp) -> Result<Option<Grant
         created_at: now,
         expires_at: match extent {
             Extent::Statement => None,
-            // Unless the request runs, and ties it to a connection.
+            // Extended when the statement runs and the grant is tied to its connection.
             Extent::Connection { .. } => Some(approval.expires_at),
             Extent::Time { minutes, .. } => {
                 Some(after(now, Duration::from_secs(60 * u64::from(minutes))))
@@ -96,7 +101,7 @@ impl Approvals {
         self.store.records(search).await
     }
 
-    /// The grants that reach a request made on this connection, the widest first.
+    /// The grants that cover a request made on this connection, highest risk limit first.
     /// `filed_as` is the request's approval, if it has one.
     pub async fn grants_for(
         &self,
@@ -128,7 +133,8 @@ impl Approvals {
         Ok(grants.into_iter().map(|grant| AutoApproval::Grant(grant.into())).collect())
     }
 
-    /// Approves a request that was pending before its grant was made. `None` if it no longer is.
+    /// Approves a request that was already pending when its grant was made. Returns `None` if it is
+    /// no longer pending, or was edited.
     pub async fn approve_by(
         &self,
         id: &ApprovalId,
@@ -146,13 +152,13 @@ impl Approvals {
             Some(Event::new("approval.granted", "approved").note(Some(&note)))
         });
         Ok(match approved.await? {
-            Transition::Made(approval) => Some(approval),
-            Transition::Declined(_) => None,
+            Transition::Applied(approval) => Some(approval),
+            Transition::NotApplicable(_) => None,
         })
     }
 
-    /// Ties the grant that was made with this approval to the connection that
-    /// runs it, if it is for a connection and has none yet.
+    /// If this approval created a per-connection grant that has no connection yet, ties the grant
+    /// to the connection that is running the statement.
     pub async fn tie_grant(
         &self,
         approval: &Approval,
@@ -163,8 +169,8 @@ impl Approvals {
         let grant = &mut stored.record;
         if matches!(grant.extent, Extent::Connection { .. }) && grant.connection.is_none() {
             grant.connection = Some(connection()?);
-            grant.expires_at = Some(after(now, LONGEST_CONNECTION));
-            // Only a revocation can get in first, and then it should win.
+            grant.expires_at = Some(after(now, MAX_CONNECTION_GRANT));
+            // This save can lose a race only to a revocation, which should win.
             self.store
                 .save(Batch { documents: vec![stored.document()?], ..Batch::default() })
                 .await?;
@@ -190,7 +196,8 @@ impl Approvals {
         Ok(())
     }
 
-    /// `None` if the workspace has no such grant. One that has ended is left as it is.
+    /// Revokes a grant, unless it has already ended. Returns `None` if the workspace has no such
+    /// grant.
     pub async fn revoke(
         &self,
         workspace: &str,
@@ -210,7 +217,7 @@ impl Approvals {
         }
     }
 
-    /// What to store to end the grant that was made with this approval; nothing if none is in force.
+    /// A batch that revokes the grant created with this approval. It is empty if none is in force.
     pub(super) async fn revocation_with(
         &self,
         approval: &Approval,
@@ -223,7 +230,8 @@ impl Approvals {
         }
     }
 
-    /// `grant_id` may instead name a grant that covered it.
+    /// The grant in force that was created with this approval. `grant_id` alone does not say, as it
+    /// can also name an earlier grant that covered the request.
     async fn grant_made_with(
         &self,
         approval: &Approval,

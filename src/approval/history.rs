@@ -1,15 +1,15 @@
-//! What has run, and what operators have done with its snapshots.
+//! Lists past approvals, and records forced undos and restores of their snapshots.
 
 use jiff::Timestamp;
 
-use super::Approvals;
+use super::approvals::Approvals;
 use super::transition::Event;
 use crate::store::{
     Agent, Approval, ApprovalId, Batch, Bulletin, Execution, Impact, Listing, Request, Search,
     Selection, SnapshotId, Status, StoreError,
 };
 
-/// The operation of an approval that stands for a forced undo. No statement has it.
+/// The `operation` of an approval that records a forced undo. No SQL statement uses it.
 const UNDO: &str = "UNDO";
 
 impl Approvals {
@@ -23,7 +23,8 @@ impl Approvals {
         Ok(found)
     }
 
-    /// What an agent has run since then that is not undone; `None` if that is more than `most`.
+    /// The statements that an agent has run since `since` and that are not undone. Returns `None`
+    /// if there are more than `most`.
     pub async fn executed_since(
         &self,
         agent: &Agent,
@@ -78,8 +79,8 @@ impl Approvals {
         self.store.select(Selection::WithSnapshot { workspace, agent_id }, offset, limit).await
     }
 
-    /// Stores a forced undo of these approvals as a claim in transaction `xid`,
-    /// so that it can be undone from `snapshot` like any statement.
+    /// Records a forced undo of these approvals as a new approval, claimed in transaction `xid`.
+    /// The undo can then itself be undone from `snapshot`, like any statement.
     pub async fn file_undo(
         &self,
         undone: &[Approval],
@@ -131,7 +132,8 @@ impl Approvals {
         self.store.records(search).await
     }
 
-    /// Call before copying a snapshot into the database, so that no copy is made without a trace.
+    /// Call this before copying a snapshot into the database, so that every copy is in the audit
+    /// trail.
     pub async fn restore_started(
         &self,
         id: &ApprovalId,
@@ -142,7 +144,7 @@ impl Approvals {
         self.transition(id, now, |_| Some(event)).await.map(drop)
     }
 
-    /// `outcome` names the copies, or says why there are none.
+    /// `outcome` names the restored copies, or says why the restore failed.
     pub async fn restore_ended(
         &self,
         id: &ApprovalId,

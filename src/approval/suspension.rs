@@ -1,77 +1,27 @@
-//! Strikes, quarantines and pauses.
+//! Strikes, quarantines of agents and pauses of workspaces.
 //!
-//! They are kept in memory as well as in the store: every statement asks about
-//! them, and a failing store must not shield an agent. So a restraint begins in
-//! memory and ends in the store. Other nodes read it from there.
+//! Suspensions are kept in memory as well as in the store, because every statement checks them and
+//! a failing store must not let an agent off. So a suspension takes effect in memory before it is
+//! stored, but ends only once its end is stored. Other nodes read it from the store.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, Ordering};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use jiff::Timestamp;
-use tokio::sync::Mutex;
 
+use super::alert;
+use super::approvals::Approvals;
+use super::time::{after, before};
 use super::transition::Event;
-use super::{Agent, Approvals, after, alert, before};
-use crate::store::{Batch, Record, Search, StoreError, Suspension};
+use crate::store::{Agent, Batch, Record, Search, StoreError, Suspension};
 
-/// How often memory is compared with the store when no event calls for it.
-const COMPARE_EVERY: Duration = Duration::from_secs(2);
-
-pub(super) struct Suspensions {
-    all: ArcSwap<Vec<Arc<Suspension>>>,
-    /// The second in which the last of them ends.
-    last_second: AtomicI64,
-    /// Held throughout any change, so that one strike alone begins a quarantine.
-    strikes: Mutex<HashMap<Agent, Vec<Timestamp>>>,
-    /// Those that the store does not have yet. Held while `all` is replaced.
-    unsaved: std::sync::Mutex<Vec<Suspension>>,
-}
-
-impl Suspensions {
-    pub fn new(all: Vec<Suspension>) -> Self {
-        let suspensions = Self {
-            all: ArcSwap::default(),
-            last_second: 0.into(),
-            strikes: Mutex::default(),
-            unsaved: std::sync::Mutex::default(),
-        };
-        suspensions.update(|stored, _| stored.extend(all.into_iter().map(Arc::new)));
-        suspensions
-    }
-
-    /// `change` is given all that are in memory, and those of them that are unsaved.
-    fn update(&self, change: impl FnOnce(&mut Vec<Arc<Suspension>>, &mut Vec<Suspension>)) {
-        let mut unsaved = self.unsaved.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut all = Vec::clone(&self.all.load());
-        change(&mut all, &mut unsaved);
-        for new in unsaved.iter() {
-            all.retain(|old| old.place() != new.place());
-            all.push(Arc::new(new.clone()));
-        }
-        let last = all.iter().map(|suspension| suspension.ends_at().as_second()).max();
-        self.all.store(Arc::new(all));
-        self.last_second.store(last.unwrap_or(i64::MIN), Ordering::Release);
-    }
-
-    /// Takes the place of any other on the same agent or workspace.
-    fn begin(&self, new: &Suspension) {
-        self.update(|_, unsaved| {
-            unsaved.retain(|old| old.place() != new.place());
-            unsaved.push(new.clone());
-        });
-    }
-
-    fn unsaved(&self) -> Vec<Suspension> {
-        self.unsaved.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
+/// How often memory is refreshed from the store when no event prompts it.
+const SYNC_EVERY: Duration = Duration::from_secs(2);
 
 impl Approvals {
-    /// The first of the agent's quarantine and its workspace's pause that is in force and `applies`.
-    /// On the hot path: no I/O, no allocation, and one atomic load while there are none.
+    /// The agent's quarantine, or else its workspace's pause, if it is in force and `applies`. This
+    /// is on the hot path: no I/O, no allocation, and one atomic load while nothing is suspended.
     pub fn suspension(
         &self,
         agent: &Agent,
@@ -95,7 +45,7 @@ impl Approvals {
         self.suspension(agent, now, |suspension| suspension.agent_id.is_some())
     }
 
-    /// Those in force in a workspace.
+    /// The suspensions in force in a workspace.
     pub fn suspensions(&self, workspace: &str, now: Timestamp) -> Vec<Arc<Suspension>> {
         let mut all = Vec::clone(&self.suspensions.all.load());
         all.retain(|suspension| suspension.workspace == workspace && now < suspension.ends_at());
@@ -112,8 +62,8 @@ impl Approvals {
         self.store.strikes(workspace, since).await
     }
 
-    /// Counts a strike. Gives the end of the quarantine if this one began it.
-    /// Attempts during a quarantine do not count, so the agent starts afresh after it.
+    /// Counts a strike. If that starts a quarantine, returns when it ends. Attempts during a
+    /// quarantine are not counted, so the agent comes out of it with no strikes.
     pub async fn strike(
         &self,
         agent: &Agent,
@@ -130,7 +80,8 @@ impl Approvals {
         remembered.retain(|at| *at > since);
         remembered.push(now);
         let remembered = u32::try_from(remembered.len()).unwrap_or(u32::MAX);
-        // The store knows of other processes' strikes and pardons; memory counts when it fails.
+        // Prefer the store's count, which includes other nodes' strikes and releases. Fall back to
+        // memory if the store fails.
         let stored = self.store.add_strike(agent, now, since).await;
         let count = *stored.as_ref().unwrap_or(&remembered);
         if count <= policy.max_blocked_attempts_per_window {
@@ -152,19 +103,19 @@ impl Approvals {
             allow_reads: false,
         };
         self.suspensions.begin(&quarantine);
-        self.save_restraints().await?;
+        self.save_suspensions().await?;
         Ok(Some(until))
     }
 
-    /// Quarantines an agent or pauses a workspace. On an error it holds
-    /// on this node, and is stored when that becomes possible.
+    /// Quarantines an agent or pauses a workspace. Even on an error it takes effect on this node,
+    /// and is stored later.
     pub async fn suspend(&self, suspension: &Suspension) -> Result<(), StoreError> {
         self.suspensions.begin(suspension);
         let _changing = self.suspensions.strikes.lock().await;
-        self.save_restraints().await
+        self.save_suspensions().await
     }
 
-    async fn save_restraints(&self) -> Result<(), StoreError> {
+    async fn save_suspensions(&self) -> Result<(), StoreError> {
         for suspension in self.suspensions.unsaved() {
             let event = match suspension.agent_id {
                 Some(_) => Event::new("agent.quarantined", "quarantined"),
@@ -178,10 +129,10 @@ impl Approvals {
         Ok(())
     }
 
-    /// Stores what could not be stored before, and takes in what other nodes have.
-    pub(super) async fn compare_restraints(&self, now: Timestamp) -> Result<(), StoreError> {
+    /// Retries the unsaved suspensions, then loads those of other nodes.
+    pub(super) async fn sync_suspensions(&self, now: Timestamp) -> Result<(), StoreError> {
         let _changing = self.suspensions.strikes.lock().await;
-        let saved = self.save_restraints().await;
+        let saved = self.save_suspensions().await;
         let stored: Vec<Suspension> = self.store.records(Search::default().at(now)).await?;
         self.suspensions.update(|all, _| *all = stored.into_iter().map(Arc::new).collect());
         saved
@@ -191,7 +142,7 @@ impl Approvals {
     pub async fn follow_suspensions(&self) {
         let mut changes = self.changes();
         loop {
-            if let Err(error) = self.compare_restraints(Timestamp::now()).await {
+            if let Err(error) = self.sync_suspensions(Timestamp::now()).await {
                 tracing::debug!(%error, "cannot compare quarantines with the store");
             }
             let concerns_them = async {
@@ -199,7 +150,7 @@ impl Approvals {
                     |event: &str| event.starts_with("agent.") || event.starts_with("gateway.");
                 while changes.recv().await.is_ok_and(|change| !is_ours(&change.entry.event)) {}
             };
-            let _ = tokio::time::timeout(COMPARE_EVERY, concerns_them).await;
+            let _ = tokio::time::timeout(SYNC_EVERY, concerns_them).await;
         }
     }
 

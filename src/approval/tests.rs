@@ -1,13 +1,18 @@
-//! The lifecycle, on a virtual clock.
+//! Tests of an approval's life, on a virtual clock.
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
+use jiff::Timestamp;
 
+use super::time::before;
 use super::*;
 use crate::policy::Policy;
 use crate::risk::RiskLevel;
 use crate::store::tests::{Backend, agent, at, everything, on_both, request};
-use crate::store::{Execution, Filter};
+use crate::store::{Approval, Execution, Filter, Request, Status};
 
 const OPS: Operator<'_> = Operator { name: "ops", approver: None, note: None };
 
@@ -30,7 +35,7 @@ async fn start_on(backend: Backend) -> (Backend, Approvals) {
     (backend, approvals)
 }
 
-/// Forgets all that is not in the store.
+/// Simulates a restart: only what is in the store survives.
 async fn restart(old: Approvals, now: Timestamp) -> Approvals {
     Approvals::on(old.store, old.policy, AuditLimits::NONE, now).await.unwrap()
 }
@@ -155,7 +160,7 @@ async fn one_racing_claim_wins_and_only_a_rollback_frees_the_token(backend: Back
     );
 }
 
-async fn word_of_an_earlier_claim_leaves_a_later_one_alone(backend: Backend) {
+async fn a_late_outcome_for_an_earlier_claim_leaves_a_later_one_alone(backend: Backend) {
     let (_backend, approvals) = start_on(backend).await;
     let id = &decided(&approvals, "a", Verdict::Approve).await.id;
     approvals.claim(id, Some(8), at(1)).await.unwrap();
@@ -173,7 +178,7 @@ async fn word_of_an_earlier_claim_leaves_a_later_one_alone(backend: Backend) {
     assert_eq!(late.execution, Execution::Claimed);
 }
 
-async fn a_denial_stands_until_someone_else_lifts_it(backend: Backend) {
+async fn a_denial_applies_until_someone_else_lifts_it(backend: Backend) {
     let (_backend, approvals) = start_on(backend).await;
     let denied = decided(&approvals, "a", Verdict::Deny).await;
     let later = at(100_000_000);
@@ -197,7 +202,7 @@ async fn a_denial_outranks_a_token_that_a_rollback_freed(backend: Backend) {
     assert_eq!(standing(&approvals, "a", at(1)).await, Some(Status::Denied));
 }
 
-async fn a_code_finds_an_approval_for_people_and_is_no_token(backend: Backend) {
+async fn a_short_code_finds_an_approval_but_is_not_a_token(backend: Backend) {
     let (_backend, approvals) = start_on(backend).await;
     let Approval { code, .. } = file(&approvals, "a", at(0)).await;
     assert!(approvals.find("default", &code.to_lowercase(), at(0)).await.unwrap().is_some());
@@ -268,7 +273,7 @@ async fn the_fourth_strike_in_the_window_quarantines_across_restarts(backend: Ba
     assert_eq!(events(&approvals).await, ["agent.quarantined", "alert.raised"].repeat(2));
 }
 
-async fn a_failing_store_grants_nothing_and_shields_nobody(backend: Backend) {
+async fn a_failing_store_approves_nothing_and_still_quarantines(backend: Backend) {
     let (backend, approvals) = start_on(backend).await;
     let (bot, token) = (agent("bot"), decided(&approvals, "a", Verdict::Approve).await);
     backend.break_writes(true);
@@ -283,10 +288,10 @@ async fn a_failing_store_grants_nothing_and_shields_nobody(backend: Backend) {
     approvals.audit().flush().await;
     assert_eq!(approvals.audit().dropped(), 1);
 
-    assert!(approvals.compare_restraints(at(1)).await.is_err());
+    assert!(approvals.sync_suspensions(at(1)).await.is_err());
     assert_eq!(quarantined_until(&approvals, &bot, at(1)), Some(at(60)));
     backend.break_writes(false);
-    approvals.compare_restraints(at(2)).await.unwrap();
+    approvals.sync_suspensions(at(2)).await.unwrap();
     assert_eq!(quarantined_until(&restart(approvals, at(3)).await, &bot, at(3)), Some(at(60)));
 }
 
@@ -296,15 +301,15 @@ on_both!(
     a_request_expires_once_whether_it_is_read_or_swept,
     a_token_works_from_the_decision_until_the_timeout,
     one_racing_claim_wins_and_only_a_rollback_frees_the_token,
-    word_of_an_earlier_claim_leaves_a_later_one_alone,
-    a_denial_stands_until_someone_else_lifts_it,
+    a_late_outcome_for_an_earlier_claim_leaves_a_later_one_alone,
+    a_denial_applies_until_someone_else_lifts_it,
     a_denial_outranks_a_token_that_a_rollback_freed,
-    a_code_finds_an_approval_for_people_and_is_no_token,
+    a_short_code_finds_an_approval_but_is_not_a_token,
     what_policy_allowed_leaves_no_token_behind,
     a_waiting_client_wakes_for_a_decision_a_withdrawal_or_expiry,
     only_snapshots_of_statements_that_never_ran_are_unneeded,
     the_fourth_strike_in_the_window_quarantines_across_restarts,
-    a_failing_store_grants_nothing_and_shields_nobody,
+    a_failing_store_approves_nothing_and_still_quarantines,
 );
 
 #[tokio::test]

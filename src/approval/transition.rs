@@ -1,9 +1,11 @@
-//! The one way that an approval changes: read it, apply expiry, apply a rule,
-//! and store the result only if nobody else changed it meanwhile.
+//! How an approval changes state: read it, apply expiry, apply the change, and store the result
+//! only if nobody else changed it meanwhile.
 
 use jiff::Timestamp;
 
-use super::{Approvals, AuditLog, audit};
+use super::approvals::Approvals;
+use super::audit;
+use super::audit::AuditLog;
 use crate::risk::RiskLevel;
 use crate::store::{Approval, ApprovalId, Batch, Entry, Pack, Status, StoreError};
 
@@ -49,7 +51,7 @@ impl<'a> Event<'a> {
             operation: request.operation.as_str().into(),
             risk_level: Some(request.risk_level),
             database: request.database.as_str().into(),
-            note: redacted.quoting(self.note),
+            note: redacted.mask_repeats(self.note),
             sql: redacted.sql,
             truncated,
             approval_id: approval.id.as_str().into(),
@@ -58,7 +60,7 @@ impl<'a> Event<'a> {
         })
     }
 
-    /// For an event with no approval. `agent_id` is empty if it concerns the whole workspace.
+    /// Packs an event that has no approval. `agent_id` is empty if it concerns the whole workspace.
     pub fn about(self, workspace: &str, agent_id: &str, at: Timestamp) -> Result<Pack, StoreError> {
         Pack::single(&Entry {
             at,
@@ -73,23 +75,23 @@ impl<'a> Event<'a> {
     }
 }
 
-/// An approval as a transition left it.
+/// The approval after an attempted transition.
 pub(super) enum Transition {
-    Made(Approval),
+    Applied(Approval),
     /// The rule did not apply.
-    Declined(Approval),
+    NotApplicable(Approval),
 }
 
 impl Transition {
     pub fn approval(self) -> Approval {
-        let (Self::Made(approval) | Self::Declined(approval)) = self;
+        let (Self::Applied(approval) | Self::NotApplicable(approval)) = self;
         approval
     }
 }
 
 impl Approvals {
-    /// Applies `rule`, which either changes the approval and names the event,
-    /// or leaves it alone and gives `None`. It is run again if it loses a race.
+    /// Applies `rule`, which either changes the approval and returns the event, or leaves it alone
+    /// and returns `None`. The rule is run again if the save loses a race.
     pub(super) async fn transition<'a>(
         &self,
         id: &ApprovalId,
@@ -99,10 +101,10 @@ impl Approvals {
         loop {
             let mut approval = self.get(id, now).await?;
             let Some(event) = rule(&mut approval) else {
-                return Ok(Transition::Declined(approval));
+                return Ok(Transition::NotApplicable(approval));
             };
             if self.save(&mut approval, event, now).await? {
-                return Ok(Transition::Made(approval));
+                return Ok(Transition::Applied(approval));
             }
         }
     }
@@ -140,7 +142,8 @@ impl Approvals {
                     && approval.original.is_none()
                     && !policy.needs_two_approvers(request.risk_level) =>
             {
-                // Counted from the deadline, so that time spent down revives no old request.
+                // The token's life starts at the deadline, so that downtime cannot revive an old
+                // request.
                 let due = approval.expires_at;
                 (approval.status, approval.expires_at) = (Status::Approved, self.deadline(due));
                 (approval.decided_at, approval.note) = (Some(due), Some(ALLOWED.into()));

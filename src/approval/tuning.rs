@@ -1,14 +1,17 @@
-//! Auto-tuning: what operators' latest decisions say about the next one.
+//! Auto-tuning: suggests or applies a decision after operators make the same one repeatedly.
 //!
-//! Only an operator's own decision is counted, so what tuning lets through never prolongs it.
+//! Only operators' own decisions are counted, so a statement that auto-tuning approves never
+//! extends the streak.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
+use super::approvals::Approvals;
+use super::grant::AutoApproval;
+use super::time::{after, before};
 use super::transition::Event;
-use super::{Approvals, AutoApproval, after, before};
 use crate::policy::TUNING_WINDOW;
 use crate::risk::RiskLevel;
 use crate::store::{
@@ -16,21 +19,21 @@ use crate::store::{
 };
 
 /// How long a decision counts.
-const MEMORY: Duration = Duration::from_secs(30 * 24 * 3600);
-/// A request with more tables than this supports no rule.
-const MOST_TABLES: usize = 32;
+const DECISION_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+/// Only this many of a request's tables are remembered, so a request with more is not covered.
+const MAX_TABLES: usize = 32;
 
-/// What a run of like decisions suggests.
+/// What a streak of identical decisions suggests.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Advice {
-    /// They were HIGH, in this database and on these tables, and all approved.
+    /// All were approved, HIGH and in this database. `tables` are the tables that they touched.
     Allow { database: String, tables: BTreeSet<String>, one_shape: bool },
     /// They were all denied.
     Block,
 }
 
 impl Tally {
-    /// From the last `streak` decisions, if there are that many.
+    /// What the last `streak` decisions suggest, if there are that many.
     pub fn advice(&self, streak: usize) -> Option<Advice> {
         let run = &self.marks[self.marks.len().checked_sub(streak)?..];
         let first = run.first()?;
@@ -48,20 +51,20 @@ impl Tally {
     }
 
     fn forget_old(&mut self, now: Timestamp) {
-        self.marks.retain(|mark| mark.at > before(now, MEMORY));
+        self.marks.retain(|mark| mark.at > before(now, DECISION_LIFETIME));
     }
 }
 
 impl Approvals {
-    /// The tallies that have a decision left, the latest first.
+    /// The decision histories that have not expired, latest first.
     pub async fn tallies(&self, search: Search, now: Timestamp) -> Result<Vec<Tally>, StoreError> {
         let mut tallies: Vec<Tally> = self.store.records(search.at(now)).await?;
         tallies.iter_mut().for_each(|tally| tally.forget_old(now));
         Ok(tallies)
     }
 
-    /// The agent's tally with this decision in it.
-    pub(super) async fn tallied(
+    /// The agent's history for this operation with the new decision added, ready to store.
+    pub(super) async fn history_with(
         &self,
         decided: &Approval,
         now: Timestamp,
@@ -86,11 +89,11 @@ impl Approvals {
             risk_level: decided.asked_level(),
             shape: request.shape.clone(),
             database: request.database.clone(),
-            tables: tables.take(MOST_TABLES).collect(),
+            tables: tables.take(MAX_TABLES).collect(),
         });
         tally.forget_old(now);
         tally.marks.drain(..tally.marks.len().saturating_sub(TUNING_WINDOW));
-        tally.ends_at = after(now, MEMORY);
+        tally.ends_at = after(now, DECISION_LIFETIME);
         stored.document()
     }
 
@@ -118,7 +121,7 @@ impl Approvals {
         Ok(covered.then_some(AutoApproval::Tuning(policy.auto_tuning_streak)))
     }
 
-    /// Forgets every agent's decisions on an operation, and says how many those were.
+    /// Forgets every agent's decisions on an operation, and returns how many there were.
     pub async fn reset_tuning(
         &self,
         workspace: &str,

@@ -1,11 +1,13 @@
-//! Reads a policy file. Every key acts, is refused, or leaves a note saying why it does nothing.
+//! Reads a policy file. No key is silently ignored: each takes effect, is rejected, or adds a note
+//! that says why it does nothing.
 
 use std::path::Path;
 use std::time::Duration;
 
 use super::document::{Content, Fields, Node};
+use super::names;
 use super::rule::{Action, MAX_ROWS, Rule};
-use super::{HoldMode, Policy, TUNING_WINDOW, names};
+use super::settings::{HoldMode, Policy, TUNING_WINDOW};
 use crate::text;
 
 const BUILT_IN: [(&str, &str); 4] = [
@@ -15,10 +17,10 @@ const BUILT_IN: [(&str, &str); 4] = [
     ("observe", include_str!("../../policies/observe.json")),
 ];
 
-/// Ten years, which can be added to any time.
+/// Ten years: small enough to add to any timestamp without overflow.
 const MAX_SECONDS: u64 = 3650 * 24 * 3600;
 
-/// The text of a built-in policy. Its name wins over a file's, which `./` reaches.
+/// The text of a built-in policy. To load a file of the same name instead, prefix it with `./`.
 pub fn built_in(name: &Path) -> Option<&'static str> {
     BUILT_IN.iter().find(|(known, _)| name.as_os_str() == *known).map(|&(_, text)| text)
 }
@@ -47,8 +49,8 @@ impl Policy {
         policy.read_decisions(&mut fields)?;
         policy.read_impact(&mut fields)?;
         policy.read_lifecycle(&mut fields)?;
-        policy.read_approving(&mut fields)?;
-        policy.read_inert(&mut fields)?;
+        policy.read_approval_settings(&mut fields)?;
+        policy.read_ignored(&mut fields)?;
         fields.finish()?;
         Ok(policy)
     }
@@ -109,7 +111,7 @@ impl Policy {
         })
     }
 
-    fn read_approving(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+    fn read_approval_settings(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
         fields.set("on_timeout", &mut self.allow_on_timeout, |node| {
             node.choice("action", &[("deny", false), ("allow", true)])
         })?;
@@ -122,12 +124,12 @@ impl Policy {
         })
     }
 
-    /// The keys that are checked and then change nothing.
-    fn read_inert(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
+    /// Reads the keys that are validated but have no effect, and `recovery_groups`.
+    fn read_ignored(&mut self, fields: &mut Fields<'_>) -> Result<(), String> {
         let mut note = |node: &Node, text: &str| {
             self.notes.push(node.error(text));
         };
-        // Any age is met, since a snapshot is brought up to date as its statement runs.
+        // Always satisfied, since a snapshot is brought up to date when its statement runs.
         fields.set("max_snapshot_age_seconds", &mut (), |n| n.integer(0, MAX_SECONDS).map(drop))?;
         fields.set("recovery_groups", &mut self.recovery_groups, |node| {
             node.entries()?
@@ -152,7 +154,7 @@ impl Policy {
     }
 }
 
-/// Anything else would match no name, or every name.
+/// Reads an entry of `redact_fields`. Other forms would match no name, or every name.
 fn secret_field(node: &Node) -> Result<String, String> {
     let field = node.text()?;
     let has_letters = field.contains(char::is_alphanumeric);

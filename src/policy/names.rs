@@ -1,4 +1,4 @@
-//! Levels, operations, tables and columns, as a policy file spells them.
+//! Parses the risk levels, operations, tables and columns named in a policy file.
 
 use super::document::Node;
 use crate::risk::{Operation, RiskLevel};
@@ -64,16 +64,16 @@ fn table(mut parts: Vec<String>) -> ObjectName {
     ObjectName { schema: parts.pop().filter(|schema| schema != ANY), name }
 }
 
-/// What a dotted name can mean. To SQL an unquoted `User` is `user`, but to
-/// most people it is the table that their ORM called `"User"`: it means both,
-/// so that neither goes unprotected.
+/// The names that a dotted name could mean. SQL folds an unquoted `User` to `user`, but most people
+/// mean the table that their ORM created as `"User"`. Both are returned, so that neither is left
+/// unprotected.
 fn spellings(
     node: &Node,
     count: std::ops::RangeInclusive<usize>,
     form: &str,
 ) -> Result<Vec<Vec<String>>, String> {
     let text = node.text()?;
-    // Such a name looks right and matches nothing, as Postgres compares bytes.
+    // Such a name looks right but matches nothing, because Postgres compares bytes.
     let loose_accent = text.contains(|c| ('\u{300}'..='\u{36F}').contains(&c));
     if !text.contains('"') && (loose_accent || printable(text) != text) {
         return Err(node.error(

@@ -1,7 +1,8 @@
 use std::path::Path;
 
+use super::rule::Action;
 use super::*;
-use crate::risk::{self, Facts, Reached, Via};
+use crate::risk::{self, Assessment, Facts, Reached, Via};
 use crate::sql::{Script, Syntax};
 
 const HOLD: Decision = Decision::Approve { snapshot: false };
@@ -19,7 +20,7 @@ fn assess(sql: &str) -> Assessment {
     risk::assess(&Script::parse(sql.as_bytes(), Syntax::default()).unwrap().statements[0])
 }
 
-/// As if each target were in `public` and had this many rows changed.
+/// Assesses `sql` as if each target were in `public` and had `rows` rows changed.
 fn with_rows(sql: &str, rows: Option<u64>) -> Assessment {
     let mut assessment = assess(sql);
     let reached = |target: &risk::Target| Reached {

@@ -1,7 +1,7 @@
-//! Who is who: the tokens file.
+//! The tokens file, which gives each client a name, a workspace and scopes.
 //!
-//! Tokens are compared by their SHA-256, in constant time. No token, hash,
-//! verifier or upstream URL appears in an error or in `Debug`.
+//! Tokens are compared by their SHA-256, in constant time. No token, hash, verifier or upstream URL
+//! appears in an error or in `Debug`.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
@@ -17,7 +17,7 @@ pub type SharedTokens = Arc<arc_swap::ArcSwap<Tokens>>;
 
 pub const DEFAULT_WORKSPACE: &str = "default";
 
-/// Postgres cuts a user name off here, and a token's name is sent as one.
+/// Postgres truncates user names to this length, and a token's name is sent as the user name.
 const MAX_NAME_BYTES: usize = 63;
 
 type Hash = [u8; 32];
@@ -59,7 +59,8 @@ pub struct Tokens {
     /// In the file's order.
     identities: Vec<Arc<Identity>>,
     names: HashMap<String, Arc<Identity>>,
-    /// The token in the data folder. It has no name to log in to Postgres by.
+    /// The operator's token, from the data folder. It is not in `names`, so it cannot be used for a
+    /// Postgres login.
     operator: Option<Arc<Identity>>,
 }
 
@@ -73,7 +74,7 @@ pub struct Identity {
     scopes: Vec<(&'static str, &'static [Scope])>,
     hash: Hash,
     token: Option<String>,
-    /// Deriving one is slow by design, so it waits for the first login.
+    /// The SCRAM verifier. Deriving it is deliberately slow, so that waits for the first login.
     verifier: OnceLock<Option<String>>,
 }
 
@@ -133,7 +134,8 @@ impl Tokens {
         self.by_hash(sha256(secret.as_bytes()))
     }
 
-    /// What has become of a token that was accepted earlier.
+    /// The current entry for a token that was accepted earlier. Returns `None` if it has been
+    /// removed, or moved to another workspace.
     pub fn current(&self, earlier: &Identity) -> Option<Arc<Identity>> {
         self.by_hash(earlier.hash).filter(|now| now.workspace == earlier.workspace)
     }
@@ -195,7 +197,7 @@ impl Identity {
         self.hash.ct_eq(&sha256(secret)).into()
     }
 
-    /// Whether a login with either would be the same login.
+    /// Whether both have the same name, token, workspace and upstream. Scopes may differ.
     pub fn logs_in_like(&self, other: &Self) -> bool {
         (&self.name, self.hash, &self.workspace, &self.upstream)
             == (&other.name, other.hash, &other.workspace, &other.upstream)
@@ -235,7 +237,8 @@ pub fn check_name(name: &str) -> Result<(), String> {
     check_word(name)
 }
 
-/// What cannot be seen is a slip of the paste, and would not survive an HTTP header.
+/// Rejects outer spaces and invisible characters. They are pasting mistakes, and would not survive
+/// an HTTP header.
 pub fn check_word(text: &str) -> Result<(), String> {
     if text != text.trim() || text.contains('\t') || crate::text::printable(text) != text {
         return Err("has a space at one end, or an invisible character".into());

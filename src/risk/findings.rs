@@ -1,19 +1,19 @@
-//! What the rules find in one statement, gathered into an assessment. A finding can only raise
-//! the level.
+//! Collects what the rules find in one statement into an assessment. A finding can only raise the
+//! risk level.
 
-use super::assessment::MAX_REASONS;
-use super::{
-    Assessment, Atomicity, Effect, Mention, Mentions, Operation, RiskLevel, Target, Usage, builtins,
-};
+use super::assessment::{Assessment, Atomicity, Effect, MAX_REASONS, RiskLevel, Target};
+use super::builtins;
+use super::mentions::{Mention, Mentions, Usage};
+use super::operation::Operation;
 use crate::sql::{ObjectName, Statement};
 
-/// When the code being looked at runs.
+/// When the code being assessed will run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Timing {
     Now,
     /// It is only planned, which can still call a function that is labelled stable or immutable.
     Planned,
-    /// It is stored, as a view or a default is, by this operation.
+    /// This operation stores it to run later, as with a view or a column default.
     Stored(Operation),
 }
 
@@ -24,7 +24,7 @@ pub(super) struct Findings<'a> {
     pub prepared: Option<&'a Statement>,
     /// The text bound to `$1`, `$2`..., where it is known.
     pub bound: &'a [Option<&'a str>],
-    /// How many bodies of code it is within.
+    /// How many enclosing code bodies, such as DO blocks, the statement has.
     pub depth: usize,
     reasons: Vec<(RiskLevel, String)>,
 }
@@ -59,7 +59,7 @@ impl<'a> Findings<'a> {
         }
     }
 
-    /// Something the statement does whose risk is all in the change to its targets.
+    /// Records an operation whose only risk is the change to its targets.
     pub fn change(&mut self, operation: Operation, level: RiskLevel, reason: impl Into<String>) {
         if self.timing == Timing::Planned {
             return;
@@ -76,19 +76,19 @@ impl<'a> Findings<'a> {
         }
     }
 
-    /// Anything else that the statement does.
+    /// Records an operation whose risk is not limited to its targets.
     pub fn note(&mut self, operation: Operation, level: RiskLevel, reason: impl Into<String>) {
         self.assessment.beyond_targets |= level >= RiskLevel::High;
         self.change(operation, level, reason);
     }
 
-    /// Something whose writes cannot be listed.
+    /// Records an operation whose writes cannot be determined. It is at least HIGH.
     pub fn unknown(&mut self, operation: Operation, reason: impl Into<String>) {
         self.assessment.unknown_reach = true;
         self.at(Timing::Now, |findings| findings.note(operation, RiskLevel::High, reason));
     }
 
-    /// A known command in a form that the rules cannot follow.
+    /// Records a known command in a form that the rules cannot parse.
     pub fn unreadable(&mut self, operation: Operation) {
         self.unknown(operation, format!("pghold cannot tell what this {operation} would change"));
     }
@@ -104,7 +104,7 @@ impl<'a> Findings<'a> {
         }
     }
 
-    /// A statement of the code that it runs.
+    /// Merges in the assessment of a statement that this one runs.
     pub fn include(&mut self, mut statement: Assessment) {
         for reason in std::mem::take(&mut statement.reasons) {
             self.reason(statement.level, reason);
@@ -151,7 +151,7 @@ impl<'a> Findings<'a> {
         );
     }
 
-    /// Applies `rule` to code that runs at another time.
+    /// Runs `rule` under a different timing, then restores the current one.
     pub fn at<T>(&mut self, timing: Timing, rule: impl FnOnce(&mut Self) -> T) -> T {
         let outer = std::mem::replace(&mut self.timing, timing);
         let result = rule(self);
@@ -165,7 +165,7 @@ impl<'a> Findings<'a> {
             names.sort_unstable();
             names.dedup();
         }
-        // "It only reads" is no reason for holding something.
+        // Drop reasons such as "it only reads" when something riskier was found.
         reasons.retain(|reason| reason.0 > RiskLevel::Safe || assessment.level == RiskLevel::Safe);
         reasons.sort_by_key(|reason| std::cmp::Reverse(reason.0));
         assessment.reasons = reasons.into_iter().take(MAX_REASONS).map(|r| r.1).collect();

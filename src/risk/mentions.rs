@@ -1,6 +1,6 @@
-//! The names in a statement through which it could come to run code.
+//! The names in a statement that could lead to user-defined code.
 
-/// How a name is used, which decides what it can stand for.
+/// How a name is used, which determines what kinds of object it can refer to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usage {
     Read,
@@ -26,7 +26,7 @@ impl Usage {
         [Read, Written, Call, Operator, Type, Field, Selector, Word, Spelled]
     };
 
-    /// Whether the name must stand for an object, so that one not in the catalog is a new one.
+    /// Whether the name must refer to an object. If so, one missing from the catalog cache is new.
     pub fn names_object(self) -> bool {
         matches!(self, Self::Read | Self::Written | Self::Call | Self::Operator | Self::Type)
     }
@@ -41,13 +41,13 @@ pub struct Mention<'a> {
     pub stored: bool,
 }
 
-/// Packed into one string, since every cached shape keeps them: a letter for the
-/// usage (upper case if stored), the schema, a zero, the name and a zero.
+/// A list of mentions, packed into one string because every cached shape keeps one. Each is a
+/// letter for the usage (upper case if stored), the schema, a zero byte, the name and a zero byte.
 #[derive(Clone, Debug, Default)]
 pub struct Mentions(String);
 
 impl Mentions {
-    /// Every word of a text.
+    /// Treats every word of `text` as a possible name.
     pub fn spelled(text: &str) -> Self {
         let mut mentions = Self::default();
         let words = text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '$');
@@ -59,7 +59,8 @@ impl Mentions {
         mentions
     }
 
-    /// True of statements that can run no code whatever the catalog holds: BEGIN, SET, SHOW, LOCK.
+    /// True for statements that cannot run code, whatever the catalog holds: BEGIN, SET, SHOW,
+    /// LOCK.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -1,11 +1,12 @@
-//! Adjusts an assessment by what the catalog says and by the policy's limits.
+//! Adjusts an assessment using catalog facts and the policy's limits.
 //!
-//! A level goes down only on facts that are complete: nothing missing and nothing unknown.
+//! A level is lowered only when the facts are complete: every target exists and nothing is unknown.
 
-use super::RiskLevel::{Critical, High, ImpactCritical, Low};
-use super::{
-    Assessment, Effect, Facts, ObjectKind, Operation, Reached, Target, Totals, Via, builtins,
-};
+use super::assessment::RiskLevel::{Critical, High, ImpactCritical, Low};
+use super::assessment::{Assessment, Effect, ObjectKind, Target};
+use super::builtins;
+use super::facts::{Facts, Reached, Totals, Via};
+use super::operation::Operation;
 use crate::sql::ObjectName;
 
 /// The policy's thresholds for IMPACT_CRITICAL.
@@ -25,15 +26,15 @@ pub fn refine(assessment: &mut Assessment, facts: Facts, limits: &Limits) {
     assessment.facts = Some(facts);
 }
 
-/// Applies the limits as far as the text alone allows, for when there is no catalog to ask.
+/// Applies the limits using only the statement's text, for when the catalog is not available.
 pub fn apply_limits(assessment: &mut Assessment, limits: &Limits) {
     let changes: Vec<Change> = assessment.targets.iter().map(Change::from).collect();
     let reasons = over_limits(&changes, limits);
-    lift(assessment, reasons);
+    raise_to_impact_critical(assessment, reasons);
 }
 
 impl Assessment {
-    /// Applies the row limits to the whole message that this refined statement is part of.
+    /// Applies the row limits to the totals of the whole message. Call it after `refine`.
     pub fn count_with(&mut self, message: &Totals, limits: &Limits) {
         let Some(facts) = &mut self.facts else { return };
         let own = || facts.tables.iter().filter(|t| t.has_own_count() && !t.temporary);
@@ -56,7 +57,7 @@ impl Assessment {
         if own().any(|table| table.effect > Effect::Alter) {
             facts.message_rows = message.rows(|effect| effect > Effect::Alter);
         }
-        lift(self, reasons);
+        raise_to_impact_critical(self, reasons);
     }
 }
 
@@ -90,7 +91,8 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
 
     let reached = facts.tables.iter().chain(&facts.parents).filter(|table| !table.temporary);
     let mut changes: Vec<Change> = reached.map(Change::from).collect();
-    // What is not there yet, perhaps until earlier in the same message, is judged by its name.
+    // A target that does not exist yet is judged by its name. An earlier statement in the same
+    // message may create it.
     let absent = |t: &&Target| t.effect == Effect::Create || facts.missing.contains(&t.name);
     changes.extend(assessment.targets.iter().filter(absent).map(Change::from));
     let mut reasons = over_limits(&changes, limits);
@@ -98,7 +100,7 @@ fn adjust(assessment: &mut Assessment, facts: &Facts, limits: &Limits) {
     if assessment.unknown_reach {
         reasons.push("its reach is unknown".to_owned());
     }
-    lift(assessment, reasons);
+    raise_to_impact_critical(assessment, reasons);
 }
 
 fn only_temporary(assessment: &Assessment, facts: &Facts) -> bool {
@@ -113,7 +115,7 @@ fn is_catalog_write(table: &Reached) -> bool {
     table.effect > Effect::Alter && builtins::is_system_schema(&table.schema)
 }
 
-/// A DROP ... CASCADE is CRITICAL exactly when something that holds data goes with it.
+/// DROP ... CASCADE is CRITICAL exactly when it also drops something that holds data.
 fn cascade(assessment: &mut Assessment, facts: &Facts, complete: bool) {
     let loses_data = |table: &&Reached| {
         matches!(table.relkind, 'r' | 'p' | 'm' | 'c')
@@ -135,7 +137,7 @@ fn cascade(assessment: &mut Assessment, facts: &Facts, complete: bool) {
     }
 }
 
-fn lift(assessment: &mut Assessment, reasons: Vec<String>) {
+fn raise_to_impact_critical(assessment: &mut Assessment, reasons: Vec<String>) {
     if reasons.is_empty() || assessment.level < High {
         return;
     }
@@ -189,7 +191,7 @@ impl<'a> From<&'a Reached> for Change<'a> {
 }
 
 impl Change<'_> {
-    /// A name without a schema, on either side, may be in any.
+    /// Whether this changes `table`. A name without a schema, on either side, matches any schema.
     fn is_of(&self, table: &ObjectName) -> bool {
         table.name == self.name
             && table.schema.as_deref().zip(self.schema).is_none_or(|(a, b)| a == b)
@@ -225,9 +227,9 @@ fn over_limits(changes: &[Change], limits: &Limits) -> Vec<String> {
     reasons
 }
 
-/// The share of its table that an update or delete changes, in words, if that is over the limit.
+/// Describes the share of its table that an UPDATE or DELETE changes, if that is over the limit.
 fn over_percent(change: &Change, limits: &Limits) -> Option<String> {
-    // One row is the least that a write can change, however small its table.
+    // A one-row write is never over the limit, however small the table.
     let (rows @ 2.., of @ 1..) = change.rows.zip(change.table_rows)? else { return None };
     let percent = (rows as f64 * 100. / of as f64).min(100.);
     let (name, limit) = (change.name, limits.max_percent);

@@ -1,4 +1,5 @@
-//! What holds across the families of rules: targets, flags, the catalog's part, size and the corpus.
+//! Tests that span the families of rules: targets, flags, catalog facts, large input and the
+//! corpus.
 
 use proptest::prelude::*;
 
@@ -140,7 +141,7 @@ fn atomicity_says_what_a_transaction_cannot_hold_or_undo() {
 }
 
 #[test]
-fn a_verdict_that_rests_on_a_literal_says_so() {
+fn an_assessment_that_depends_on_a_literal_says_so() {
     for sql in [
         "SELECT set_config('work_mem', '1MB', true)",
         "EXPLAIN (ANALYZE 0) DELETE FROM t",
@@ -214,7 +215,7 @@ fn refined(sql: &str, tables: &[Reached], unknown: &[&str]) -> RiskLevel {
 }
 
 #[test]
-fn limits_lift_a_high_write() {
+fn limits_raise_a_high_write() {
     use Effect::{Delete, Insert, Update};
     let level = |tables: &[Reached]| refined("DELETE FROM t WHERE a", tables, &[]);
     let users = |effect, column: &[&str]| Reached {
@@ -270,7 +271,7 @@ fn only_complete_facts_lower_a_level() {
 fn huge_and_deep_statements_are_assessed_on_a_small_stack() {
     let nested = |open: &str, close: &str, n| format!("{}1{}", open.repeat(n), close.repeat(n));
     let mut cases = vec![(format!("SELECT FROM t{}", " JOIN t USING (a)".repeat(150)), Safe)];
-    // The smaller sizes are those that still get a tree.
+    // The smaller sizes are within sqlparser's limits, so they exercise the tree too.
     for n in [11, 30, 500, 5000] {
         let sum = nested("1+", "", n);
         cases.extend([
@@ -312,11 +313,10 @@ fn every_command_in_the_reference_is_known() {
 }
 
 #[test]
+#[ignore = "needs the corpus"]
 fn no_write_in_the_corpus_is_safe_and_its_reads_are() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/corpus/regress.jsonl");
-    let Ok(corpus) = std::fs::read_to_string(path) else {
-        return eprintln!("skipped: there is no corpus at {path}");
-    };
+    let corpus = std::fs::read_to_string(path).unwrap_or_else(|e| panic!("{path}: {e}"));
     let (mut reads, mut held) = (0, Vec::new());
     for line in corpus.lines() {
         let case: serde_json::Value = serde_json::from_str(line).unwrap();

@@ -1,6 +1,6 @@
-//! The commands that change a connection's transaction, prepared statements or settings.
+//! Recognizes the commands that change a connection's transaction, prepared statements or settings.
 
-use super::{Kind, Tokens};
+use super::tokens::{Kind, Tokens};
 
 /// What a statement does to the state of its connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,7 +75,7 @@ fn copies_from_client(tokens: Tokens) -> bool {
     direction.is_some_and(|at| tokens.has(at, "from stdin") || tokens.has(at, "from stdout"))
 }
 
-/// `None` for the forms that give no parameter a value, such as SET TRANSACTION.
+/// Returns `None` for the forms that assign no parameter, such as SET TRANSACTION.
 fn set(mut rest: Tokens) -> Option<Control> {
     let assigns = |t: Tokens| matches!(t.bare(t.name_end(0)), "=" | "to" | "from");
     if matches!(rest.bare(0), "session" | "local") && !assigns(rest) && !rest.is(1, "authorization")
@@ -94,7 +94,7 @@ fn set(mut rest: Tokens) -> Option<Control> {
     Some(Control::Set { name, value })
 }
 
-/// The parameters that have a syntax of their own.
+/// Reads the name of a parameter that has its own syntax, such as SET TIME ZONE.
 fn phrase_setting(rest: &mut Tokens) -> Option<String> {
     const PHRASES: [(&str, &str); 6] = [
         ("time zone", "timezone"),

@@ -1,5 +1,7 @@
-//! Client encodings. Postgres converts a message before it scans it, so a byte
-//! is an ASCII character only where it is not the tail of a wider one.
+//! Client encodings.
+//!
+//! Postgres converts a message to the server's encoding before lexing it. So a byte counts as an
+//! ASCII character only if it is not part of a multibyte character.
 
 use std::borrow::Cow;
 
@@ -14,9 +16,9 @@ enum Codec {
     Utf8,
     /// encoding_rs reads this name as Windows-1252.
     Latin1,
-    /// Every byte of a wide character has its high bit set.
+    /// Every byte of a multibyte character has its high bit set.
     Plain(&'static rs::Encoding),
-    /// The second byte of a wide character may look like ASCII, even like a backslash.
+    /// The second byte of a multibyte character can look like ASCII, even like a backslash.
     Overlapping(&'static rs::Encoding),
     Unknown,
 }
@@ -66,8 +68,8 @@ static CODECS: &[(&str, Codec)] = &[
 impl Encoding {
     pub const UTF8: Self = Self(0);
 
-    /// From the name in a ParameterStatus. Any name gives a value; under one
-    /// that the lexer cannot follow, text that is not ASCII is a `LexError`.
+    /// Looks up the name that a ParameterStatus reports. An unsupported name is accepted, but
+    /// lexing non-ASCII text under it is a `LexError`.
     pub fn from_name(name: &str) -> Self {
         let index = CODECS.iter().position(|(known, _)| known.eq_ignore_ascii_case(name));
         Self(index.and_then(|i| u8::try_from(i).ok()).unwrap_or(u8::MAX))
@@ -95,7 +97,7 @@ impl Encoding {
         }
     }
 
-    /// `None` if a character has no spelling in this encoding.
+    /// Returns `None` if the encoding cannot represent one of the characters.
     pub fn encode(self, text: &str) -> Option<Cow<'_, [u8]>> {
         match self.codec() {
             Codec::Utf8 => Some(text.as_bytes().into()),
@@ -103,7 +105,8 @@ impl Encoding {
                 rs::mem::is_str_latin1(text).then(|| rs::mem::encode_latin1_lossy(text))
             }
             Codec::Plain(codec) | Codec::Overlapping(codec) => {
-                // The round trip rules out look-alikes: Shift JIS spells a yen sign as a backslash.
+                // The round trip rules out lossy mappings: Shift JIS encodes a yen sign as a
+                // backslash.
                 let bytes = codec.encode(text).0;
                 (self.decode(&bytes) == text).then_some(bytes)
             }
@@ -111,8 +114,8 @@ impl Encoding {
         }
     }
 
-    /// The text with the high bit set in every byte of every wide character, so that it can be
-    /// scanned a byte at a time. `None` if where its characters end is unknown.
+    /// Sets the high bit in every byte of every multibyte character, so that the text can be lexed
+    /// a byte at a time. Returns `None` if the character boundaries cannot be determined.
     pub(super) fn mask(self, text: &[u8]) -> Option<Cow<'_, [u8]>> {
         match self.codec() {
             Codec::Unknown if !text.is_ascii() => None,

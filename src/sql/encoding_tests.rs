@@ -1,5 +1,5 @@
-//! Client encodings against a real server. It converts a message and then scans it, and
-//! `convert_from` is that same conversion.
+//! Checks client encodings against a real server. Postgres converts a message before lexing it, and
+//! `convert_from` performs the same conversion.
 
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
@@ -7,14 +7,14 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::{Encoding, Kind, Script, Syntax};
 
-/// Those in which a byte of a wide character can look like ASCII.
+/// The encodings in which a byte of a multibyte character can look like ASCII.
 const OVERLAPPING: [&str; 5] = ["SJIS", "GBK", "GB18030", "BIG5", "UHC"];
 
 const CONVERTED: &str = "CREATE FUNCTION converted(sent bytea, encoding text) RETURNS text AS $$
     BEGIN RETURN convert_from(sent, encoding); EXCEPTION WHEN OTHERS THEN RETURN NULL; END
     $$ LANGUAGE plpgsql";
 
-/// The texts that are valid in the encoding, each with what the server makes of it.
+/// The texts that are valid in the encoding, each with the server's conversion of it.
 async fn convert(client: &Client, texts: &[Vec<u8>], encoding: &str) -> Vec<(Vec<u8>, String)> {
     let sql = "SELECT sent, converted(sent, $2) FROM unnest($1::bytea[]) sent";
     let rows = client.query(sql, &[&texts, &encoding]).await.unwrap();

@@ -1,4 +1,4 @@
-//! Postgres's keywords, by what each may still be the name of.
+//! Postgres's keywords, in its four categories of how reserved they are.
 
 use std::sync::LazyLock;
 
@@ -31,7 +31,8 @@ impl Keyword {
     }
 }
 
-/// Reads a word list: each word, with the `[section]` that it is under. `# ` starts a comment line.
+/// Parses a word list into `(section, word)` pairs. A `[section]` line starts a section, and `# `
+/// starts a comment line.
 pub fn sections(list: &str) -> impl Iterator<Item = (&str, &str)> {
     let mut section = "";
     list.lines().filter(|line| !line.starts_with("# ")).flat_map(move |line| {

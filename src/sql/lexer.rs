@@ -1,14 +1,14 @@
-//! Where each token starts and ends, by the rules of Postgres's `scan.l`.
+//! Finds where each token starts and ends, by the rules of Postgres's `scan.l`.
 //!
-//! One pass, no allocation. Where versions differ it takes the reading of a version that accepts
-//! the text. It does not check what is inside a literal: a bad escape fails the whole message in
-//! Postgres, so it cannot hide anything.
+//! It makes one pass and does not allocate. Where Postgres versions differ, it follows a version
+//! that accepts the text. It does not validate the contents of a literal: a bad escape fails the
+//! whole message in Postgres, so it cannot hide a statement.
 
 use std::borrow::Cow;
 
 use memchr::{memchr, memchr2, memmem};
 
-use super::{LexError, Syntax};
+use super::syntax::{LexError, Syntax};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -40,23 +40,24 @@ pub struct Lexeme {
     pub end: usize,
 }
 
-/// How the inside of a quoted token is read.
+/// How a quote is escaped inside a quoted token.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
-    /// The first quote ends it.
+    /// It cannot be: the first quote ends the token.
     Bare,
     Doubled,
     Backslashes,
 }
 
 pub struct Lexer<'a> {
-    /// The message as `Encoding::mask` leaves it.
+    /// The message after `Encoding::mask`.
     text: Cow<'a, [u8]>,
-    /// The message as it came, since masking makes some characters look alike.
+    /// The original bytes, needed because masking can make different characters equal.
     sent: &'a [u8],
     pub standard_strings: bool,
     pub at: usize,
-    /// Up to here, each byte is a sign that was cut from the end of an operator.
+    /// The bytes before this offset are `+` and `-` signs trimmed from the previous operator.
+    /// Remembering that keeps a long run of signs from being rescanned.
     signs_end: usize,
 }
 
@@ -67,12 +68,12 @@ const DOLLAR: u8 = 8;
 const OPERATOR: u8 = 16;
 const NAME: u8 = LETTER | DIGIT | DOLLAR;
 
-static TRAITS: [u8; 256] = {
+static BYTE_FLAGS: [u8; 256] = {
     let mut table = [0; 256];
     let mut byte = 0;
     while byte < table.len() {
         table[byte] = match byte as u8 {
-            // Versions that do not take a vertical tab for space reject it.
+            // This includes vertical tab: the versions that do not treat it as space reject it.
             b' ' | b'\t'..=b'\r' => SPACE,
             b'a'..=b'z' | b'A'..=b'Z' | b'_' | 0x80.. => LETTER,
             b'0'..=b'9' => DIGIT,
@@ -86,8 +87,8 @@ static TRAITS: [u8; 256] = {
     table
 };
 
-fn has(byte: u8, traits: u8) -> bool {
-    TRAITS[usize::from(byte)] & traits != 0
+fn has(byte: u8, flags: u8) -> bool {
+    BYTE_FLAGS[usize::from(byte)] & flags != 0
 }
 
 #[cold]
@@ -102,7 +103,7 @@ fn unsupported(message: &str) -> LexError {
 
 impl<'a> Lexer<'a> {
     pub fn new(sent: &'a [u8], syntax: Syntax) -> Result<Self, LexError> {
-        // Tokens hold 32-bit offsets into text that decoding may have tripled.
+        // Tokens hold 32-bit offsets, and decoding can triple the text's length.
         if sent.len() >= 1 << 30 {
             return Err(unsupported("the text is longer than Postgres's limit of 1 GB"));
         }
@@ -119,6 +120,17 @@ impl<'a> Lexer<'a> {
             at: 0,
             signs_end: 0,
         })
+    }
+
+    /// A lexer for text that will not be run, so none of the checks in `new` apply.
+    pub fn unchecked(text: &'a str, standard_strings: bool) -> Self {
+        let sent = text.as_bytes();
+        Self { text: sent.into(), sent, standard_strings, at: 0, signs_end: 0 }
+    }
+
+    /// Where the next token or comment starts.
+    pub fn next_start(&self) -> usize {
+        self.skip(self.at, SPACE)
     }
 
     /// The next token or comment.
@@ -153,7 +165,7 @@ impl<'a> Lexer<'a> {
         Ok(Some(Lexeme { class, start, end }))
     }
 
-    /// Zero past the end.
+    /// The byte at `at`, or zero past the end.
     pub fn byte(&self, at: usize) -> u8 {
         self.text.get(at).copied().unwrap_or(0)
     }
@@ -162,15 +174,15 @@ impl<'a> Lexer<'a> {
         self.text.get(at..).unwrap_or_default()
     }
 
-    fn skip(&self, at: usize, traits: u8) -> usize {
-        at + self.rest(at).iter().take_while(|&&byte| has(byte, traits)).count()
+    fn skip(&self, at: usize, flags: u8) -> usize {
+        at + self.rest(at).iter().take_while(|&&byte| has(byte, flags)).count()
     }
 
     pub fn line_end(&self, at: usize) -> usize {
         memchr2(b'\n', b'\r', self.rest(at)).map_or(self.text.len(), |n| at + n)
     }
 
-    fn block_comment(&self, start: usize) -> Result<usize, LexError> {
+    pub fn block_comment(&self, start: usize) -> Result<usize, LexError> {
         let (mut at, mut depth) = (start + 2, 1_usize);
         while depth > 0 {
             at += memchr2(b'*', b'/', self.rest(at))
@@ -198,7 +210,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    /// The end of the run that the quote at `open` starts.
+    /// The offset just past the quote that closes the one at `open`.
     pub fn segment(&self, open: usize, quoting: Quoting) -> Result<usize, LexError> {
         let quote = self.byte(open);
         let escape = if quoting == Quoting::Backslashes { b'\\' } else { quote };
@@ -214,8 +226,8 @@ impl<'a> Lexer<'a> {
         Err(invalid(&format!("unterminated quoted {what}"), open))
     }
 
-    /// A string goes on at a quote that follows a line break, with only space and `--` comments
-    /// between.
+    /// The opening quote of a string's continuation, if it has one. SQL joins two strings that are
+    /// separated only by whitespace and `--` comments, with at least one line break.
     pub fn continuation(&self, mut at: usize) -> Option<usize> {
         let mut broken = false;
         loop {
@@ -292,8 +304,8 @@ impl<'a> Lexer<'a> {
         let Some(length) = self.dollar_tag(start) else { return Ok((Class::Symbol, start + 1)) };
         let (tag, body) = self.sent[start..].split_at(length);
         let close = memmem::find(body, tag);
-        // Conversion to the server's encoding can make two different characters one, so any
-        // earlier dollar sign might be where Postgres sees this tag again.
+        // Conversion to the server's encoding can map two different characters to one, so Postgres
+        // might see the closing tag at any earlier dollar sign.
         if !tag.is_ascii() && close != memchr(b'$', body) {
             return Err(unsupported("a dollar quote that holds a $ must have an ASCII tag"));
         }
@@ -301,8 +313,8 @@ impl<'a> Lexer<'a> {
         Ok((Class::DollarString, start + close + 2 * length))
     }
 
-    /// Postgres 16 added `0x1F` and `1_000`. Since 15 a name may not touch a number, so where one
-    /// does only 14 accepts the text, and its reading holds: `1e'\''` is 1 and an escape string.
+    /// Postgres 16 added `0x1F` and `1_000`. Since 15, a name directly after a number is an error,
+    /// so such text is lexed as 14 lexes it: `1e'\''` is 1 followed by an escape string.
     fn number(&self, start: usize) -> usize {
         let radix = match (self.byte(start), self.byte(start + 1)) {
             (b'0', b'x' | b'X') => 16,
@@ -346,8 +358,8 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    /// An operator stops at a comment. It ends in a sign only if it has a character that the
-    /// standard's operators lack, so that `a=-1` compares with minus one.
+    /// An operator stops at a comment. It may end in `+` or `-` only if it contains a character
+    /// that no standard SQL operator has, so `a=-1` compares with minus one.
     fn operator(&mut self, start: usize) -> usize {
         let mut end = start + 1;
         if start < self.signs_end {

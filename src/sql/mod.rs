@@ -1,16 +1,18 @@
-//! Text to statements. Pure: no I/O and no clock.
+//! Splits SQL text into statements and tokens. It does no I/O and reads no clock.
 //!
-//! Whenever Postgres 14 to 19 accepts a message, it finds the statements that
-//! `Script::parse` finds, and no others.
+//! For any message that Postgres 14 to 19 accepts, `Script::parse` finds exactly the statements
+//! that Postgres finds.
 
 mod control;
 mod encoding;
 #[cfg(test)]
 mod encoding_tests;
 mod keywords;
+pub mod lenient;
 mod lexer;
 mod name;
 pub mod psql;
+mod quote;
 mod render;
 mod script;
 mod shape;
@@ -27,17 +29,9 @@ pub use control::Control;
 pub use encoding::Encoding;
 pub use keywords::{Keyword, sections};
 pub use name::ObjectName;
+pub use quote::{quote_ident, quote_literal};
 pub use script::{Script, Statement};
 pub use shape::shape;
 pub use syntax::{Bounds, LexError, Syntax, Unread};
 pub use tokens::{Kind, Tokens};
 pub use write::{Change, Write};
-
-pub fn quote_ident(name: &str) -> String {
-    postgres_protocol::escape::escape_identifier(name)
-}
-
-/// Correct under either `standard_conforming_strings`.
-pub fn quote_literal(value: &str) -> String {
-    postgres_protocol::escape::escape_literal(value)
-}

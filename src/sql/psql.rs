@@ -1,18 +1,19 @@
-//! A script file as psql runs it: a statement at a time, with backslash commands between them and
-//! the rows of each `COPY ... FROM STDIN` after it.
+//! Reads a script file as psql does: one statement at a time, with backslash commands between them
+//! and inline data after each `COPY ... FROM STDIN`.
 
 use std::ops::Range;
 
+use super::control::Control;
 use super::lexer::{Class, Lexer};
-use super::script::Draft;
+use super::script::{PartialStatement, Script, Statement};
+use super::syntax::{LexError, Syntax};
 use super::value::Source;
-use super::{Control, LexError, Script, Statement, Syntax};
 
 #[derive(Debug)]
 pub enum Step {
-    /// Its `span` is its place in the file.
+    /// Its `span` is its byte range in the file.
     Statement(Statement),
-    /// A backslash command that runs something which is not in the file.
+    /// A backslash command, such as `\i` or `\!`, that runs something outside the file.
     Unseen(Range<usize>),
 }
 
@@ -30,7 +31,7 @@ const ENDS_STATEMENT: [&str; 11] = [
     "r",
     "reset",
 ];
-const RUNS_UNSEEN: [&str; 12] = [
+const RUNS_EXTERNAL: [&str; 12] = [
     "!",
     "i",
     "ir",
@@ -48,13 +49,13 @@ const RUNS_UNSEEN: [&str; 12] = [
 pub fn read(text: &str) -> Result<Vec<Step>, LexError> {
     let (bytes, syntax) = (text.as_bytes(), Syntax::default());
     let source = Source { lexer: Lexer::new(bytes, syntax)?, bytes, encoding: syntax.encoding };
-    let mut reader = Reader {
+    let mut reader = ScriptReader {
         text,
         source,
-        draft: Draft::default(),
+        partial: PartialStatement::default(),
         steps: Vec::new(),
         rows: 0..0,
-        rows_end: true,
+        may_have_terminator: true,
     };
     loop {
         let lexeme = reader.source.lexer.next();
@@ -71,28 +72,32 @@ pub fn read(text: &str) -> Result<Vec<Step>, LexError> {
             None => break,
             Some(lexeme) if lexeme.class == Class::Comment => {}
             Some(_) if bytes[start] == b'\\' => reader.command(start),
-            Some(lexeme) if reader.draft.ends_at(&reader.source, lexeme) => reader.end_statement(),
-            Some(lexeme) => reader.draft.push(&reader.source, lexeme)?,
+            Some(lexeme) if reader.partial.ends_at(&reader.source, lexeme) => {
+                reader.end_statement()
+            }
+            Some(lexeme) => reader.partial.push(&reader.source, lexeme)?,
         }
     }
     reader.end_statement();
     Ok(reader.steps)
 }
 
-struct Reader<'a> {
+struct ScriptReader<'a> {
     text: &'a str,
     source: Source<'a>,
-    draft: Draft,
+    partial: PartialStatement,
     steps: Vec<Step>,
-    /// The latest COPY data.
+    /// The byte range of the latest COPY data.
     rows: Range<usize>,
-    /// There may still be a `\.` line ahead.
-    rows_end: bool,
+    /// False once a search has shown that no `\.` line remains.
+    may_have_terminator: bool,
 }
 
-impl Reader<'_> {
+impl ScriptReader<'_> {
     fn end_statement(&mut self) {
-        let Some(statement) = std::mem::take(&mut self.draft).finish(&self.source) else { return };
+        let Some(statement) = std::mem::take(&mut self.partial).finish(&self.source) else {
+            return;
+        };
         match &statement.control {
             Control::CopyIn => self.expect_rows(),
             Control::Set { name, value }
@@ -107,10 +112,10 @@ impl Reader<'_> {
         self.steps.push(Step::Statement(statement));
     }
 
-    /// Rows run from the next line to `\.`. With no such line they are read as SQL, so that a
-    /// COPY whose rows come from elsewhere does not hide the rest of the file.
+    /// COPY data runs from the next line to `\.`. If there is no such line, what follows is read as
+    /// SQL, so that a COPY whose data comes from elsewhere cannot hide the rest of the file.
     fn expect_rows(&mut self) {
-        if !self.rows_end {
+        if !self.may_have_terminator {
             return;
         }
         let at = self.source.lexer.at;
@@ -122,7 +127,7 @@ impl Reader<'_> {
         let blank_from = |at: usize| (at..).find(|&at| byte(at) != b' ').is_some_and(ends_line);
         match marks.find(|&mark| ends_line(mark - 1) && blank_from(mark + 2)) {
             Some(mark) => self.rows = if second_on_line { self.rows.start } else { from }..mark + 2,
-            None => self.rows_end = false,
+            None => self.may_have_terminator = false,
         }
     }
 
@@ -147,12 +152,12 @@ impl Reader<'_> {
         if is_copy {
             let step = self.copy(start..end).map_or(Step::Unseen(start..end), Step::Statement);
             self.steps.push(step);
-        } else if RUNS_UNSEEN.contains(&name) || self.text[start..end].contains('`') {
+        } else if RUNS_EXTERNAL.contains(&name) || self.text[start..end].contains('`') {
             self.steps.push(Step::Unseen(start..end));
         }
     }
 
-    /// What `\copy` sends: the same COPY, with the client in place of the file.
+    /// The statement that `\copy` sends: the same COPY, with STDIN in place of the file.
     fn copy(&mut self, span: Range<usize>) -> Option<Statement> {
         let line = &self.text[span.start + 1..span.end];
         let mut lexer = Lexer::new(line.as_bytes(), Syntax::default()).ok()?;

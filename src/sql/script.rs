@@ -1,18 +1,20 @@
-//! A message as a list of statements.
+//! Parses a message into its statements.
 
 use std::ops::Range;
 
+use super::control::Control;
+use super::encoding::Encoding;
 use super::lexer::{Class, Lexeme, Lexer};
+use super::shape;
 use super::split::Splitter;
-use super::syntax::{Bounds, Unread};
-use super::tokens::TokenList;
+use super::syntax::{Bounds, LexError, Syntax, Unread};
+use super::tokens::{TokenList, Tokens};
 use super::value::Source;
-use super::{Control, Encoding, LexError, Syntax, Tokens, shape};
 
 /// One message: a Query, or the text of a Parse.
 #[derive(Debug)]
 pub struct Script {
-    /// Without empty statements: Postgres completes exactly these, in order.
+    /// Empty statements are omitted, so Postgres completes exactly these, in order.
     pub statements: Vec<Statement>,
     /// Approval tokens in leading or trailing `/* pghold ... */` comments.
     pub comment_tokens: Vec<String>,
@@ -27,7 +29,7 @@ pub struct Statement {
     pub control: Control,
     tokens: TokenList,
     syntax: Syntax,
-    /// The range as it was sent, where decoding changed it.
+    /// The original bytes of that range, if decoding changed them.
     encoded: Option<Vec<u8>>,
     plain_backslash: bool,
 }
@@ -41,22 +43,23 @@ impl Script {
         let lexer = Lexer::new(text, syntax)?;
         let mut source = Source { lexer, bytes: text, encoding: syntax.encoding };
         let mut script = Self { statements: Vec::with_capacity(1), comment_tokens: Vec::new() };
-        let mut draft = Draft::with_capacity(text.len().min(4096));
-        // Tokens from comments, until it is known whether a statement goes on after them.
+        let mut partial = PartialStatement::with_capacity(text.len().min(4096));
+        // Approval tokens from comments. They are dropped if the comment turns out to be in the
+        // middle of a statement.
         let mut pending = Vec::new();
         while let Some(lexeme) = source.lexer.next()? {
             if lexeme.class == Class::Comment {
                 pending.extend(approval_tokens(&text[lexeme.start..lexeme.end]));
-            } else if draft.ends_at(&source, lexeme) {
+            } else if partial.ends_at(&source, lexeme) {
                 script.comment_tokens.append(&mut pending);
-                script.statements.extend(std::mem::take(&mut draft).finish(&source));
+                script.statements.extend(std::mem::take(&mut partial).finish(&source));
             } else {
-                match draft.span {
+                match partial.span {
                     Some(_) => pending.clear(),
                     None => script.comment_tokens.append(&mut pending),
                 }
-                draft.push(&source, lexeme)?;
-                if draft.tokens.depth() > bounds.nesting {
+                partial.push(&source, lexeme)?;
+                if partial.tokens.depth() > bounds.nesting {
                     return Err(Unread::TooDeep(bounds.nesting));
                 } else if script.statements.len() >= bounds.statements {
                     return Err(Unread::TooMany(bounds.statements));
@@ -64,22 +67,22 @@ impl Script {
             }
         }
         script.comment_tokens.append(&mut pending);
-        script.statements.extend(draft.finish(&source));
+        script.statements.extend(partial.finish(&source));
         Ok(script)
     }
 
-    /// What makes two messages the same: every token with its value. Comments,
-    /// spacing, keyword case, a final semicolon and `SET pghold.*` do not count.
+    /// Bytes that are equal for two messages exactly when their tokens and values are. Comments,
+    /// spacing, keyword case, a final semicolon and `SET pghold.*` are ignored.
     pub fn canonical(&self) -> Vec<u8> {
-        self.spell::<true>()
+        self.serialize::<true>()
     }
 
-    /// The same without the values of literals.
+    /// Like `canonical`, but ignoring the values of literals too.
     pub fn shape(&self) -> Vec<u8> {
-        self.spell::<false>()
+        self.serialize::<false>()
     }
 
-    fn spell<const VALUES: bool>(&self) -> Vec<u8> {
+    fn serialize<const VALUES: bool>(&self) -> Vec<u8> {
         let mut out = Vec::new();
         for statement in &self.statements {
             if matches!(&statement.control, Control::Set { name, .. } if name.starts_with("pghold."))
@@ -87,7 +90,8 @@ impl Script {
                 continue;
             }
             let bytes = statement.encoded.as_deref().unwrap_or(statement.text.as_bytes());
-            // It lexed as part of its message. Were it to fail alone, only its own bytes may match.
+            // This cannot fail, since it lexed as part of its message. If it does, use the raw
+            // bytes, which match only an identical statement.
             if shape::write::<VALUES>(bytes, statement.syntax, &mut out).is_err() {
                 out.extend_from_slice(bytes);
             }
@@ -102,7 +106,7 @@ impl Statement {
         self.tokens.view()
     }
 
-    /// Each token's bytes in `text`. It lexes again, so that the hot path need not keep them.
+    /// Each token's byte range in `text`. It lexes again, so that the hot path need not store them.
     pub(super) fn token_spans(&self) -> Option<Vec<Range<usize>>> {
         let syntax = Syntax { encoding: Encoding::UTF8, ..self.syntax };
         let mut lexer = Lexer::new(self.text.as_bytes(), syntax).ok()?;
@@ -123,14 +127,14 @@ impl Statement {
 
 /// A statement that is still being read.
 #[derive(Default)]
-pub(super) struct Draft {
+pub(super) struct PartialStatement {
     tokens: TokenList,
     splitter: Splitter,
     span: Option<Range<usize>>,
     plain_backslash: bool,
 }
 
-impl Draft {
+impl PartialStatement {
     fn with_capacity(bytes: usize) -> Self {
         Self { tokens: TokenList::with_capacity(bytes), ..Self::default() }
     }
@@ -141,7 +145,7 @@ impl Draft {
 
     pub fn push(&mut self, source: &Source, lexeme: Lexeme) -> Result<(), LexError> {
         self.tokens.push(source, lexeme)?;
-        self.splitter.saw(&self.tokens);
+        self.splitter.update(&self.tokens);
         self.span.get_or_insert(lexeme.start..lexeme.end).end = lexeme.end;
         self.plain_backslash |= matches!(lexeme.class, Class::String | Class::UnicodeName)
             && source.bytes[lexeme.start..lexeme.end].contains(&b'\\');

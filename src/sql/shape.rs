@@ -1,8 +1,10 @@
-//! Token sequences as bytes that can be compared. Each token is its class, its text and a zero
-//! byte. No text holds a zero byte, so different sequences never give the same bytes.
+//! A statement's shape: its tokens, serialized so that they can be compared as bytes.
+//!
+//! Each token is written as its class, its text and a zero byte. SQL text cannot contain a zero
+//! byte, so different token sequences never serialize alike.
 
 use super::lexer::{Class, Lexer};
-use super::{LexError, Syntax};
+use super::syntax::{LexError, Syntax};
 
 /// Replaces `out` with the text's shape: its tokens without comments or literal
 /// values. Allocates nothing once `out` has grown. Equal shapes mean equal
@@ -12,8 +14,8 @@ pub fn shape(text: &[u8], syntax: Syntax, out: &mut Vec<u8>) -> Result<(), LexEr
     write::<false>(text, syntax, out)
 }
 
-/// Appends the text's tokens, with or without the values of literals. A setting is written only
-/// beside a token whose meaning it changes.
+/// Appends the text's tokens, with or without the values of literals. The encoding and
+/// `standard_conforming_strings` are recorded only beside a token whose meaning they change.
 pub(super) fn write<const VALUES: bool>(
     text: &[u8],
     syntax: Syntax,

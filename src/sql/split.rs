@@ -1,9 +1,9 @@
-//! Which semicolons end a statement.
+//! Decides which semicolons end a statement.
 //!
-//! Postgres's grammar has a semicolon inside a statement in two places: between a rule's actions,
-//! and in a `BEGIN ATOMIC` body. Every other one splits, even inside brackets, so text that is
-//! wrong in some way cannot hide a statement. Counting BEGIN, CASE and END as psql does would not
-//! do, since each can be a column's name or label.
+//! Postgres allows a semicolon inside a statement in two places: between a rule's actions, and in a
+//! `BEGIN ATOMIC` body. Every other semicolon splits, even inside brackets, so malformed text
+//! cannot hide a statement. psql's method, counting BEGIN, CASE and END, is not safe here, because
+//! each of those words can also be a column name or label.
 
 use super::tokens::TokenList;
 
@@ -30,8 +30,8 @@ impl Splitter {
         self.bodies == 0 && !(self.creating == Creating::Rule && list.in_brackets())
     }
 
-    /// Takes note of the token just added to `list`.
-    pub fn saw(&mut self, list: &TokenList) {
+    /// Updates the state for the token just added to `list`.
+    pub fn update(&mut self, list: &TokenList) {
         let tokens = list.view();
         if list.in_brackets() || !tokens.is(0, "create") {
             return;

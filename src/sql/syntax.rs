@@ -1,6 +1,6 @@
-//! What the lexer is told, and why it may give up.
+//! The lexer's settings, limits and errors.
 
-use super::Encoding;
+use super::encoding::Encoding;
 
 /// The connection settings that change how Postgres reads text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub enum LexError {
     Unsupported(String),
 }
 
-/// Limits on a message, checked while it is read and before it has taken much memory.
+/// Limits on a message. They are checked during parsing, before it has used much memory.
 #[derive(Clone, Copy)]
 pub struct Bounds {
     /// Brackets that are open at once.
@@ -37,7 +37,7 @@ impl Bounds {
     pub const NONE: Self = Self { nesting: usize::MAX, statements: usize::MAX };
 }
 
-/// Why a message was not read to its end.
+/// Why `Script::parse_within` stopped early.
 #[derive(Debug, thiserror::Error)]
 pub enum Unread {
     #[error(transparent)]

@@ -167,7 +167,8 @@ const PIECES: [&str; 30] = [
     "-", ",",
 ];
 
-/// Random quoting and comments: whatever Postgres accepts, we split alike, and read to the same values.
+/// For random quoting and comments that Postgres accepts, we must find the same statements and the
+/// same string values.
 #[tokio::test]
 async fn postgres_reads_generated_text_as_we_do() {
     use proptest::strategy::ValueTree;

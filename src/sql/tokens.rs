@@ -1,9 +1,12 @@
-//! A statement's tokens, and a view for reading them. Every index is allowed: one that is out of
-//! range gives `Kind::End` and matches nothing.
+//! A statement's tokens, and a slice type for matching on them.
+//!
+//! Any index may be passed: one that is out of range gives `Kind::End` and matches nothing.
 
+use super::keywords::Keyword;
 use super::lexer::{Class, Lexeme};
+use super::name::ObjectName;
+use super::syntax::LexError;
 use super::value::Source;
-use super::{Keyword, LexError, ObjectName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -23,7 +26,7 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug)]
 struct Token {
     kind: Kind,
-    /// Its value's place in `values`.
+    /// The byte range of its value in `TokenList::values`.
     start: u32,
     end: u32,
     /// For an opening bracket, how many tokens ahead it closes.
@@ -76,7 +79,7 @@ impl TokenList {
         match (kind, value) {
             (Kind::Symbol, "(" | "[") => {
                 self.open.push(index);
-                // Until it is closed, it holds all that follows.
+                // An unclosed bracket contains everything after it.
                 width = u32::MAX / 2;
             }
             (Kind::Symbol, ")" | "]") => {
@@ -108,7 +111,7 @@ impl TokenList {
     }
 }
 
-/// A run of tokens.
+/// A slice of a statement's tokens.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tokens<'a> {
     tokens: &'a [Token],
@@ -163,7 +166,7 @@ impl<'a> Tokens<'a> {
         Self { tokens: self.tokens.get(from..to.min(self.len())).unwrap_or_default(), ..self }
     }
 
-    /// The index in `whole` of this run's first token, if it is a part of `whole`.
+    /// The index in `whole` at which this slice starts, if it is a part of `whole`.
     pub(super) fn start_in(self, whole: Self) -> Option<usize> {
         let bytes = self.tokens.as_ptr().addr().checked_sub(whole.tokens.as_ptr().addr())?;
         Some(bytes / size_of::<Token>()).filter(|start| start + self.len() <= whole.len())
@@ -173,7 +176,7 @@ impl<'a> Tokens<'a> {
         self.slice(count, self.len())
     }
 
-    /// The index after the token at `at` and, if it opens a bracket, after all of that.
+    /// The index after the token at `at`, or after the closing bracket if it opens one.
     pub fn after(self, at: usize) -> usize {
         self.tokens.get(at).map_or(self.len(), |t| (at + t.width as usize + 1).min(self.len()))
     }
@@ -189,7 +192,7 @@ impl<'a> Tokens<'a> {
             .take_while(move |&at| at < self.len())
     }
 
-    /// As `top`, also leaving out CASE expressions.
+    /// Like `top`, but also skips CASE expressions.
     pub fn outside_case(self) -> impl Iterator<Item = usize> {
         let mut depth = 0_usize;
         self.top().filter(move |&at| {
@@ -202,12 +205,12 @@ impl<'a> Tokens<'a> {
         })
     }
 
-    /// The first place outside brackets where `phrase` starts.
+    /// The first index outside brackets at which `phrase` starts.
     pub fn find(self, phrase: &str) -> Option<usize> {
         self.top().find(|&at| self.has(at, phrase))
     }
 
-    /// Everything before `phrase`, or everything.
+    /// Everything before `phrase`, or all the tokens if it is absent.
     pub fn before(self, phrase: &str) -> Self {
         self.slice(0, self.find(phrase).unwrap_or(self.len()))
     }
@@ -217,7 +220,7 @@ impl<'a> Tokens<'a> {
         self.find(phrase).map(|at| self.skip(at + phrase.split(' ').count()))
     }
 
-    /// The runs between each `separator` that is outside brackets and CASE.
+    /// Splits at each `separator` that is outside brackets and CASE.
     pub fn split(self, separator: &str) -> impl Iterator<Item = Self> {
         let ends = self.outside_case().filter(move |&at| self.is(at, separator));
         let mut from = 0;
@@ -233,8 +236,8 @@ impl<'a> Tokens<'a> {
         at + 1
     }
 
-    /// The schema and the name in the dotted name from `at` to `end`. A database before them can
-    /// only be the current one.
+    /// The schema and name of the dotted name from `at` to `end`. A leading database name is
+    /// ignored, since Postgres accepts only the current one.
     pub fn name_parts(self, at: usize, end: usize) -> (Option<&'a str>, &'a str) {
         ((end >= at + 3).then(|| self.value(end - 3)), self.value(end - 1))
     }

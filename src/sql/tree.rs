@@ -1,7 +1,7 @@
-//! Syntax trees from sqlparser, fed with our tokens and never with text.
+//! Builds syntax trees with sqlparser, which is given our tokens and never the text.
 //!
-//! A tree accounts for every token or there is none. Its size and the work of building it are
-//! bounded, so that parsing, visiting and dropping it are safe on a small stack.
+//! A tree is returned only if it consumed every token. Its size and the parsing work are bounded,
+//! so that building, visiting and dropping it are safe on a small stack.
 
 use std::any::TypeId;
 use std::cell::Cell;
@@ -12,9 +12,9 @@ use sqlparser::keywords::Keyword as TreeKeyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Word};
 
-use super::{Kind, Tokens};
+use super::tokens::{Kind, Tokens};
 
-/// A chain such as `1 + 1 + ...` is as deep as it is long.
+/// This also bounds depth: the tree for `1 + 1 + ...` is as deep as the chain is long.
 const MAX_TOKENS: usize = 1024;
 const MAX_BRACKET_DEPTH: usize = 12;
 const MAX_RECURSION: usize = 32;
@@ -45,14 +45,14 @@ fn parse<T>(tokens: Tokens, rule: impl Fn(&mut Parser) -> Result<T, ParserError>
             "(" | "[" if depth == MAX_BRACKET_DEPTH => return None,
             "(" | "[" => depth += 1,
             ")" | "]" => depth = depth.checked_sub(1)?,
-            // sqlparser would take it for the table's name.
+            // Drop ONLY, which sqlparser would mistake for the table's name.
             "only" if tokens.is_name(at + 1) || tokens.is(at + 1, "(") => continue,
             _ => {}
         }
         let place = Location::new(1, at as u64 + 1);
         fed.push(TokenWithSpan::at(translate(tokens.kind(at), tokens.value(at))?, place, place));
     }
-    let dialect = Metered { attempts: Cell::new(ATTEMPTS_PER_TOKEN * tokens.len()) };
+    let dialect = BudgetedDialect { attempts: Cell::new(ATTEMPTS_PER_TOKEN * tokens.len()) };
     let mut parser =
         Parser::new(&dialect).with_recursion_limit(MAX_RECURSION).with_tokens_with_locations(fed);
     let tree = rule(&mut parser).ok()?;
@@ -106,9 +106,9 @@ fn translate(kind: Kind, value: &str) -> Option<Token> {
     })
 }
 
-/// sqlparser's Postgres dialect for queries, which gives up after so many tries at an expression.
+/// sqlparser's Postgres dialect for queries, with a limit on attempts to parse an expression.
 #[derive(Debug)]
-struct Metered {
+struct BudgetedDialect {
     attempts: Cell<usize>,
 }
 
@@ -121,7 +121,7 @@ macro_rules! as_postgres {
     ($($flag:ident)*) => { as_postgres! { $($flag() -> bool;)* } };
 }
 
-impl Dialect for Metered {
+impl Dialect for BudgetedDialect {
     fn parse_prefix(&self, _: &mut Parser) -> Option<Result<Expr, ParserError>> {
         let Some(left) = self.attempts.get().checked_sub(1) else {
             return Some(Err(ParserError::RecursionLimitExceeded));

@@ -1,8 +1,9 @@
-//! What a token stands for: a name folded and cut as Postgres stores it, a string without its
-//! quotes and escapes.
+//! The value of a token: a name case-folded and truncated as Postgres stores it, or a string with
+//! its quotes and escapes resolved.
 
+use super::encoding::Encoding;
 use super::lexer::{Class, Lexeme, Lexer, Quoting, invalid};
-use super::{Encoding, LexError};
+use super::syntax::LexError;
 
 /// `NAMEDATALEN - 1`.
 const NAME_BYTES: usize = 63;
@@ -43,7 +44,7 @@ impl Source<'_> {
         Ok(())
     }
 
-    /// Appends what is inside the quotes that start at `open`, and gives where they end.
+    /// Appends the contents of the quotes that open at `open`, and returns the offset after them.
     fn quoted(
         &self,
         mut open: usize,
@@ -101,7 +102,7 @@ fn unicode_escapes(mut text: &str, escape: char, out: &mut String) -> Option<()>
     Some(())
 }
 
-/// Gives nothing for the first half of a surrogate pair, which waits in `high`.
+/// Returns `None` for the first half of a surrogate pair, and keeps it in `high`.
 fn code_point(code: u32, high: &mut Option<u32>) -> Option<char> {
     let code = match (high.take(), code) {
         (_, 0xd800..=0xdbff) => {
@@ -114,7 +115,7 @@ fn code_point(code: u32, high: &mut Option<u32>) -> Option<char> {
     Some(char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER))
 }
 
-/// Writes bytes, since `\303\251` is one character.
+/// Produces bytes rather than characters, since `\303\251` is one character.
 fn backslash_escapes(text: &str, out: &mut Vec<u8>) {
     let mut high = None;
     let mut bytes = text.bytes().peekable();
@@ -137,7 +138,7 @@ fn backslash_escapes(text: &str, out: &mut Vec<u8>) {
             b'r' => out.push(b'\r'),
             b't' => out.push(b'\t'),
             b'v' => out.push(0x0b),
-            // Postgres keeps the low byte of `\562` too.
+            // Like Postgres, keep only the low byte of an escape such as `\562`.
             b'0'..=b'7' => out.push(number(u32::from(escaped - b'0'), 8, 2) as u8),
             b'x' if hex_follows => out.push(number(0, 16, 2) as u8),
             b'u' | b'U' => {

@@ -1,14 +1,17 @@
-//! Turns a write into the SELECT of the rows that it changes.
+//! Rewrites an INSERT, UPDATE, DELETE or MERGE as a SELECT of the rows that it would change.
 //!
-//! The SELECT is put together from the statement's own text, so its filter means
-//! what it meant there. A write that cannot be put that way is left out.
+//! The SELECT is assembled from the statement's own text, so its filter keeps its meaning. A write
+//! that cannot be rewritten this way is omitted.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{Kind, ObjectName, Statement, Tokens, quote_ident};
+use super::name::ObjectName;
+use super::quote::quote_ident;
+use super::script::Statement;
+use super::tokens::{Kind, Tokens};
 
-/// More WITH queries than this are not followed.
+/// A statement with more WITH queries than this is not rewritten.
 const MAX_QUERIES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,13 +26,13 @@ pub enum Change {
 pub struct Write {
     pub table: ObjectName,
     pub change: Change,
-    /// False if the SELECT can give more rows than change, as under ON CONFLICT.
+    /// False if the SELECT can return more rows than the write changes, as with ON CONFLICT.
     pub exact: bool,
     /// The WITH clauses that it needs, the innermost first.
     scopes: Vec<String>,
     only: bool,
     alias: Option<String>,
-    /// What follows FROM, cut where the table goes.
+    /// The text after FROM, split at the point where the table's name goes.
     before_table: String,
     after_table: Option<String>,
 }
@@ -42,26 +45,27 @@ impl Write {
         if tokens.eat("explain") && tokens.eat_group().is_none() {
             while ["analyze", "analyse", "verbose"].iter().any(|word| tokens.eat(word)) {}
         }
-        Reader { statement, spans }.writes(tokens, true).unwrap_or_default()
+        Rewriter { statement, spans }.writes(tokens, true).unwrap_or_default()
     }
 
-    /// How the `list` of `select` refers to the table.
+    /// The name by which the `list` passed to `select` can refer to the table.
     pub fn alias(&self) -> String {
         quote_ident(self.alias.as_ref().unwrap_or(&self.table.name))
     }
 
-    /// Selects `list` once for each row that changes. For an insert, `list` cannot refer to the table.
-    /// `table` is its qualified name: in a SELECT a bare one could mean a WITH query.
+    /// A query that selects `list` once for each changed row. For an INSERT, `list` cannot refer to
+    /// the table. `table` must be schema-qualified, because in a SELECT a bare name could resolve
+    /// to a WITH query.
     pub fn select(&self, table: &str, list: &str) -> String {
         let mut sql = format!("SELECT {list} FROM {}", self.before_table);
         if let Some(rest) = &self.after_table {
-            sql += &format!("{} {rest}", self.spell_table(table));
+            sql += &format!("{} {rest}", self.table_reference(table));
         }
         let within = |sql, scope| format!("{scope} SELECT * FROM ({sql}) AS changed");
         self.scopes.iter().fold(sql, within)
     }
 
-    fn spell_table(&self, table: &str) -> String {
+    fn table_reference(&self, table: &str) -> String {
         let alias = self.alias.as_ref().map(|alias| format!(" AS {}", quote_ident(alias)));
         format!("{}{table}{}", if self.only { "ONLY " } else { "" }, alias.unwrap_or_default())
     }
@@ -71,7 +75,7 @@ impl Write {
     }
 }
 
-struct Reader<'a> {
+struct Rewriter<'a> {
     statement: &'a Statement,
     spans: Vec<Range<usize>>,
 }
@@ -83,14 +87,14 @@ struct With<'a> {
 }
 
 struct Query<'a> {
-    /// From its name to the bracket.
+    /// Everything from its name up to the opening parenthesis of its body.
     head: Tokens<'a>,
     body: Tokens<'a>,
     /// SEARCH and CYCLE.
     tail: Tokens<'a>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> Rewriter<'a> {
     fn text(&self, run: Tokens) -> &'a str {
         let text = || {
             let first = run.start_in(self.statement.tokens())?;
@@ -120,7 +124,8 @@ impl<'a> Reader<'a> {
         Some(all)
     }
 
-    /// The part of a WITH clause that `user`, at this place in it, needs, with no write in it.
+    /// A read-only WITH clause that holds only the queries that `user` depends on. `place` is the
+    /// position of `user` in `with`, which determines the queries that it can see.
     fn scope(&self, with: &With<'a>, user: Tokens<'a>, place: usize) -> Option<String> {
         let mut needed = vec![false; with.queries.len()];
         let mut users = vec![(user, place)];
@@ -140,14 +145,15 @@ impl<'a> Reader<'a> {
         let mut parts = Vec::new();
         for (query, _) in with.queries.iter().zip(needed).filter(|(_, needed)| *needed) {
             let (head, tail) = (self.text(query.head), self.text(query.tail));
-            parts.push(format!("{head} ({}) {tail}", self.reading(query.body)?));
+            parts.push(format!("{head} ({}) {tail}", self.as_read(query.body)?));
         }
         let lead = if with.recursive { "WITH RECURSIVE" } else { "WITH" };
         Some(if parts.is_empty() { String::new() } else { format!("{lead} {}", parts.join(", ")) })
     }
 
-    /// A WITH query that only reads. What a plain DELETE returns is there before it runs.
-    fn reading(&self, body: Tokens<'a>) -> Option<String> {
+    /// The body of a WITH query, as a read. A plain DELETE ... RETURNING becomes a SELECT, since
+    /// its rows exist beforehand. Any other write gives `None`.
+    fn as_read(&self, body: Tokens<'a>) -> Option<String> {
         let mut rest = body;
         eat_with(&mut rest)?;
         if !matches!(rest.bare(0), "insert" | "update" | "delete" | "merge") {
@@ -180,7 +186,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Reads `[joins others] [WHERE filter]`. A row that joins many times changes once.
+    /// Turns `[FROM|USING tables] [WHERE filter]` into one condition. It uses EXISTS, because a row
+    /// that joins many times is still changed once.
     fn condition(&self, rest: Tokens, joins: &str) -> Option<String> {
         let filter = match rest.following("where") {
             Some(filter) if filter.has(0, "current of") => return None,
@@ -232,13 +239,14 @@ impl<'a> Reader<'a> {
         for (change, verb) in [(Change::Update, "update"), (Change::Delete, "delete")] {
             let partner = format!("EXISTS (SELECT FROM {source} WHERE ({on})");
             let ways = [
-                chooses(&matched, verb).map(|test| format!("{partner} AND {test})")),
-                chooses(&without_source, verb).map(|test| format!("NOT {partner}) AND {test}")),
+                first_match_does(&matched, verb).map(|test| format!("{partner} AND {test})")),
+                first_match_does(&without_source, verb)
+                    .map(|test| format!("NOT {partner}) AND {test}")),
             ];
             let ways: Vec<String> = ways.into_iter().flatten().collect();
             writes.extend((!ways.is_empty()).then(|| head.rows_where(change, &ways.join(" OR "))));
         }
-        writes.extend(chooses(&without_target, "insert").map(|test| Write {
+        writes.extend(first_match_does(&without_target, "insert").map(|test| Write {
             before_table: format!("{source} WHERE {test} AND NOT EXISTS (SELECT FROM "),
             after_table: Some(format!("WHERE {on})")),
             ..head.clone()
@@ -247,8 +255,8 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// The test that the first of a MERGE's arms to apply is one that does `verb`.
-fn chooses(arms: &[(&str, &str)], verb: &str) -> Option<String> {
+/// A condition that holds when the first WHEN clause to match is one whose action is `verb`.
+fn first_match_does(arms: &[(&str, &str)], verb: &str) -> Option<String> {
     let last = arms.iter().rposition(|(_, action)| *action == verb)?;
     if let [(test, _)] = arms[..=last] {
         return Some(format!("({test})"));

@@ -1,5 +1,5 @@
-//! One text, read by both. Each comparison panics on a difference, and gives `None` if Postgres
-//! rejects the text.
+//! Compares pghold's reading of a text with Postgres's. Each function panics on a difference, and
+//! returns `None` if Postgres rejects the text.
 
 use std::ops::Range;
 
@@ -8,19 +8,20 @@ use pg_query::protobuf::{KeywordKind, ScanToken, Token};
 
 use crate::sql::{Class, LexError, Script, Syntax, lexemes};
 
-/// Compares every token's bounds and class, and gives how many there are.
+/// Compares every token's bounds and class, and returns the number of tokens.
 pub fn same_tokens(text: &str) -> Option<usize> {
     let ours = lexemes(text.as_bytes(), Syntax::default());
     let theirs = match pg_query::scan(text) {
         Ok(scanned) => scanned.tokens,
         Err(error) => {
-            // The lexer lets through faults inside a token, but never a token without an end.
+            // Our lexer may accept an error inside a token, but never an unterminated token.
             assert!(ours.is_err() || !error.to_string().contains("unterminated"), "{text:?}");
             return None;
         }
     };
     let Ok(ours) = ours else {
-        // A faulty UESCAPE is found after the scanner. A wide dollar tag is refused on purpose.
+        // Postgres finds a bad UESCAPE only in its parser. We deliberately refuse some non-ASCII
+        // dollar tags.
         let on_purpose = matches!(ours, Err(LexError::Unsupported(_))) && !text.is_ascii();
         let rejected = || pg_query::parse(text, 0).is_err() && text.contains("uescape");
         assert!(on_purpose || rejected(), "{text:?}: {ours:?}");
@@ -31,8 +32,8 @@ pub fn same_tokens(text: &str) -> Option<usize> {
     Some(ours.len())
 }
 
-/// The scanner leaves two joins to the parser: `N` with its string, and a UESCAPE clause with what
-/// it follows.
+/// Converts Postgres's tokens to ours. Its scanner leaves two joins to the parser: `N` with its
+/// string, and a UESCAPE clause with the token before it.
 fn in_our_terms(text: &str, mut tokens: &[ScanToken]) -> Vec<(Class, Range<usize>)> {
     let mut out = Vec::new();
     while let [first, rest @ ..] = tokens {
@@ -61,7 +62,7 @@ fn is_comment(token: &ScanToken) -> bool {
     matches!(token.token(), Token::SqlComment | Token::CComment)
 }
 
-/// The scanner has one kind of token for several spellings, which the first byte tells apart.
+/// Postgres has one token type for several forms of quoting, so tell them apart by the first byte.
 fn class(token: &ScanToken, text: &str) -> Class {
     let first = text.as_bytes()[0];
     match token.token() {
@@ -87,7 +88,7 @@ fn class(token: &ScanToken, text: &str) -> Class {
     }
 }
 
-/// Compares where statements start and end, and gives how many there are.
+/// Compares where statements start and end, and returns the number of statements.
 pub fn same_statements(text: &str, standard_conforming_strings: bool) -> Option<usize> {
     let options = match standard_conforming_strings {
         true => ParserOptions::DEFAULT,

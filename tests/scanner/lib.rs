@@ -14,11 +14,10 @@ use proptest::test_runner::TestRunner;
 use compare::{same_statements, same_tokens};
 
 #[test]
+#[ignore = "needs the corpus"]
 fn the_corpus_scans_and_splits_alike() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/corpus/regress.jsonl");
-    let Ok(corpus) = std::fs::read_to_string(path) else {
-        return eprintln!("skipped: there is no corpus at {path}");
-    };
+    let corpus = std::fs::read_to_string(path).unwrap_or_else(|e| panic!("{path}: {e}"));
     let case = |line| serde_json::from_str::<serde_json::Value>(line).unwrap();
     let statements: Vec<_> =
         corpus.lines().map(|line| case(line)["sql"].as_str().unwrap().to_owned()).collect();
@@ -34,7 +33,8 @@ fn the_corpus_scans_and_splits_alike() {
 fn keywords_are_reserved_no_more_than_in_postgres() {
     use pg_query::protobuf::{KeywordKind, Token};
     use sql::{Keyword, Kind};
-    // Their category differs between the versions that pghold serves.
+    // Keywords that we treat as unreserved because their category differs between Postgres
+    // versions.
     let mut loosened = Vec::new();
     for token in (Token::AbortP as i32..=Token::Zone as i32).filter_map(|n| Token::try_from(n).ok())
     {
@@ -60,7 +60,7 @@ fn keywords_are_reserved_no_more_than_in_postgres() {
     assert!(loosened.iter().all(is_new), "{loosened:?}");
 }
 
-/// Compares generated texts, of which Postgres must accept enough for that to mean something.
+/// Compares generated texts, and checks that Postgres accepted enough of them to be a real test.
 fn agree(texts: impl Strategy<Value = String>, compare: impl Fn(&str) -> Option<usize>) {
     let cases = std::env::var("PROPTEST_CASES").map_or(10_000, |cases| cases.parse().unwrap());
     let mut runner = TestRunner::deterministic();

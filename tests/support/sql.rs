@@ -1,5 +1,5 @@
-//! `src/sql` for the packages that cannot link to pghold: `tests/scanner` and `fuzz`.
-//! It leaves out the tree, whose parser is slow to build, and opens up the lexer.
+//! `src/sql` for the packages that cannot link to pghold: `tests/scanner` and `fuzz`. It leaves out
+//! `tree`, since sqlparser is slow to build, and makes the lexer public.
 
 #![allow(dead_code, unused_imports, reason = "each package uses a part")]
 
@@ -42,9 +42,4 @@ pub use tokens::{Kind, Tokens};
 pub fn lexemes(text: &[u8], syntax: Syntax) -> Result<Vec<Lexeme>, LexError> {
     let mut lexer = lexer::Lexer::new(text, syntax)?;
     std::iter::from_fn(|| lexer.next().transpose()).collect()
-}
-
-/// Stands in for the one that escapes, which would bring in the Postgres driver.
-pub fn quote_ident(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
 }

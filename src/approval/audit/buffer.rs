@@ -1,23 +1,24 @@
-//! Statement records on their way to the store. Its memory is reserved once and never grows.
+//! Buffers statement records until they are written to the store. Its memory is allocated once and
+//! never grows.
 
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::metrics::Workspaces;
+use super::metrics::WorkspaceMetrics;
+use super::record::{MAX_SQL_BYTES, StatementRecord, clip};
 use super::redact::Redactor;
-use super::{MAX_SQL_BYTES, StatementRecord, clip};
 use crate::risk::RiskLevel;
 use crate::store::{Class, Entry, Pack, Packer, STATEMENT, StoreError};
 
-/// Two seconds of a busy gateway.
+/// About two seconds of traffic on a busy gateway.
 const MAX_RECORDS: usize = 64 * 1024;
 const MAX_TEXT_BYTES: usize = 16 << 20;
 const MAX_ERROR_BYTES: usize = 1024;
 
 pub struct Buffer {
     slots: Vec<Slot>,
-    /// The texts of every slot, end to end.
+    /// The strings of all slots, concatenated.
     text: String,
     filling: bool,
 }
@@ -35,7 +36,7 @@ struct Slot {
 
 pub enum Pushed {
     Kept,
-    /// Kept, and the buffer should be emptied soon. Said once.
+    /// Kept, but the buffer should be drained soon. Returned once between drains.
     Filling,
     Dropped,
 }
@@ -93,7 +94,7 @@ impl Buffer {
     pub fn drain(
         &mut self,
         redactor: &Redactor,
-        workspaces: &Workspaces,
+        workspaces: &WorkspaceMetrics,
     ) -> Result<Vec<Pack>, StoreError> {
         let mut metrics = foldhash::HashMap::default();
         let mut packer = Packer::default();

@@ -1,7 +1,7 @@
-//! Prometheus metrics, apart for each workspace.
+//! Prometheus metrics, kept separately for each workspace.
 //!
-//! Statements are counted as their batch is written, never on a relay thread.
-//! Every label's value is one of pghold's own words, so no client can add a series.
+//! Statements are counted when their batch is written, never on a relay thread. Label values are
+//! constants in pghold, so a client cannot create new series.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,17 +26,17 @@ const OUTCOMES: [&str; 5] = ["approved", "denied", "expired", "cancelled", "auto
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
-/// Their names come from the tokens file.
+/// The metrics of each workspace. Workspace names come from the tokens file.
 #[derive(Default)]
-pub(super) struct Workspaces(DashMap<String, Arc<Metrics>>);
+pub(super) struct WorkspaceMetrics(DashMap<String, Arc<Metrics>>);
 
-impl Workspaces {
+impl WorkspaceMetrics {
     pub fn get(&self, name: &str) -> Arc<Metrics> {
         let known = self.0.get(name).map(|metrics| metrics.clone());
         known.unwrap_or_else(|| self.0.entry(name.to_owned()).or_insert_with(Metrics::new).clone())
     }
 
-    /// Counts the events that have come since the last call. Another node counts its own.
+    /// Counts this node's events since the last call. Other nodes count their own.
     pub fn count(&self, changes: &mut Receiver<Arc<Change>>) {
         loop {
             match changes.try_recv().as_deref() {
@@ -62,7 +62,7 @@ pub struct Metrics {
     dropped: Counter,
 }
 
-/// What is looked up at each scrape. `None` if the store did not answer.
+/// Gauge values that are read at each scrape. `None` means that the store did not answer.
 pub struct Levels {
     pub pending: Option<u64>,
     pub quarantined: u64,
@@ -70,9 +70,9 @@ pub struct Levels {
 }
 
 /// Counts as an open connection until dropped.
-pub struct Open(Gauge);
+pub struct OpenConnection(Gauge);
 
-impl Drop for Open {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
         self.0.dec();
     }
@@ -88,7 +88,7 @@ impl Metrics {
             connections: Gauge::default(),
             dropped: Counter::default(),
         };
-        // Prometheus sees no increase in a series that first appears at 1.
+        // Start each series at 0, since Prometheus sees no increase in one that first appears at 1.
         for outcome in OUTCOMES {
             metrics.approvals.get_or_create(&[("outcome", outcome)]).inc_by(0);
         }
@@ -101,14 +101,14 @@ impl Metrics {
         self.statement_seconds.get_or_create(&[level]).observe(duration.as_secs_f64());
     }
 
-    /// Counts the event that ends a request's wait, if this is one.
+    /// Counts the event if it is the one that ends a request's wait.
     fn event(&self, entry: &Entry<'_>, approval: &Approval) {
         let outcome = match &*entry.event {
             "approval.granted" if approval.decided_by.is_none() => "automatic",
             "approval.timeout" if entry.status == "approved" => "automatic",
             "approval.granted" => "approved",
             "approval.denied" => "denied",
-            // An approved token can still expire or be cancelled.
+            // These events also happen to approved tokens, which were counted when approved.
             "approval.timeout" if approval.decided_at.is_none() => "expired",
             "approval.cancelled" if approval.decided_at.is_none() => "cancelled",
             _ => return,
@@ -124,9 +124,9 @@ impl Metrics {
         self.dropped.inc_by(count.into());
     }
 
-    pub fn connection(&self) -> Open {
+    pub fn connection(&self) -> OpenConnection {
         self.connections.inc();
-        Open(self.connections.clone())
+        OpenConnection(self.connections.clone())
     }
 
     /// In the OpenMetrics text format.

@@ -1,7 +1,7 @@
-//! Names the usual mistakes in JSON and TOML that people type, each with its fix.
+//! Explains common typing mistakes in JSON and TOML, and how to fix each.
 //!
-//! A parser says what it expected where it stopped. These look at what is there. Nothing that
-//! they say repeats the text, which may hold a secret.
+//! A parser reports only what it expected; these functions look at what is there instead. Their
+//! messages never quote the text, which may hold a secret.
 
 use crate::text::{position, printable};
 
@@ -86,7 +86,7 @@ pub fn starts_comment(text: &str) -> bool {
     text.starts_with("//") || text.starts_with("/*")
 }
 
-/// At the start of the character that `offset` falls in.
+/// Splits the text at the start of the character that contains `offset`.
 fn split(text: &str, offset: usize) -> (&str, &str) {
     (0..=offset.min(text.len()))
         .rev()

@@ -1,4 +1,4 @@
-//! The functions, operators and tables that come with Postgres, and what calling each function does.
+//! Postgres's built-in functions, operators and catalogs, with each function classed by its effect.
 
 use std::sync::LazyLock;
 
@@ -11,7 +11,7 @@ pub enum Function {
     Harmless,
     /// Harmless, and may return many rows.
     HarmlessSet,
-    /// Harmless itself, but runs the code of a view or a type that it is given as a value.
+    /// Harmless itself, but runs the code of a view or type that an argument names.
     Indirect,
     Nextval,
     Notify,
@@ -24,7 +24,7 @@ pub enum Function {
     ServerFileAccess,
     RunsSql,
     LeavesDatabase,
-    /// Changes nothing unseen in the database, but another system acts on it.
+    /// Has no hidden effect in the database, but makes another system act.
     SendsRequest,
 }
 
@@ -100,18 +100,18 @@ pub fn function(schema: Option<&str>, name: &str) -> Option<Function> {
     }
 }
 
-/// For a compiled function of this name, in whichever schema.
+/// The class of an extension's C function, by its name in any schema.
 pub fn extension_function(name: &str) -> Option<Function> {
     BUILTINS.extensions.get(name).copied()
 }
 
-/// For a call of a function in any language, or an insert into a table, that an extension puts
-/// in a schema of its own.
+/// The class of a function, or of an insert into a table, in an extension's own schema.
 pub fn extension_object(schema: &str, name: &str) -> Option<Function> {
     BUILTINS.extensions.get(format!("{schema}.{name}").as_str()).copied()
 }
 
-/// Whether those of its C functions that `extension_function` lacks stay within the transaction.
+/// Whether the extension's C functions, except those that `extension_function` lists, are known to
+/// have no effect outside the transaction.
 pub fn is_known_extension(name: &str) -> bool {
     BUILTINS.known_extensions.contains(name)
 }

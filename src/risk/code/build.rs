@@ -1,16 +1,19 @@
-//! From the catalog's objects and their dependencies to a map.
+//! Builds a `CodeMap` from the catalog's objects and their dependencies.
 
 use foldhash::HashMap;
 use serde::Deserialize;
 
-use super::{Aspect, CodeMap, Exposure, Key, Node, Routine, Traits, routine};
+use super::exposure::Exposure;
+use super::map::{Aspect, CodeMap, Key, Node, Traits};
+use super::routine;
+use super::routine::Routine;
 use crate::risk::{FIRST_USER_OID, assess_call};
 
 #[derive(Default)]
 pub struct Inventory {
     pub objects: Vec<Object>,
     pub routines: Vec<Routine>,
-    /// Using the first can set off the second.
+    /// Dependencies: using the first object can run the second.
     pub uses: Vec<(Key, Key)>,
 }
 
@@ -19,7 +22,7 @@ pub struct Object {
     key: Key,
     schema: Box<str>,
     name: Box<str>,
-    /// The OIDs of the types that it stands for.
+    /// The OIDs of the types that this object represents.
     #[serde(default)]
     types: Vec<u32>,
     array_name: Option<Box<str>>,
@@ -28,39 +31,43 @@ pub struct Object {
 }
 
 impl CodeMap {
-    /// Reads every function's body, so it can take a while.
+    /// Parses every function's body, so it can be slow.
     pub fn new(Inventory { objects, routines, uses }: Inventory) -> Self {
         let mut map = Self::default();
         objects.into_iter().for_each(|object| map.add(object));
         let mut users: HashMap<Key, Vec<Key>> = HashMap::default();
         for (user, used) in uses {
-            let Some((user, used)) = map.fold(user).zip(map.fold(used)) else { continue };
-            map.ensure(user).uses.push(used);
+            let Some((user, used)) = map.canonical_key(user).zip(map.canonical_key(used)) else {
+                continue;
+            };
+            map.node_or_insert(user).uses.push(used);
             users.entry(used).or_default().push(user);
         }
-        let mut swallowers = Vec::new();
+        let mut error_catchers = Vec::new();
         for routine in routines {
             let (key, body) = ((Aspect::Function, routine.oid), routine.assess());
             let mut exposure = routine.exposure(&body);
             for mention in body.mentions.iter() {
-                exposure = exposure | Exposure { at_parse: false, ..map.beyond_map(mention) };
+                exposure =
+                    exposure | Exposure { at_parse: false, ..map.unmapped_exposure(mention) };
                 for used in map.candidates(mention) {
                     users.entry(used.key).or_default().push(key);
                 }
             }
-            map.ensure(key).exposure = exposure;
-            swallowers.extend(body.swallows_errors.then_some((key, !body.targets.is_empty())));
+            map.node_or_insert(key).exposure = exposure;
+            error_catchers.extend(body.swallows_errors.then_some((key, !body.targets.is_empty())));
         }
-        map.spread(&users);
-        // Under the guard their writes would fail unseen, and could never be asked for.
-        for (key, writes) in swallowers {
-            let exposure = &mut map.ensure(key).exposure;
+        map.propagate(&users);
+        // A function that catches errors would swallow the read-only guard's. Its write would then
+        // fail silently, and never be held for approval.
+        for (key, writes) in error_catchers {
+            let exposure = &mut map.node_or_insert(key).exposure;
             exposure.hazard |= exposure.code && (writes || !exposure.dynamic);
         }
         for domain in map.nodes.values_mut().filter(|node| node.traits.domain) {
             domain.exposure.at_parse = domain.exposure.code;
         }
-        map.spread(&users);
+        map.propagate(&users);
         map
     }
 
@@ -68,7 +75,7 @@ impl CodeMap {
         self.types.extend(types.into_iter().map(|oid| (oid, key)));
         let exposure = match key.0 {
             Aspect::Builtin => routine::exposure(&assess_call(&name)),
-            // Its wrapper can do anything, here or on another server.
+            // A foreign table's wrapper can do anything, here or on another server.
             _ if traits.foreign => Exposure::CODE,
             _ => Exposure::default(),
         };
@@ -78,16 +85,18 @@ impl CodeMap {
         self.nodes.insert(key, Node { key, schema, name, exposure, uses: Vec::new(), traits });
     }
 
-    /// An array type counts as its element, and a row type as its relation. A built-in type uses nothing.
-    fn fold(&self, key: Key) -> Option<Key> {
+    /// Maps an array type to its element, and a row type to its relation. Returns `None` for a
+    /// built-in type, which runs no user code.
+    fn canonical_key(&self, key: Key) -> Option<Key> {
         match key {
             (Aspect::Type, oid) => self.types.get(&oid).copied().filter(|_| oid >= FIRST_USER_OID),
             _ => Some(key),
         }
     }
 
-    /// The aspects other than `Relation` of a relation get a node only if they use something.
-    fn ensure(&mut self, key: Key) -> &mut Node {
+    /// Finds or creates a node. A relation's `Defaults` and `Writes` nodes are created only here,
+    /// when they have a dependency.
+    fn node_or_insert(&mut self, key: Key) -> &mut Node {
         let of_relation = matches!(key.0, Aspect::Defaults | Aspect::Writes);
         let relation = self.nodes.get(&(Aspect::Relation, key.1)).filter(|_| of_relation);
         let (schema, name) =
@@ -99,8 +108,8 @@ impl CodeMap {
         })
     }
 
-    /// Gives each node the exposure of all that it uses.
-    fn spread(&mut self, users: &HashMap<Key, Vec<Key>>) {
+    /// Adds to each node the exposure of everything that it uses, transitively.
+    fn propagate(&mut self, users: &HashMap<Key, Vec<Key>>) {
         let exposed = self.nodes.values().filter(|node| node.exposure.code);
         let mut changed: Vec<Key> = exposed.map(|node| node.key).collect();
         while let Some(used) = changed.pop() {

@@ -1,10 +1,12 @@
-//! What one function or procedure does by itself, whatever its volatility label says.
+//! Assesses the body of one function or procedure, regardless of its declared volatility.
 
 use serde::Deserialize;
 
-use super::Exposure;
+use super::exposure::Exposure;
+use crate::risk::assessment::{Assessment, Atomicity, RiskLevel};
 use crate::risk::findings::Findings;
-use crate::risk::{Assessment, Atomicity, Operation, RiskLevel, builtins, rules};
+use crate::risk::operation::Operation;
+use crate::risk::{builtins, rules};
 
 #[derive(Debug, Deserialize)]
 pub struct Routine {
@@ -17,13 +19,13 @@ pub struct Routine {
     /// Its language cannot reach outside the database.
     trusted: bool,
     volatile: bool,
-    /// A type, an index or an extension's cast runs it.
+    /// It is a support function of a type or an index, or implements an extension's cast.
     supports_type: bool,
     /// Its SET clauses, each as `name=value`.
     pub settings: Vec<String>,
     pub source: String,
-    /// It has a `BEGIN ATOMIC` or `RETURN` body. Spelling that out takes locks,
-    /// so `source` may be empty; this says whether it does more than read.
+    /// For a `BEGIN ATOMIC` or `RETURN` body, whether it does more than read. Deparsing such a body
+    /// takes locks, so `source` may be empty.
     parsed_body_writes: Option<bool>,
 }
 
@@ -71,7 +73,7 @@ impl Routine {
             && !self.extension.as_deref().is_some_and(builtins::is_known_extension)
     }
 
-    /// `body` is its assessment.
+    /// The routine's own exposure. `body` is the result of `assess`.
     pub(super) fn exposure(&self, body: &Assessment) -> Exposure {
         let is_guarded = |setting: &String| {
             let mut findings = Findings::new(None);
@@ -79,18 +81,18 @@ impl Routine {
             rules::guarded_setting(&name, &mut findings);
             findings.assessment.level >= RiskLevel::High
         };
-        // Such a setting is put back on return, so no check afterwards would see it.
+        // A SET clause is reverted on return, so a check after the statement would miss it.
         if self.settings.iter().any(is_guarded) {
             return exposure(body) | Exposure::HAZARD;
         }
-        // Only a superuser can install compiled code, so its label is believed.
+        // Only a superuser can install C code, so its declared volatility is trusted.
         let opaque =
             (self.language == "c" && self.volatile) || self.parsed_body_writes == Some(true);
         exposure(body) | Exposure { code: opaque, ..Exposure::default() }
     }
 }
 
-/// Of code with this assessment, apart from the names that it mentions.
+/// The exposure of code with this assessment, not counting the names that it mentions.
 pub(super) fn exposure(code: &Assessment) -> Exposure {
     let only_reads = code.operations.iter().all(|&(operation, level)| {
         level == RiskLevel::Safe

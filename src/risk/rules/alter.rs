@@ -1,11 +1,12 @@
 //! ALTER. It is HIGH, unless it drops or retypes a column or changes the server's configuration.
 
-use super::{create, eat_relation, ends_in_cascade, query};
-use crate::risk::RiskLevel::{Critical, High};
+use super::clauses::{eat_relation, ends_in_cascade};
+use super::{create, query};
+use crate::risk::assessment::RiskLevel::{Critical, High};
+use crate::risk::assessment::{Alteration, Atomicity, Effect, ObjectKind, Target};
+use crate::risk::builtins;
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{
-    Alteration, Atomicity, Effect, ObjectKind, ObjectType, Operation, Target, builtins,
-};
+use crate::risk::operation::{ObjectType, Operation};
 use crate::sql::Tokens;
 
 pub fn alter(mut rest: Tokens, findings: &mut Findings) {
@@ -141,7 +142,7 @@ fn alteration(mut action: Tokens) -> Alteration {
             _ => Alteration::Other,
         }
     } else if action.has(0, "drop constraint")
-        // ALL takes in the triggers of foreign keys.
+        // ALL includes the triggers that enforce foreign keys.
         || any(action, &["enable", "disable", "force", "no force"]) && action.find("all").is_none()
     {
         Alteration::Inheritable
@@ -150,7 +151,7 @@ fn alteration(mut action: Tokens) -> Alteration {
     }
 }
 
-/// Gives one action's effect on the table and the column that it is about. Adds any other table
+/// Returns one ALTER TABLE action's effect and the column that it concerns. Adds any other table
 /// that it changes to `others`.
 fn action<'a>(
     operation: Operation,
@@ -179,7 +180,7 @@ fn action<'a>(
             }
             return (Effect::Alter, column);
         }
-        // A new default or check is computed for the rows that are there.
+        // A new default or check is evaluated at once for the existing rows.
         "add" => create::definition(rest, findings),
         "attach" | "detach" | "inherit" | "no" => {
             if verb == "inherit" || rest.eat("partition") || rest.eat("inherit") {

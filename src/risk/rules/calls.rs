@@ -1,9 +1,13 @@
-//! Calls of functions, operators and procedures. Only the catalog knows those that are not built in.
+//! Calls of functions and operators. Built-in ones are classed here; the others are recorded, to be
+//! looked up in the catalog.
 
-use super::{query, session};
+use super::session;
+use crate::risk::assessment::{Atomicity, RiskLevel};
 use crate::risk::builtins::{self, Function};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Atomicity, Operation, RiskLevel, Usage, parameter_index};
+use crate::risk::mentions::Usage;
+use crate::risk::operation::Operation;
+use crate::risk::parameter_index;
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 pub const SENDS_REQUEST: &str = "sends a request to another system, and that cannot be undone";
@@ -28,7 +32,7 @@ pub fn is_syntax(kind: Kind, word: &str) -> bool {
         )
 }
 
-/// The call whose name runs from `at` to `end`.
+/// Assesses the call whose function name spans the tokens from `at` to `end`.
 pub fn call(tokens: Tokens, at: usize, end: usize, findings: &mut Findings) {
     let (schema, name) = tokens.name_parts(at, end);
     findings.mention(Usage::Call, schema, name);
@@ -65,7 +69,8 @@ pub fn operator(tokens: Tokens, at: usize, findings: &mut Findings) {
     }
 }
 
-/// A keyword that Postgres turns into these operators, looking them up by name.
+/// Mentions the operators that a keyword such as BETWEEN implies. Postgres looks them up by name,
+/// so they can be user-defined.
 pub fn keyword(word: &str, findings: &mut Findings) {
     let operators: &[&str] = match word {
         "in" | "case" | "nullif" | "distinct" | "using" | "natural" => &["=", "<>"],
@@ -85,14 +90,6 @@ fn is_all_columns(tokens: Tokens, at: usize) -> bool {
     tokens.is(at, "*") && !opens_operator(4) && !opens_operator(6)
 }
 
-pub fn procedure(mut rest: Tokens, findings: &mut Findings) {
-    let Some(name) = rest.eat_name() else { return findings.unreadable(Operation::Call) };
-    findings.note(Operation::Call, RiskLevel::High, format!("it runs the procedure {name}"));
-    findings.mention(Usage::Call, name.schema.as_deref(), &name.name);
-    findings.assessment.unknown_calls.push(name);
-    query::expressions(rest, findings);
-}
-
 fn unknown(schema: Option<&str>, name: &str, findings: &mut Findings) {
     let name = ObjectName { schema: schema.map(str::to_owned), name: name.to_owned() };
     if let Timing::Stored(operation) = findings.timing {
@@ -105,7 +102,7 @@ fn unknown(schema: Option<&str>, name: &str, findings: &mut Findings) {
 pub fn builtin(class: Function, name: &str, arguments: Tokens, findings: &mut Findings) {
     use Atomicity::{Irreversible, Transactional};
     use RiskLevel::{Critical, High, Medium};
-    // All that are not harmless are volatile, and planning calls none of those.
+    // Every built-in that is not harmless is volatile, and the planner never calls those.
     if findings.timing == Timing::Planned {
         return;
     }
@@ -182,7 +179,8 @@ fn setting_name<'a>(arguments: Tokens<'a>, findings: &Findings<'a>) -> Option<&'
     (unchanged && !name.contains('\\')).then_some(name)
 }
 
-/// pg_dump sets a parameter that older servers lack by looking its name up.
+/// Recognizes pg_dump's query that sets `restrict_nonsystem_relation_kind`. It takes the name from
+/// `pg_settings`, as older servers lack it, and would otherwise count as a computed name.
 fn is_pg_dump_setup(tokens: Tokens) -> bool {
     tokens.len() == 15
         && tokens.has(0, "select set_config ( name ,")

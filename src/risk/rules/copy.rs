@@ -1,8 +1,10 @@
 //! COPY, by its direction and by what is at the other end.
 
-use super::{eat_relation, query, writes};
+use super::clauses::eat_relation;
+use super::{query, writes};
+use crate::risk::assessment::{Atomicity, Effect, RiskLevel};
 use crate::risk::findings::Findings;
-use crate::risk::{Atomicity, Effect, Operation, RiskLevel};
+use crate::risk::operation::Operation;
 use crate::sql::Tokens;
 
 pub fn copy(mut rest: Tokens, findings: &mut Findings) {

@@ -1,9 +1,13 @@
-//! CREATE and SELECT INTO. A temporary table, view or sequence is LOW, unless it stores a call that
-//! a later read would make unseen.
+//! CREATE. A temporary table, view or sequence is LOW, unless it stores a function call that a
+//! later read would run unnoticed.
 
-use super::{eat_relation, prepared, query};
+use super::clauses::eat_relation;
+use super::new_relation::{eat_persistence, relation};
+use super::{prepared, query};
+use crate::risk::assessment::{Atomicity, Effect, ObjectKind, RiskLevel, Target};
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Atomicity, Effect, ObjectKind, ObjectType, Operation, RiskLevel, Target, Usage};
+use crate::risk::mentions::Usage;
+use crate::risk::operation::{ObjectType, Operation};
 use crate::sql::{ObjectName, Tokens};
 
 pub fn create(mut rest: Tokens, findings: &mut Findings) {
@@ -17,7 +21,7 @@ pub fn create(mut rest: Tokens, findings: &mut Findings) {
     }
     rest.eat("if not exists");
     if object.belongs_to_table() {
-        // Not lowered on a temporary table: it is code that later statements run.
+        // HIGH even on a temporary table, because it is code that later statements run.
         let attached = rest.following(if object == ObjectType::Rule { "to" } else { "on" });
         let Some(table) = attached.and_then(|mut t| eat_relation(&mut t, Effect::Alter)) else {
             return findings.unreadable(operation);
@@ -58,34 +62,6 @@ pub fn create(mut rest: Tokens, findings: &mut Findings) {
     }
 }
 
-/// What follows the INTO of a SELECT.
-pub fn select_into(mut rest: Tokens, findings: &mut Findings) {
-    // The table may itself be called `temp`.
-    let mut after = rest;
-    let mut temporary = eat_persistence(&mut after);
-    if after.eat("table") || after.is_name(0) {
-        rest = after;
-    } else {
-        temporary = false;
-    }
-    match rest.eat_name() {
-        Some(name) => {
-            relation(Operation::Create(ObjectType::Table), name, temporary, false, findings)
-        }
-        None => findings.unreadable(Operation::Create(ObjectType::Table)),
-    }
-}
-
-/// Moves past TEMPORARY, UNLOGGED and the like, and says whether it was the first.
-fn eat_persistence(rest: &mut Tokens) -> bool {
-    let _ = rest.eat("local") || rest.eat("global");
-    let temporary = rest.eat("temp") || rest.eat("temporary");
-    if !temporary {
-        rest.eat("unlogged");
-    }
-    temporary
-}
-
 /// Casts, operators and a few others have no name of the usual kind.
 pub fn eat_object_name(object: ObjectType, rest: &mut Tokens) -> Option<ObjectName> {
     let unnamed = object == ObjectType::Operator || rest.is(0, "authorization");
@@ -98,24 +74,6 @@ pub fn describe(verb: &str, object: ObjectType, name: Option<&ObjectName>) -> St
         Some(name) => format!("it {verb} the {kind} {name}"),
         None => format!("it {verb} the {kind}"),
     }
-}
-
-fn relation(
-    operation: Operation,
-    mut name: ObjectName,
-    temporary: bool,
-    replaces: bool,
-    findings: &mut Findings,
-) {
-    if temporary || name.schema.as_deref() == Some("pg_temp") {
-        let reason = format!("it creates {}, which is temporary", name.name);
-        findings.change(operation, RiskLevel::Low, reason);
-        name.schema = Some("pg_temp".to_owned());
-    } else {
-        let verb = if replaces { "creates or replaces" } else { "creates" };
-        findings.note(operation, RiskLevel::High, format!("it {verb} {name}"));
-    }
-    findings.target(Target::relation(name, Effect::Create));
 }
 
 fn table(operation: Operation, mut rest: Tokens, findings: &mut Findings) {
@@ -145,7 +103,7 @@ fn table(operation: Operation, mut rest: Tokens, findings: &mut Findings) {
     groups(rest.following("partition by").unwrap_or_default(), findings);
 }
 
-/// Bounds are computed at once.
+/// Partition bounds are evaluated immediately, unlike the rest of a table's definition.
 pub fn partition_bounds(rest: Tokens, findings: &mut Findings) {
     let bounds = rest.following("for values").unwrap_or_default().before("partition by");
     findings.at(Timing::Now, |findings| groups(bounds, findings));
@@ -157,7 +115,7 @@ fn groups(tokens: Tokens, findings: &mut Findings) {
     }
 }
 
-/// The expressions in a column, a constraint or a domain.
+/// Assesses the expressions in the definition of a column, a constraint or a domain.
 pub fn definition(tokens: Tokens, findings: &mut Findings) {
     let starts = |&at: &usize| matches!(tokens.bare(at), "default" | "check" | "as" | "using");
     // Its type may be a domain with a check, and LIKE brings another table's expressions.
@@ -173,7 +131,7 @@ pub fn definition(tokens: Tokens, findings: &mut Findings) {
     }
 }
 
-/// A sequence that a table owns is dropped with it.
+/// OWNED BY makes the table a target, since the sequence will be dropped with it.
 pub fn owned_by(rest: Tokens, findings: &mut Findings) {
     let column = rest.following("owned by").unwrap_or_default();
     if let Some(table) = column.slice(0, column.name_end(0).saturating_sub(2)).eat_name() {

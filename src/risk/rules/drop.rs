@@ -1,9 +1,11 @@
 //! DROP and TRUNCATE. CRITICAL where data is lost, or might be through CASCADE.
 
-use super::{create, eat_relation, ends_in_cascade};
-use crate::risk::RiskLevel::{Critical, High};
+use super::clauses::{eat_relation, ends_in_cascade};
+use super::create;
+use crate::risk::assessment::RiskLevel::{Critical, High};
+use crate::risk::assessment::{Atomicity, Effect, ObjectKind, Target};
 use crate::risk::findings::Findings;
-use crate::risk::{Atomicity, Effect, ObjectKind, ObjectType, Operation, Target};
+use crate::risk::operation::{ObjectType, Operation};
 use crate::sql::Tokens;
 
 pub fn drop(mut rest: Tokens, findings: &mut Findings) {
@@ -40,7 +42,7 @@ pub fn drop(mut rest: Tokens, findings: &mut Findings) {
             if holds_data(object) || spreads { Critical } else { High },
             reason,
         );
-        // The catalog is not asked what goes with these.
+        // pghold does not look up the dependents of these kinds of object.
         findings.assessment.unknown_reach |=
             object.kind() == ObjectKind::Other && (holds_data(object) || spreads);
         let target = match name {
@@ -62,7 +64,7 @@ pub fn drop(mut rest: Tokens, findings: &mut Findings) {
     }
 }
 
-/// Whether a list of names is followed by CASCADE, which could also be the last name.
+/// Whether a list of names ends in the keyword CASCADE, and not in an object named `cascade`.
 fn cascades(list: Tokens) -> bool {
     ends_in_cascade(list) && !matches!(list.bare(list.len() - 2), "," | "only")
 }
@@ -78,7 +80,7 @@ fn holds_data(object: ObjectType) -> bool {
     )
 }
 
-/// No table or column can depend on the others.
+/// False for the kinds of object that no table or column can depend on.
 fn cascade_can_lose_data(object: ObjectType) -> bool {
     !object.belongs_to_table()
         && !matches!(

@@ -1,7 +1,8 @@
-//! Whether a write's condition is a real filter: one that looks at the row, and can be false.
+//! Decides whether a write's condition is a real filter: one that depends on the row and can be
+//! false.
 //!
-//! In doubt it is not, which costs a snapshot. No rule can spot every condition that happens to be
-//! true of all rows; the row and percent limits are there for those.
+//! When unsure, the answer is no, which only costs a snapshot. No rule can spot every condition
+//! that happens to match all rows; the row and percent limits catch those.
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
@@ -13,7 +14,7 @@ use sqlparser::ast::{
 use crate::risk::findings::Findings;
 use crate::sql::{Kind, Tokens, tree};
 
-/// Which rows a condition may let through.
+/// Which rows a condition may match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Selects {
     None,
@@ -21,18 +22,18 @@ pub enum Selects {
     All,
 }
 
-/// `table` is what the statement calls its target.
+/// `table` is the target's alias, or its name if it has none.
 pub fn selects(condition: Tokens, table: &str, findings: &mut Findings) -> Selects {
     findings.assessment.depends_on_literal |=
         (0..condition.len()).any(|at| matches!(condition.kind(at), Kind::String | Kind::Number));
     match tree::expression(condition) {
-        Some(expr) => Judge { table }.selects(&expr, true),
+        Some(expr) => FilterCheck { table }.selects(&expr, true),
         None => from_tokens(condition, table),
     }
 }
 
-/// For a condition that is too large for a tree or that sqlparser rejects: each alternative needs
-/// a term that is a real filter.
+/// The fallback for a condition that sqlparser rejects or that is too large for it. Each branch of
+/// an OR must have an AND term that is a real filter.
 fn from_tokens(mut condition: Tokens, table: &str) -> Selects {
     while condition.after(0) == condition.len()
         && let Some(inside) = condition.group(0)
@@ -40,7 +41,7 @@ fn from_tokens(mut condition: Tokens, table: &str) -> Selects {
         condition = inside;
     }
     let term = |term: Tokens| match tree::expression(term) {
-        Some(expr) => Judge { table }.selects(&expr, true),
+        Some(expr) => FilterCheck { table }.selects(&expr, true),
         None if compares_column(term, table) => Selects::Some,
         None => Selects::All,
     };
@@ -59,12 +60,12 @@ fn compares_column(term: Tokens, table: &str) -> bool {
         && left.name_parts(0, end).0.is_none_or(|qualifier| qualifier == table)
 }
 
-struct Judge<'a> {
+struct FilterCheck<'a> {
     table: &'a str,
 }
 
-impl Judge<'_> {
-    /// The rows for which `expr` may come out as `wanted`.
+impl FilterCheck<'_> {
+    /// The rows for which `expr` may evaluate to `wanted`.
     fn selects(&self, expr: &Expr, wanted: bool) -> Selects {
         match expr {
             Expr::Nested(inner) | Expr::IsTrue(inner) | Expr::IsNotFalse(inner) => {
@@ -85,13 +86,13 @@ impl Judge<'_> {
             }
             _ => match fixed_truth(expr) {
                 Some(truth) if truth != wanted => Selects::None,
-                None if self.looks_at_row(expr) => Selects::Some,
+                None if self.depends_on_row(expr) => Selects::Some,
                 _ => Selects::All,
             },
         }
     }
 
-    fn looks_at_row(&self, expr: &Expr) -> bool {
+    fn depends_on_row(&self, expr: &Expr) -> bool {
         expr.visit(&mut RowFinder { table: self.table, subqueries: Vec::new() }).is_break()
     }
 }
@@ -117,7 +118,7 @@ fn bare(mut expr: &Expr) -> &Expr {
     expr
 }
 
-/// Equality of trees recurses, so only small ones are compared.
+/// Whether two expressions are equal. Comparing trees recurses, so large ones count as different.
 fn same(a: &Expr, b: &Expr) -> bool {
     let mut nodes = 0;
     let too_large = sqlparser::ast::visit_expressions(a, |_| {
@@ -127,7 +128,7 @@ fn same(a: &Expr, b: &Expr) -> bool {
     too_large.is_continue() && bare(a) == bare(b)
 }
 
-/// `p OR NOT p`, in its usual spellings.
+/// Whether the terms include both `p` and `NOT p`, in any of the usual forms.
 fn has_opposites(terms: &[&Expr]) -> bool {
     let opposed = |a: &Expr, b: &Expr| match (a, b) {
         (Expr::IsNull(a), Expr::IsNotNull(b)) => same(a, b),
@@ -144,7 +145,7 @@ fn has_opposites(terms: &[&Expr]) -> bool {
     terms.iter().any(|a| terms.iter().any(|b| opposed(a, b)))
 }
 
-/// Whether a comparison is true of operands in this order.
+/// Whether comparison `op` is true when its operands compare as `order`.
 fn holds(op: &Op, order: Ordering) -> Option<bool> {
     Some(match op {
         Op::Eq => order.is_eq(),
@@ -157,7 +158,7 @@ fn holds(op: &Op, order: Ordering) -> Option<bool> {
     })
 }
 
-/// The value of a condition that is the same for every row, nulls aside.
+/// The condition's value, if it is the same for every row (ignoring nulls).
 fn fixed_truth(expr: &Expr) -> Option<bool> {
     fn value(expr: &Expr) -> Option<&Value> {
         if let Expr::Value(value) = bare(expr) { Some(&value.value) } else { None }
@@ -182,10 +183,10 @@ fn fixed_truth(expr: &Expr) -> Option<bool> {
     }
 }
 
-/// Stops at the first thing that differs from one row of the target to the next.
+/// Stops at the first expression whose value can differ between rows of the target.
 struct RowFinder<'a> {
     table: &'a str,
-    /// For each subquery entered, whether it has a table that goes by the target's name.
+    /// For each enclosing subquery, whether one of its tables shadows the target's name.
     subqueries: Vec<bool>,
 }
 
@@ -239,7 +240,7 @@ fn visible_name(table: &TableFactor) -> Option<&Ident> {
     }
 }
 
-/// Keywords that sqlparser takes for columns.
+/// Keywords that sqlparser mistakes for columns.
 fn is_session_value(name: &Ident) -> bool {
     name.quote_style.is_none()
         && matches!(name.value.as_str(), "current_role" | "current_schema" | "system_user")

@@ -1,10 +1,12 @@
-//! Commands that look after tables or the server and lose no data.
+//! VACUUM, ANALYZE, REINDEX, LOCK and the other maintenance commands. None of them loses data.
 
-use super::{eat_relation, option_is_on};
-use crate::risk::Atomicity::{Irreversible, OutsideTransaction};
-use crate::risk::RiskLevel::{High, Medium, Safe};
+use super::clauses::{eat_relation, option_is_on};
+use crate::risk::assessment::Atomicity::{Irreversible, OutsideTransaction};
+use crate::risk::assessment::Effect;
+use crate::risk::assessment::RiskLevel::{High, Medium, Safe};
 use crate::risk::findings::Findings;
-use crate::risk::{Effect, Operation, Usage};
+use crate::risk::mentions::Usage;
+use crate::risk::operation::Operation;
 use crate::sql::Tokens;
 
 const REWRITES: &str = "it rewrites tables, and blocks their use meanwhile";
@@ -14,7 +16,7 @@ pub fn command(tokens: Tokens, findings: &mut Findings) {
     let options = rest.eat_group().unwrap_or_default();
     match tokens.bare(0) {
         "analyze" | "analyse" => {
-            // It computes the expressions of indexes and statistics.
+            // ANALYZE evaluates the expressions of indexes and extended statistics.
             rest.eat("verbose");
             for name in rest.split(",").filter_map(|mut t| eat_relation(&mut t, Effect::Alter)) {
                 findings.mention(Usage::Read, name.name.schema.as_deref(), &name.name.name);

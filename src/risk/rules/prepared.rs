@@ -1,31 +1,10 @@
-//! Commands that run another statement: EXPLAIN, EXECUTE and DECLARE.
+//! Prepared statements and cursors: PREPARE, EXECUTE and DECLARE.
 
-use super::{create, maintenance, option_is_on, query};
+use super::{dispatch, query};
+use crate::risk::assessment::RiskLevel;
 use crate::risk::findings::{Findings, Timing};
-use crate::risk::{Operation, RiskLevel};
+use crate::risk::operation::Operation;
 use crate::sql::{Control, Tokens};
-
-pub fn explain(mut rest: Tokens, findings: &mut Findings) {
-    let starts_query = matches!(rest.bare(1), "(" | "select" | "values" | "table" | "with");
-    let options = if starts_query { None } else { rest.eat_group() };
-    let analyzes = match options {
-        Some(options) => option_is_on(options, &["analyze", "analyse"], findings),
-        None => rest.eat("analyze") || rest.eat("analyse"),
-    };
-    rest.eat("verbose");
-    let reason =
-        if analyzes { "it times a statement" } else { "it plans a statement without running it" };
-    findings.note(Operation::Explain, RiskLevel::Safe, reason);
-    // A prepared statement may itself be an EXPLAIN.
-    let timing = if analyzes { findings.timing } else { Timing::Planned };
-    findings.at(timing, |findings| match rest.bare(0) {
-        "execute" => execute(rest.skip(1), findings),
-        "declare" => declare(rest.skip(1), findings),
-        "create" => create::create(rest.skip(1), findings),
-        "refresh" => maintenance::command(rest, findings),
-        _ => query::statement(rest, findings),
-    });
-}
 
 /// Preparing a statement parses it, which can run a domain's check.
 pub fn prepare(tokens: Tokens, findings: &mut Findings) {
@@ -43,9 +22,10 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
         format!("it runs the prepared statement {name}"),
     );
     findings.assessment.executes.get_or_insert_with(|| name.to_owned());
-    // Which statement has that name is no part of the shape.
+    // The shape does not say which statement has this name, so the result cannot be cached by
+    // shape.
     findings.assessment.depends_on_literal = true;
-    // Taking it ends the chain if what was prepared is another EXECUTE.
+    // `take` stops the recursion if the prepared statement is itself an EXECUTE.
     match findings.prepared.take() {
         Some(prepared) => match prepared.control {
             Control::Prepare(_) => {
@@ -53,8 +33,9 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
                 query::expressions(prepared.tokens().group(2).unwrap_or_default(), findings);
                 query::statement(prepared.tokens().following("as").unwrap_or_default(), findings);
             }
-            Control::None => super::statement(prepared, findings),
-            // The protocol can prepare a COMMIT or a SET. Run this way, pghold would not follow it.
+            Control::None => dispatch::statement(prepared, findings),
+            // The extended protocol can prepare a COMMIT or a SET. pghold would not track its
+            // effect if EXECUTE ran it.
             _ => findings
                 .unknown(Operation::Execute, format!("{name} changes the state of the connection")),
         },
@@ -68,7 +49,7 @@ pub fn execute(rest: Tokens, findings: &mut Findings) {
     });
 }
 
-/// A cursor is judged here by all that fetching from it will do.
+/// A cursor is assessed when it is declared, by everything that fetching from it will do.
 pub fn declare(rest: Tokens, findings: &mut Findings) {
     findings.note(Operation::Declare, RiskLevel::Safe, "it opens a cursor");
     query::statement(rest.following("for").unwrap_or_default(), findings);

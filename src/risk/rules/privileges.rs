@@ -1,9 +1,9 @@
 //! Commands that change rights, owners, comments and labels.
 
-use super::eat_relation;
+use super::clauses::eat_relation;
+use crate::risk::assessment::{Effect, ObjectKind, RiskLevel, Target};
 use crate::risk::findings::Findings;
-use crate::risk::operation::ObjectType;
-use crate::risk::{Effect, ObjectKind, Operation, RiskLevel, Target};
+use crate::risk::operation::{ObjectType, Operation};
 use crate::sql::Tokens;
 
 pub fn command(tokens: Tokens, findings: &mut Findings) {

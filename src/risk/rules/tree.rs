@@ -1,28 +1,31 @@
-//! A second reading of each query, from sqlparser's tree. It can only add to what the tokens showed.
+//! Cross-checks a query against sqlparser's tree. This can only add to what the token rules found,
+//! and is skipped when there is no tree.
 
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{self, Expr, Statement, TableFactor, Visit, Visitor};
 
 use super::calls;
+use crate::risk::builtins;
 use crate::risk::findings::Findings;
-use crate::risk::{Operation, builtins};
+use crate::risk::operation::Operation;
 use crate::sql::{self, Kind, Tokens};
 
-/// `writes` is how many the tokens showed.
-pub fn confirm(tokens: Tokens, writes: usize, findings: &mut Findings) {
-    // A tree can add only a write, which has a verb, or a call that is not built in.
-    let telling = |at| {
+/// `writes` is the number of writes that the token rules found.
+pub fn cross_check(tokens: Tokens, writes: usize, findings: &mut Findings) {
+    // The tree can reveal only a write or a call that is not built in. Skip parsing if the tokens
+    // allow neither.
+    let may_add_finding = |at| {
         matches!(tokens.bare(at), "insert" | "update" | "delete" | "merge")
             || may_be_unknown_call(tokens, at)
     };
-    if !(0..tokens.len()).any(telling) {
+    if !(0..tokens.len()).any(may_add_finding) {
         return;
     }
     let Some(tree) = sql::tree::statement(tokens) else { return };
-    let mut reader = Reader { tokens, findings, writes: 0 };
-    let _ = tree.visit(&mut reader);
-    if reader.writes > writes {
+    let mut visitor = TreeVisitor { tokens, findings, writes: 0 };
+    let _ = tree.visit(&mut visitor);
+    if visitor.writes > writes {
         findings.unreadable(Operation::Select);
     }
 }
@@ -34,7 +37,7 @@ fn may_be_unknown_call(tokens: Tokens, at: usize) -> bool {
         return false;
     }
     let end = tokens.name_end(at);
-    // sqlparser takes some of Postgres's own syntax for calls.
+    // sqlparser mistakes some of Postgres's own syntax for calls.
     let is_syntax = || {
         end == at + 1
             && matches!(tokens.kind(at), Kind::Word(Some(_)))
@@ -45,13 +48,13 @@ fn may_be_unknown_call(tokens: Tokens, at: usize) -> bool {
     tokens.is(end, "(") && !is_syntax() && builtins::function(schema, name).is_none()
 }
 
-struct Reader<'a, 'f, 's> {
+struct TreeVisitor<'a, 'f, 's> {
     tokens: Tokens<'a>,
     findings: &'f mut Findings<'s>,
     writes: usize,
 }
 
-impl Reader<'_, '_, '_> {
+impl TreeVisitor<'_, '_, '_> {
     fn call(&mut self, name: &ast::ObjectName) {
         let first = name.0.first().and_then(|part| part.as_ident());
         let Some(at) = first.and_then(sql::tree::position) else { return };
@@ -61,7 +64,7 @@ impl Reader<'_, '_, '_> {
     }
 }
 
-impl Visitor for Reader<'_, '_, '_> {
+impl Visitor for TreeVisitor<'_, '_, '_> {
     type Break = ();
 
     fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {

@@ -1,21 +1,24 @@
 //! INSERT, UPDATE, DELETE and MERGE: a target for each effect that they can have.
 
-use super::eat_relation;
+use super::clauses::eat_relation;
 use super::filter::{self, Selects};
+use crate::risk::assessment::{Effect, RiskLevel, Target};
 use crate::risk::builtins::{self, Function};
 use crate::risk::findings::Findings;
-use crate::risk::{Effect, Operation, RiskLevel, Target};
+use crate::risk::operation::Operation;
 use crate::sql::{Kind, Tokens};
 
-/// Places in a write, counted in tokens from its start.
+/// Positions in a write, as token indexes from its start.
 pub struct Head {
-    /// Where its target ends. Expressions can follow at once, as subscripts in a column list.
+    /// Where the target's name ends. Expressions can follow directly, as subscripts in a column
+    /// list.
     pub end: usize,
     /// Where the query that feeds an INSERT starts.
     pub source: usize,
 }
 
-/// `None` if this is no write: the four words can also be the names of columns.
+/// Assesses a write. Returns `None` if it is not one, since the four verbs can also be column
+/// names.
 pub fn write(tokens: Tokens, findings: &mut Findings) -> Option<Head> {
     let mut rest = tokens;
     let verbs = ["insert into", "update", "delete from", "merge into"];
@@ -111,7 +114,7 @@ fn stated_rows(source: Tokens) -> Option<u64> {
         rest.eat_group()?;
         rows += 1;
     }
-    // A lone row may call a function that returns a set.
+    // A single VALUES row may call a set-returning function, and so insert many rows.
     let may_be_set = |at: usize| {
         let name = matches!(first.kind(at), Kind::Word(None) | Kind::Name) && first.is(at + 1, "(");
         let class = || builtins::function(None, first.value(at));
@@ -164,7 +167,7 @@ fn merge(rest: Tokens, target: &Target, alias: &str, findings: &mut Findings) {
         }
     }
     if effects.is_empty() {
-        // Even so it is a command that only a writer may run.
+        // Even if every action is DO NOTHING, MERGE counts as a write.
         findings.note(Operation::Merge, RiskLevel::High, format!("it merges into {}", target.name));
     }
     for mut effect in effects {
@@ -188,7 +191,7 @@ fn assigned_columns(rest: Tokens) -> Vec<String> {
     list.split(",").flat_map(|item| column_list(item.group(0).unwrap_or(item))).collect()
 }
 
-/// Whether the FROM at `at` is that of `IS [NOT] DISTINCT FROM`.
+/// Whether the FROM at `at` belongs to `IS [NOT] DISTINCT FROM`.
 pub fn is_distinct_from(tokens: Tokens, at: usize) -> bool {
     let from = at.wrapping_sub(2);
     tokens.has(from, "is distinct") || tokens.has(from, "not distinct")

@@ -1,14 +1,14 @@
-//! Finds the values that go to a secret column, or are compared with one.
+//! Finds the values that are written to a secret column, or compared with one.
 //!
-//! It knows brackets, lists and operators, and no more of the grammar, so it
-//! also works on text that is cut short. It does not recurse, and its time is linear.
+//! It understands brackets, lists and operators but no other grammar, so it also works on truncated
+//! text. It does not recurse, and runs in linear time.
 
 use std::ops::Range;
 
-use super::Redactor;
-use super::tokens::{Kind, Tokens};
+use super::fields::SecretFields;
+use super::lexemes::{Kind, Lexemes};
 
-/// What ends an expression, and with it a comparison.
+/// Keywords and punctuation that end an expression, and so end a comparison.
 const SEPARATORS: &[&str] = &[
     ",",
     ";",
@@ -44,84 +44,85 @@ const COMPARING_WORDS: &[&str] = &["in", "like", "ilike", "similar", "between", 
 const JSON_ARROWS: &[&str] = &["->", "->>", "#>", "#>>"];
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Mark {
+enum Secrecy {
     Public,
-    /// Secret, but for the conditions of a subquery.
+    /// Secret, except in the FROM and WHERE clauses of a subquery.
     Value,
     Throughout,
 }
 
 struct Search<'a> {
-    tokens: &'a Tokens<'a>,
-    redactor: &'a Redactor,
-    /// It names a secret field, or is a bracket around such a name.
+    lexemes: &'a Lexemes<'a>,
+    fields: &'a SecretFields,
+    /// For each lexeme: it names a secret field, or opens a bracket that contains such a name.
     names_secret: Vec<bool>,
-    marks: Vec<Mark>,
+    secrecy: Vec<Secrecy>,
 }
 
-/// For each token, whether a value in its place is secret.
-pub fn secret_places(tokens: &Tokens<'_>, redactor: &Redactor) -> Vec<bool> {
-    let count = tokens.len();
-    let (names_secret, marks) = (vec![false; count], vec![Mark::Public; count]);
-    let mut search = Search { tokens, redactor, names_secret, marks };
+/// For each lexeme, whether a literal or parameter in that position is secret.
+pub fn secret_positions(lexemes: &Lexemes<'_>, fields: &SecretFields) -> Vec<bool> {
+    let count = lexemes.len();
+    let (names_secret, secrecy) = (vec![false; count], vec![Secrecy::Public; count]);
+    let mut search = Search { lexemes, fields, names_secret, secrecy };
     for at in (0..count).rev() {
         search.names_secret[at] = search.is_secret_name(at);
     }
     search.level(0..count);
     for at in 0..count {
         search.option(at);
-        if let Some(inside) = tokens.inside(at) {
+        if let Some(inside) = lexemes.inside(at) {
             search.keyed_arguments(at, inside.clone());
             search.level(inside.clone());
             search.pass_down(at, inside);
         }
     }
-    (0..count).map(|at| search.marks[at] > Mark::Public && !search.is_json_key(at)).collect()
+    (0..count).map(|at| search.secrecy[at] > Secrecy::Public && !search.is_json_key(at)).collect()
 }
 
 impl Search<'_> {
     fn is_secret_name(&self, at: usize) -> bool {
-        let tokens = self.tokens;
-        if let Some(inside) = tokens.inside(at) {
+        let lexemes = self.lexemes;
+        if let Some(inside) = lexemes.inside(at) {
             return !self.is_subquery(at) && self.mentions_secret(inside);
         }
-        let is_column = tokens.is_name(at) && !tokens.is_any(at + 1, &[".", "("]);
-        (is_column || self.is_json_key(at)) && self.redactor.matches(tokens.body(at))
+        let is_column = lexemes.is_name(at) && !lexemes.is_any(at + 1, &[".", "("]);
+        (is_column || self.is_json_key(at)) && self.fields.matches(lexemes.body(at))
     }
 
     fn mentions_secret(&self, range: Range<usize>) -> bool {
-        self.tokens.top(range).any(|at| self.names_secret[at])
+        self.lexemes.top(range).any(|at| self.names_secret[at])
     }
 
     fn is_subquery(&self, at: usize) -> bool {
-        self.tokens.is_any(at + 1, &["select", "with"])
+        self.lexemes.is_any(at + 1, &["select", "with"])
     }
 
     /// `data ->> 'key'` or `data['key']`
     fn is_json_key(&self, at: usize) -> bool {
-        let tokens = self.tokens;
-        let is_subscript = tokens.follows(at, &["["]) && !tokens.follows(at - 1, &["array"]);
-        tokens.is_string(at) && (tokens.follows(at, JSON_ARROWS) || is_subscript)
+        let lexemes = self.lexemes;
+        let is_subscript = lexemes.follows(at, &["["]) && !lexemes.follows(at - 1, &["array"]);
+        lexemes.is_string(at) && (lexemes.follows(at, JSON_ARROWS) || is_subscript)
     }
 
-    fn mark(&mut self, range: Range<usize>, mark: Mark) {
-        for at in self.tokens.top(range) {
-            if self.marks[at] < mark {
-                self.marks[at] = mark;
+    fn mark(&mut self, range: Range<usize>, mark: Secrecy) {
+        for at in self.lexemes.top(range) {
+            if self.secrecy[at] < mark {
+                self.secrecy[at] = mark;
             }
         }
     }
 
-    /// Gives a bracket's mark to what it holds.
+    /// Marks the contents of a bracket as secret if the bracket itself is.
     fn pass_down(&mut self, at: usize, mut inside: Range<usize>) {
-        let (tokens, mark) = (self.tokens, self.marks[at]);
-        let function = tokens.body(at.wrapping_sub(1)).to_ascii_lowercase();
-        // These run their arguments.
+        let (lexemes, mark) = (self.lexemes, self.secrecy[at]);
+        let function = lexemes.body(at.wrapping_sub(1)).to_ascii_lowercase();
+        // These functions run their arguments as SQL, which must stay visible.
         if function.starts_with("dblink") || function.starts_with("query_to_") {
             return;
         }
-        if mark == Mark::Value && self.is_subquery(at) {
-            let end = tokens.top(inside.clone()).find(|&at| tokens.is_any(at, &["from", "where"]));
+        if mark == Secrecy::Value && self.is_subquery(at) {
+            let end =
+                lexemes.top(inside.clone()).find(|&at| lexemes.is_any(at, &["from", "where"]));
             inside.end = end.unwrap_or(inside.end);
         }
         self.mark(inside, mark);
@@ -129,50 +130,50 @@ impl Search<'_> {
 
     /// `PASSWORD 'x'`, `OPTIONS (secret_key 'x')` and `ALTER token SET DEFAULT 'x'`
     fn option(&mut self, at: usize) {
-        let tokens = self.tokens;
-        if tokens.is_name(at) && self.names_secret[at] {
-            let strings = (at + 1..).take_while(|&next| tokens.is_string(next)).count();
-            self.mark(at + 1..at + 1 + strings, Mark::Value);
-            if tokens.is(at + 1, "set") && tokens.is(at + 2, "default") {
-                let ends = |&next: &usize| tokens.is_any(next, &[",", ";"]);
-                let end = tokens.top(at + 3..tokens.len()).find(ends).unwrap_or(tokens.len());
-                self.mark(at + 3..end, Mark::Value);
+        let lexemes = self.lexemes;
+        if lexemes.is_name(at) && self.names_secret[at] {
+            let strings = (at + 1..).take_while(|&next| lexemes.is_string(next)).count();
+            self.mark(at + 1..at + 1 + strings, Secrecy::Value);
+            if lexemes.is(at + 1, "set") && lexemes.is(at + 2, "default") {
+                let ends = |&next: &usize| lexemes.is_any(next, &[",", ";"]);
+                let end = lexemes.top(at + 3..lexemes.len()).find(ends).unwrap_or(lexemes.len());
+                self.mark(at + 3..end, Secrecy::Value);
             }
         }
     }
 
     /// `jsonb_build_object('token', 'x')`, and `set_config('app.secret', 'x', true)`
     fn keyed_arguments(&mut self, at: usize, inside: Range<usize>) {
-        let tokens = self.tokens;
-        let function = tokens.body(at.wrapping_sub(1)).to_ascii_lowercase();
+        let lexemes = self.lexemes;
+        let function = lexemes.body(at.wrapping_sub(1)).to_ascii_lowercase();
         if !["json", "hstore", "set_config"].iter().any(|start| function.starts_with(start)) {
             return;
         }
         let mut is_secret = false;
-        for item in tokens.items(inside) {
-            let key = tokens.is_string(item.start).then(|| tokens.body(item.start));
-            // A key that is bound may be any key.
-            let is_bound = tokens.kind(item.start) == Some(Kind::Parameter)
+        for item in lexemes.items(inside) {
+            let key = lexemes.is_string(item.start).then(|| lexemes.body(item.start));
+            // A key given as a parameter could be any key, so treat its value as secret.
+            let is_bound = lexemes.kind(item.start) == Some(Kind::Parameter)
                 && (function.ends_with("object") || !function.starts_with("json"));
             if is_secret {
-                self.mark(item, Mark::Value);
+                self.mark(item, Secrecy::Value);
             }
             is_secret = !is_secret
                 && (is_bound
-                    || key.is_some_and(|key| !key.contains(':') && self.redactor.matches(key)));
+                    || key.is_some_and(|key| !key.contains(':') && self.fields.matches(key)));
         }
     }
 
-    /// Looks at all of `range` that is outside its brackets.
+    /// Searches one nesting level: the lexemes of `range` that are not inside brackets.
     fn level(&mut self, range: Range<usize>) {
-        let tokens = self.tokens;
+        let lexemes = self.lexemes;
         let (mut left, mut start) = (None, range.start);
-        // The operator after `left`, and the end of the last INSERT.
+        // The positions of the operator after `left`, and of the end of the latest INSERT.
         let (mut operator, mut inserted) = (0, 0);
-        for at in tokens.top(range.clone()).chain([range.end]) {
-            let joins_bounds = tokens.is(at, "and") && tokens.is(operator, "between");
+        for at in lexemes.top(range.clone()).chain([range.end]) {
+            let joins_bounds = lexemes.is(at, "and") && lexemes.is(operator, "between");
             let compares = at < range.end && self.compares(at, start);
-            if compares || at == range.end || (tokens.is_any(at, SEPARATORS) && !joins_bounds) {
+            if compares || at == range.end || (lexemes.is_any(at, SEPARATORS) && !joins_bounds) {
                 if let Some(left) = left {
                     self.compare(left, start..at);
                 }
@@ -180,7 +181,7 @@ impl Search<'_> {
                 start = at + 1;
             } else if joins_bounds {
                 operator = at;
-            } else if tokens.is(at, "insert") && at >= inserted {
+            } else if lexemes.is(at, "insert") && at >= inserted {
                 inserted = self.insert(at + 1..range.end);
             } else {
                 self.alias(start, at);
@@ -188,104 +189,105 @@ impl Search<'_> {
         }
     }
 
-    /// `start` is where its left side starts.
+    /// Whether the lexeme at `at` compares or assigns. Its left operand begins at `start`.
     fn compares(&self, at: usize, start: usize) -> bool {
-        let tokens = self.tokens;
-        let is_symbol = tokens.kind(at) == Some(Kind::Symbol) && !tokens.is_any(at, JSON_ARROWS);
-        (is_symbol && tokens.body(at).contains(['=', '<', '>', '~']))
-            || tokens.is_any(at, COMPARING_WORDS)
-            || (tokens.is(at, "from") && tokens.follows(at, &["distinct"]))
-            || (tokens.is(at, "to") && tokens.follows(start, &["set"]))
+        let lexemes = self.lexemes;
+        let is_symbol = lexemes.kind(at) == Some(Kind::Symbol) && !lexemes.is_any(at, JSON_ARROWS);
+        (is_symbol && lexemes.body(at).contains(['=', '<', '>', '~']))
+            || lexemes.is_any(at, COMPARING_WORDS)
+            || (lexemes.is(at, "from") && lexemes.follows(at, &["distinct"]))
+            || (lexemes.is(at, "to") && lexemes.follows(start, &["set"]))
     }
 
     fn compare(&mut self, left: Range<usize>, right: Range<usize>) {
-        let tokens = self.tokens;
+        let lexemes = self.lexemes;
         if self.mentions_secret(right.clone()) {
-            self.mark(left.clone(), Mark::Value);
+            self.mark(left.clone(), Secrecy::Value);
         }
         if !self.mentions_secret(left.clone()) {
             return;
         }
         let columns = self.columns(left.start).filter(|columns| columns.len() > 1);
-        let row = right.start + usize::from(tokens.is(right.start, "row"));
-        match (columns, tokens.inside(row)) {
-            (Some(columns), Some(rows)) if tokens.follows(right.start, &["in"]) => {
+        let row = right.start + usize::from(lexemes.is(right.start, "row"));
+        match (columns, lexemes.inside(row)) {
+            (Some(columns), Some(rows)) if lexemes.follows(right.start, &["in"]) => {
                 self.rows(&columns, rows);
             }
             (Some(columns), _) => self.rows(&columns, row..right.end),
-            (None, _) => self.mark(right, Mark::Value),
+            (None, _) => self.mark(right, Secrecy::Value),
         }
     }
 
     /// Which items of the list that opens at `at` are secret, if any is.
     fn columns(&self, at: usize) -> Option<Vec<bool>> {
-        let tokens = self.tokens;
-        let inside = tokens.inside(at).filter(|_| tokens.is(at, "(") && self.names_secret[at])?;
-        Some(tokens.items(inside).map(|item| self.mentions_secret(item)).collect())
+        let lexemes = self.lexemes;
+        let inside = lexemes.inside(at).filter(|_| lexemes.is(at, "(") && self.names_secret[at])?;
+        Some(lexemes.items(inside).map(|item| self.mentions_secret(item)).collect())
     }
 
     /// Marks the secret columns of `VALUES (...), (...)`, or all of any other source.
     fn rows(&mut self, columns: &[bool], mut source: Range<usize>) {
-        let tokens = self.tokens;
-        source.start += usize::from(tokens.is(source.start, "values"));
-        for row in tokens.items(source) {
-            let is_list = tokens.after(row.start) >= row.end
+        let lexemes = self.lexemes;
+        source.start += usize::from(lexemes.is(source.start, "values"));
+        for row in lexemes.items(source) {
+            let is_list = lexemes.after(row.start) >= row.end
                 && !self.is_subquery(row.start)
-                && !tokens.is(row.start + 1, "values");
-            match tokens.inside(row.start).filter(|_| is_list) {
+                && !lexemes.is(row.start + 1, "values");
+            match lexemes.inside(row.start).filter(|_| is_list) {
                 Some(inside) => {
-                    for (item, _) in tokens.items(inside).zip(columns).filter(|(_, s)| **s) {
-                        self.mark(item, Mark::Value);
+                    for (item, _) in lexemes.items(inside).zip(columns).filter(|(_, s)| **s) {
+                        self.mark(item, Secrecy::Value);
                     }
                 }
-                None => self.mark(row, Mark::Throughout),
+                None => self.mark(row, Secrecy::Throughout),
             }
         }
     }
 
-    /// `rest` follows the word INSERT. Gives the end of its rows.
+    /// Marks the secret values of an INSERT, and returns where its rows end. `rest` is what follows
+    /// the word INSERT.
     fn insert(&mut self, rest: Range<usize>) -> usize {
-        let tokens = self.tokens;
+        let lexemes = self.lexemes;
         let is_end = |&at: &usize| {
-            tokens.is_any(at, &[";", "returning", "when", "conflict"]) && !tokens.is(at + 1, ".")
+            lexemes.is_any(at, &[";", "returning", "when", "conflict"]) && !lexemes.is(at + 1, ".")
         };
-        let end = tokens.top(rest.clone()).find(is_end).unwrap_or(rest.end);
-        let end = end - usize::from(tokens.is(end, "conflict") && tokens.follows(end, &["on"]));
-        let starts_source = |&at: &usize| tokens.is_any(at, &["(", "values", "select", "with"]);
-        let Some(list) = tokens.top(rest.start..end).find(starts_source) else { return end };
+        let end = lexemes.top(rest.clone()).find(is_end).unwrap_or(rest.end);
+        let end = end - usize::from(lexemes.is(end, "conflict") && lexemes.follows(end, &["on"]));
+        let starts_source = |&at: &usize| lexemes.is_any(at, &["(", "values", "select", "with"]);
+        let Some(list) = lexemes.top(rest.start..end).find(starts_source) else { return end };
         if let Some(columns) = self.columns(list) {
-            let source = tokens.top(tokens.after(list)..end).find(starts_source);
+            let source = lexemes.top(lexemes.after(list)..end).find(starts_source);
             self.rows(&columns, source.unwrap_or(end)..end);
-        } else if (!tokens.is(list, "(") || self.is_subquery(list))
+        } else if (!lexemes.is(list, "(") || self.is_subquery(list))
             && self.mentions_secret(rest.start..list)
         {
-            // With no list of columns, the table's name is all there is to go by.
-            self.mark(list..end, Mark::Throughout);
+            // There is no column list, so a table with a secret name makes every value secret.
+            self.mark(list..end, Secrecy::Throughout);
         }
         end
     }
 
     /// `'x' AS token`, `(VALUES ...) AS v(id, token)` and `v(id, token) AS (VALUES ...)`
     fn alias(&mut self, start: usize, at: usize) {
-        let tokens = self.tokens;
-        let next = tokens.after(at);
-        let named = next + usize::from(tokens.is(next, "as"));
-        if named > next && tokens.is_name(named) && self.names_secret[named] {
-            let is_last = named + 1 == tokens.len() || tokens.is(named + 1, ")");
-            if (is_last || tokens.is_any(named + 1, SEPARATORS))
-                && tokens.follows(start, &["select", ","])
+        let lexemes = self.lexemes;
+        let next = lexemes.after(at);
+        let named = next + usize::from(lexemes.is(next, "as"));
+        if named > next && lexemes.is_name(named) && self.names_secret[named] {
+            let is_last = named + 1 == lexemes.len() || lexemes.is(named + 1, ")");
+            if (is_last || lexemes.is_any(named + 1, SEPARATORS))
+                && lexemes.follows(start, &["select", ","])
             {
-                self.mark(start..next, Mark::Value);
+                self.mark(start..next, Secrecy::Value);
             }
         }
-        let Some(inside) = tokens.inside(at) else { return };
-        if tokens.is(at + 1, "values") || tokens.follows(at, &["unnest"]) {
+        let Some(inside) = lexemes.inside(at) else { return };
+        if lexemes.is(at + 1, "values") || lexemes.follows(at, &["unnest"]) {
             if let Some(columns) = self.columns(named + 1) {
-                self.rows(&columns, if tokens.is(at + 1, "values") { inside } else { at..next });
+                self.rows(&columns, if lexemes.is(at + 1, "values") { inside } else { at..next });
             }
         } else if named > next
-            && tokens.is(named + 1, "values")
-            && let (Some(columns), Some(rows)) = (self.columns(at), tokens.inside(named))
+            && lexemes.is(named + 1, "values")
+            && let (Some(columns), Some(rows)) = (self.columns(at), lexemes.inside(named))
         {
             self.rows(&columns, rows);
         }

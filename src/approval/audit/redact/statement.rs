@@ -1,11 +1,14 @@
-//! Finds the secrets in SQL, and in the SQL that its strings hold.
+//! Finds the secrets in a statement, including those in SQL nested inside its strings.
 
 use std::ops::Range;
 
-use super::tokens::{Kind, Quoting, Tokens, Value};
-use super::{Redactor, columns, prose};
+use super::fields::SecretFields;
+use super::lexemes::{Kind, Lexemes};
+use super::spans::{common, merged};
+use super::string::{Quoting, Value};
+use super::{columns, free_text};
 
-/// Code in a string is searched to this depth, and below it left as it is.
+/// SQL nested in strings is searched to this depth. Anything deeper is left unmasked.
 const MAX_DEPTH: u8 = 4;
 
 const COMMANDS: &[&str] = &[
@@ -15,18 +18,19 @@ const COMMANDS: &[&str] = &[
 
 #[derive(Default)]
 pub struct Found {
-    /// In order, apart and not empty.
+    /// Sorted, disjoint and non-empty.
     pub spans: Vec<Range<usize>>,
     /// Each `n` of a `$n` that stands for a secret.
     pub parameters: Vec<usize>,
 }
 
-/// A backslash before a quote ends the string or not, by a setting that the
-/// text does not show. If both readings could run, what either takes for code stays.
-pub fn search(text: &str, is_cut: bool, redactor: &Redactor) -> Found {
+/// Whether `\'` ends a string depends on `standard_conforming_strings`, which is not known here, so
+/// such text is read both ways. If only one reading could run, it wins. If both could, only what
+/// both find is masked, so that no code is hidden. If neither could, all of it is.
+pub fn search(text: &str, truncated: bool, fields: &SecretFields) -> Found {
     let read = |plain| {
-        let tokens = Tokens::new(text, plain);
-        (Reader { redactor, plain, depth: 0 }.code(text, &tokens), tokens.is_whole && !is_cut)
+        let lexemes = Lexemes::new(text, plain);
+        (Searcher { fields, plain, depth: 0 }.code(text, &lexemes), lexemes.is_whole && !truncated)
     };
     let (standard, standard_runs) = read(Quoting::Doubled);
     if !text.contains("\\'") {
@@ -43,49 +47,52 @@ pub fn search(text: &str, is_cut: bool, redactor: &Redactor) -> Found {
 }
 
 #[derive(Clone, Copy)]
-struct Reader<'a> {
-    redactor: &'a Redactor,
+struct Searcher<'a> {
+    fields: &'a SecretFields,
     plain: Quoting,
     depth: u8,
 }
 
-impl Reader<'_> {
-    fn code(self, text: &str, tokens: &Tokens<'_>) -> Found {
+impl Searcher<'_> {
+    fn code(self, text: &str, lexemes: &Lexemes<'_>) -> Found {
         let mut found = Found::default();
-        for comment in &tokens.comments {
-            let spans = prose::search(&text[comment.clone()], self.redactor).spans;
+        for comment in &lexemes.comments {
+            let spans = free_text::search(&text[comment.clone()], self.fields).spans;
             found
                 .spans
                 .extend(spans.iter().map(|s| comment.start + s.start..comment.start + s.end));
         }
-        // Another language quotes in its own way, so what looks like a string may be code.
-        let has_foreign_body = (0..tokens.len()).any(|at| {
-            tokens.follows(at, &["language"]) && {
-                let name = tokens.body(at).to_ascii_lowercase();
+        // Other languages have their own quoting, so what looks like a string in their body may be
+        // code.
+        let has_foreign_body = (0..lexemes.len()).any(|at| {
+            lexemes.follows(at, &["language"]) && {
+                let name = lexemes.body(at).to_ascii_lowercase();
                 name.starts_with("pl") && name != "plpgsql"
             }
         });
-        // Within a statement: it is an EXECUTE; a string has left its secret to a later one.
+        // Both reset at each semicolon. `executes`: this is a PL/pgSQL EXECUTE. `awaits_secret`: an
+        // earlier string left its secret to a later value, as `'password=' || 'x'` does.
         let (mut executes, mut awaits_secret) = (false, false);
-        for (at, is_secret) in columns::secret_places(tokens, self.redactor).into_iter().enumerate()
+        for (at, is_secret) in
+            columns::secret_positions(lexemes, self.fields).into_iter().enumerate()
         {
-            let (span, body) = (tokens.span(at), tokens.body(at));
-            executes |= self.depth > 0 && tokens.is(at, "execute");
-            match tokens.kind(at) {
+            let (span, body) = (lexemes.span(at), lexemes.body(at));
+            executes |= self.depth > 0 && lexemes.is(at, "execute");
+            match lexemes.kind(at) {
                 Some(Kind::Symbol) if body == ";" => (executes, awaits_secret) = (false, false),
                 Some(Kind::Number) if is_secret => found.spans.push(span),
                 Some(Kind::Parameter) if is_secret || awaits_secret => {
                     found.parameters.extend(body[1..].parse::<usize>());
                 }
-                // `PASSWORD "x"` is a syntax error, and a common one.
-                Some(Kind::QuotedName) if tokens.follows(at, &["password"]) => {
+                // `PASSWORD "x"` is a syntax error, but a common one.
+                Some(Kind::QuotedName) if lexemes.follows(at, &["password"]) => {
                     found.spans.push(span);
                 }
                 Some(Kind::String(quoting)) => {
-                    let is_body = tokens.follows(at, &["do", "as", "execute"])
-                        || tokens.follows(at.wrapping_sub(1), &["language"]);
+                    let is_body = lexemes.follows(at, &["do", "as", "execute"])
+                        || lexemes.follows(at.wrapping_sub(1), &["language"]);
                     let is_awaited = awaits_secret && !body.contains(';') && !is_sql(body);
-                    if tokens.follows(at, &["program"]) || (is_body && has_foreign_body) {
+                    if lexemes.follows(at, &["program"]) || (is_body && has_foreign_body) {
                         continue;
                     } else if !is_body && (is_secret || is_awaited) {
                         found.spans.push(span);
@@ -93,10 +100,10 @@ impl Reader<'_> {
                     }
                     let value = Value::of(body, quoting);
                     let inner = self.string(&value, is_body || executes);
-                    let place = |at: usize| span.start + value.places[at];
+                    let place = |at: usize| span.start + value.offsets[at];
                     found.spans.extend(inner.spans.iter().map(|s| place(s.start)..place(s.end)));
-                    awaits_secret |=
-                        inner.has_placeholder || (inner.breaks_off && tokens.is(at + 1, "||"));
+                    awaits_secret |= inner.has_placeholder
+                        || (inner.ends_before_value && lexemes.is(at + 1, "||"));
                 }
                 _ => {}
             }
@@ -104,14 +111,14 @@ impl Reader<'_> {
         Found { spans: merged(found.spans), ..found }
     }
 
-    fn string(self, value: &Value, is_code: bool) -> prose::Found {
+    fn string(self, value: &Value, is_code: bool) -> free_text::Found {
         let text = value.text.as_str();
-        let mut found = prose::search(text, self.redactor);
+        let mut found = free_text::search(text, self.fields);
         if is_code || is_sql(text) {
             found.spans.clear();
             if value.is_exact && self.depth < MAX_DEPTH {
                 let deeper = Self { depth: self.depth + 1, ..self };
-                found.spans = deeper.code(text, &Tokens::new(text, self.plain)).spans;
+                found.spans = deeper.code(text, &Lexemes::new(text, self.plain)).spans;
             }
         }
         found
@@ -124,26 +131,4 @@ fn is_sql(text: &str) -> bool {
     text.starts_with("/*")
         || text.starts_with("-- ")
         || COMMANDS.iter().any(|command| word.eq_ignore_ascii_case(command))
-}
-
-pub fn merged(mut spans: Vec<Range<usize>>) -> Vec<Range<usize>> {
-    spans.retain(|span| !span.is_empty());
-    spans.sort_by_key(|span| span.start);
-    spans.dedup_by(|next, kept| {
-        let touches = next.start <= kept.end;
-        if touches {
-            kept.end = kept.end.max(next.end);
-        }
-        touches
-    });
-    spans
-}
-
-fn common(ours: &[Range<usize>], theirs: &[Range<usize>]) -> Vec<Range<usize>> {
-    let overlaps = ours.iter().flat_map(|our| {
-        let from = theirs.partition_point(|their| their.end <= our.start);
-        let overlapping = theirs[from..].iter().take_while(|their| their.start < our.end);
-        overlapping.map(|their| our.start.max(their.start)..our.end.min(their.end))
-    });
-    overlaps.collect()
 }

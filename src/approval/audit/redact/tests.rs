@@ -3,10 +3,11 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::*;
+use super::Redactor;
+use super::spans::MASK;
 use crate::policy::Policy;
-use crate::store::Original;
 use crate::store::tests::{at, request};
+use crate::store::{Approval, Original};
 
 fn redactor() -> Redactor {
     Redactor::new(&Policy::default().redact_fields)
@@ -43,6 +44,10 @@ fn no_spelling_of_a_password_survives_even_when_cut_short() {
         "DO $$ BEGIN EXECUTE 'ALTER ROLE app PASSWORD ' || quote_literal('zqx'); END $$",
         "INSERT INTO settings VALUES ('{\"password\": \"zqx\"}')",
         "INSERT INTO t (a, password) VALUES (f(1, 2), 'zqx'), (3, crypt('zqx', 'zqx'))",
+        "ALTER ROLE app PASSWORD U&\"zqx\"",
+        "ALTER ROLE \"\" \0 PASSWORD $p$zqx $ zqx$p$",
+        "ALTER ROLE app VALID UNTIL 'a' -- password=zqx\n'b'",
+        "SELECT 1 WHERE password ->-'zqx'",
         "SELECT 1 -- ALTER ROLE app PASSWORD 'zqx'",
     ] {
         for end in 0..=statement.len() {
@@ -176,10 +181,10 @@ proptest! {
     #[test]
     fn any_text_keeps_all_that_is_not_masked(
         text in r#"(password|token|://|\$\$|\$é\$|\$1|/\*|\*/|--|E'|U&'|DO | INSERT | VALUES | AS | IN | CASE | END |['"\\ \n:@=%;é(),\[\]{1]){0,24}"#,
-        is_cut in any::<bool>(),
+        truncated in any::<bool>(),
     ) {
         let redactor = redactor();
-        let redacted = redactor.statement(&text, is_cut);
+        let redacted = redactor.statement(&text, truncated);
         let values = redacted.values.iter().chain(&[""]);
         let restored: String =
             redacted.sql.split(MASK).zip(values).flat_map(|(kept, value)| [kept, value]).collect();

@@ -1,20 +1,22 @@
-//! Finds the SQL in PL/pgSQL.
+//! Finds the SQL inside PL/pgSQL.
 //!
-//! The two languages share a lexer, so a body splits at its semicolons. Each
-//! piece is a run of control words followed by at most one statement. A piece
-//! that is not PL/pgSQL's own is taken for SQL, as PL/pgSQL takes it.
+//! The two languages share a lexer, so a body can be split at its semicolons. Each piece is some
+//! control keywords followed by at most one statement. As in PL/pgSQL itself, a statement that is
+//! not a PL/pgSQL command is treated as SQL.
 
-use super::Body;
-use crate::risk::{Operation, RiskLevel, Usage};
+use super::statements::Body;
+use crate::risk::assessment::RiskLevel;
+use crate::risk::mentions::Usage;
+use crate::risk::operation::Operation;
 use crate::sql::{Kind, Tokens};
 
-/// Those that match a write in a read-only transaction.
+/// The exception conditions that catch a write in a read-only transaction.
 const READ_ONLY_CONDITIONS: [&str; 5] =
     ["others", "read_only_sql_transaction", "invalid_transaction_state", "25006", "25000"];
 
-pub fn read(text: &str, body: &mut Body) {
+pub fn read_plpgsql(text: &str, body: &mut Body) {
     let pieces = body.split(text);
-    let mut reader = Reader { body, declaring: false, dynamic: false };
+    let mut reader = PlpgsqlReader { body, declaring: false, dynamic: false };
     for piece in &pieces {
         let mut rest = piece.tokens();
         while let Some(after) = reader.control(rest) {
@@ -27,19 +29,19 @@ pub fn read(text: &str, body: &mut Body) {
         }
     }
     if reader.dynamic {
-        pieces.iter().for_each(|piece| body.spelled(piece.tokens()));
+        pieces.iter().for_each(|piece| body.mention_words_in_strings(piece.tokens()));
     }
 }
 
-struct Reader<'b, 'f, 's> {
+struct PlpgsqlReader<'b, 'f, 's> {
     body: &'b mut Body<'f, 's>,
     /// Between DECLARE and BEGIN.
     declaring: bool,
     dynamic: bool,
 }
 
-impl Reader<'_, '_, '_> {
-    /// Reads the control words that `tokens` starts with, and gives what follows them.
+impl PlpgsqlReader<'_, '_, '_> {
+    /// Reads one leading control construct, such as `IF ... THEN`, and returns what follows it.
     fn control<'a>(&mut self, tokens: Tokens<'a>) -> Option<Tokens<'a>> {
         let mut rest = tokens.skip(1);
         let closer = match tokens.bare(0) {
@@ -112,7 +114,7 @@ impl Reader<'_, '_, '_> {
         }
     }
 
-    /// What a loop, a cursor or RETURN QUERY runs over.
+    /// Assesses the row source of a FOR loop, a cursor or RETURN QUERY.
     fn rows(&mut self, tokens: Tokens) {
         match tokens.bare(0) {
             "execute" => self.execute(tokens.skip(1)),
@@ -162,7 +164,7 @@ fn is_assignment(tokens: Tokens) -> bool {
     matches!(tokens.bare(1), ":=" | "=" | "[" | ".") && !tokens.is(0, "array")
 }
 
-/// The text without the clause that names the variables for its result.
+/// The statement's text without PL/pgSQL's `INTO variables` clause.
 fn without_into(tokens: Tokens) -> String {
     let is_sql = |at: usize| {
         matches!(tokens.bare(at.wrapping_sub(1)), "insert" | "merge") || tokens.is(0, "import")

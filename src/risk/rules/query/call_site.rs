@@ -1,16 +1,17 @@
-//! Telling a call from an alias, a type or a keyword. A name before a parenthesis is a call unless
-//! the grammar rules that out.
+//! Distinguishes a function call from an alias, a type or a keyword. A name followed by a
+//! parenthesis counts as a call unless the grammar rules that out.
 
-use super::{Clause, Walk, calls};
+use super::walk::{Clause, Walk};
+use crate::risk::rules::calls;
 use crate::sql::Kind;
 
 impl Walk<'_, '_, '_> {
-    /// `join` can also name a function.
+    /// Whether the word `join` at `at` is the keyword. It can also name a function.
     pub(super) fn is_join(&self, at: usize) -> bool {
         !self.tokens.is(at + 1, "(") || self.follows_operand(at) || self.follows_plain_word(at)
     }
 
-    /// Whether the name from `at` to `end`, which has a parenthesis after it, is a function's.
+    /// Whether the name from `at` to `end`, which a parenthesis follows, is a function call.
     pub(super) fn is_call(&self, at: usize, end: usize) -> bool {
         let before = self.tokens.bare(at.wrapping_sub(1));
         // An alias, a type, or an infix keyword such as OVER.
@@ -51,7 +52,8 @@ impl Walk<'_, '_, '_> {
         }
     }
 
-    /// Two operands are never side by side, so no call starts here.
+    /// Whether an operand ends just before `at`. Operands are never adjacent, so no call starts
+    /// there.
     fn follows_operand(&self, at: usize) -> bool {
         let before = at.wrapping_sub(1);
         match self.tokens.kind(before) {
@@ -63,8 +65,8 @@ impl Walk<'_, '_, '_> {
         }
     }
 
-    /// Whether a keyword comes before `at` that is a column's name or a kind of join, and not one
-    /// of those that lead to an expression.
+    /// Whether the keyword before `at` is a column name or a join type, rather than one that
+    /// introduces an expression.
     fn follows_plain_word(&self, at: usize) -> bool {
         let before = at.wrapping_sub(1);
         match self.tokens.bare(before) {
@@ -75,8 +77,8 @@ impl Walk<'_, '_, '_> {
         }
     }
 
-    /// Whether an item of a list starts with a keyword that can only be a column's name, as in
-    /// `AS (name vector(3))`.
+    /// Whether the token before `at` starts a list item and can only be a column name, as `name`
+    /// does in `AS (name vector(3))`.
     fn follows_column_name(&self, at: usize) -> bool {
         let before = at.wrapping_sub(1);
         matches!(self.tokens.bare(before.wrapping_sub(1)), "(" | ",")

@@ -2,39 +2,39 @@
 
 use std::ops::Range;
 
-use super::Redactor;
-use super::tokens::closing_quote;
+use super::fields::SecretFields;
+use crate::sql::lenient::closing_quote;
 
 #[derive(Default)]
 pub struct Found {
     pub spans: Vec<Range<usize>>,
-    /// It ends where a secret's value would start.
-    pub breaks_off: bool,
-    /// A secret's value is a placeholder of `format`.
+    /// The text ends just where a secret's value would start.
+    pub ends_before_value: bool,
+    /// A secret's value is a `format()` placeholder, so the secret is in a later argument.
     pub has_placeholder: bool,
 }
 
-pub fn search(text: &str, redactor: &Redactor) -> Found {
+pub fn search(text: &str, fields: &SecretFields) -> Found {
     let mut found = Found::default();
     let in_key = |c: char| c.is_alphanumeric() || c == '_' || c == '-';
     let mut at = 0;
     while let Some(start) = text[at..].find(in_key).map(|n| at + n) {
         at = text[start..].find(|c| !in_key(c)).map_or(text.len(), |n| start + n);
-        if !redactor.matches(&text[start..at]) {
+        if !fields.matches(&text[start..at]) {
             continue;
         }
         let is_quoted = text[at..].starts_with('"');
         let after = text[at + usize::from(is_quoted)..].trim_start();
         let value = after.trim_start_matches(['=', ':', '>']).trim_start();
         let is_assigned = after.starts_with(['=', ':']) && !after.starts_with("::");
-        // As in `PASSWORD 'x'`. Any other word before a quote is just a word.
+        // `PASSWORD 'x'` needs no equals sign. Other field names do.
         let is_clause = text[start..at].eq_ignore_ascii_case("password")
             && text[at..].starts_with(' ')
             && (value.is_empty() || value.starts_with(['\'', '%']));
         if !is_assigned && !is_clause {
             continue;
         }
-        found.breaks_off |= matches!(value, "" | "'" | "\"");
+        found.ends_before_value |= matches!(value, "" | "'" | "\"");
         if value.starts_with("%L") || value.trim_start_matches('\'').starts_with("%s") {
             found.has_placeholder = true;
             continue;
@@ -50,7 +50,7 @@ pub fn search(text: &str, redactor: &Redactor) -> Found {
 /// The value that `text` starts with, without its quotes.
 fn extent(text: &str, is_json: bool) -> Range<usize> {
     let bytes = text.as_bytes();
-    let string_end = |open: usize| closing_quote(bytes, open + 1, true).unwrap_or(text.len());
+    let string_end = |open: usize| closing_quote(text, open).unwrap_or(text.len());
     match bytes.first() {
         Some(b'\'' | b'"') => 1..string_end(0),
         Some(b'{' | b'[') if is_json => {
@@ -87,7 +87,7 @@ fn urls(text: &str, spans: &mut Vec<Range<usize>>) {
                 continue;
             };
             let tail = &rest[colon + 1..];
-            // With no `@` it is a port, or a password whose end was cut off.
+            // With no `@`, what follows the colon is a port, or a password that was truncated.
             let port = tail.split(['/', '?', ',', '"']).next().unwrap_or_default();
             let is_port = port.bytes().all(|b| b.is_ascii_digit()) || rest.starts_with('[');
             if let Some(length) = tail.rfind('@').or((!is_port).then_some(tail.len())) {
