@@ -1,22 +1,24 @@
-//! What a stored snapshot holds, and whether it is whole. Needs no database.
+//! Lists what a stored snapshot holds, and verifies its checksums. Needs no database.
 
 use std::collections::HashSet;
 
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::manifest::{Fate, Manifest, RowFile, State, Table};
+use super::error::RecoveryError;
+use super::format::manifest::{Manifest, State};
+use super::format::tables::{Fate, RowFile, Table};
+use super::handle::Recovery;
 use super::progress::{Activity, Progress};
-use super::row_file::Reader;
-use super::storage::Folder;
-use super::{Recovery, RecoveryError};
+use super::storage::folder::Folder;
+use super::storage::row_file::Reader;
 use crate::store::SnapshotId;
 
 pub struct Contents {
-    /// Taken as its statements ran, and not before approval.
+    /// It is a recording, taken as the statements ran, and not a preview.
     pub recorded: bool,
     pub taken_at: Timestamp,
-    /// Of its row files, as stored.
+    /// The compressed size of its row files.
     pub bytes: u64,
     pub tables: Vec<Held>,
 }
@@ -45,8 +47,8 @@ impl Recovery {
 
 impl Contents {
     fn of(manifest: &Manifest) -> Self {
-        let held = |Earlier { table, files }: Earlier<'_>| Held {
-            name: table.shape.name.to_string(),
+        let held = |EarlierRows { table, files }: EarlierRows<'_>| Held {
+            name: table.layout.name.to_string(),
             rows: files.iter().map(|file| file.rows).sum(),
             partial: table.partial,
         };
@@ -60,21 +62,22 @@ impl Contents {
 }
 
 /// A table as it was before a snapshot's statements.
-pub struct Earlier<'a> {
+pub struct EarlierRows<'a> {
     pub table: &'a Table,
     /// All of its rows; or if it is partial, those that each statement changed.
     pub files: Vec<&'a RowFile>,
 }
 
-pub fn earlier(manifest: &Manifest) -> Vec<Earlier<'_>> {
-    let mut found: Vec<Earlier<'_>> = Vec::new();
+pub fn earlier(manifest: &Manifest) -> Vec<EarlierRows<'_>> {
+    let mut found: Vec<EarlierRows<'_>> = Vec::new();
     let tables = manifest.steps.iter().flat_map(|step| &step.tables);
     for table in tables.filter(|table| table.fate != Fate::Made) {
-        let Some(first) = found.iter_mut().find(|f| f.table.shape.name == table.shape.name) else {
-            found.push(Earlier { table, files: table.before.iter().collect() });
+        let Some(first) = found.iter_mut().find(|f| f.table.layout.name == table.layout.name)
+        else {
+            found.push(EarlierRows { table, files: table.before.iter().collect() });
             continue;
         };
-        if first.table.partial && first.table.shape.columns == table.shape.columns {
+        if first.table.partial && first.table.layout.columns == table.layout.columns {
             first.files.extend(&table.before);
         }
     }
@@ -98,7 +101,7 @@ pub async fn verify(
     Ok(())
 }
 
-/// The statements of a preview share their files.
+/// Each file once. The steps of a preview share files.
 fn distinct_files(manifest: &Manifest) -> impl Iterator<Item = &RowFile> {
     let mut seen = HashSet::new();
     manifest.files().filter(move |file| seen.insert(&file.file))

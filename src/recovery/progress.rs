@@ -1,4 +1,4 @@
-//! How far a long operation has come, for whoever watches it.
+//! The progress of a long verification, undo or restore, for whoever polls it.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

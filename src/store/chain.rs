@@ -15,8 +15,10 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use ring::digest::{Context, SHA256};
 
-use super::pack::{Extent, Key};
-use super::{Entry, Pack, StoreError, nanos};
+use super::entry::Entry;
+use super::error::StoreError;
+use super::pack::{Pack, PackKey, PackSpan};
+use super::time::nanos;
 
 /// The event that retention leaves.
 pub(super) const PRUNED: &str = "audit.pruned";
@@ -24,7 +26,7 @@ pub(super) const PRUNED: &str = "audit.pruned";
 /// The most rows of a kind that retention deletes at once, since decisions wait meanwhile.
 pub(super) const PRUNE_ROWS: u32 = 5000;
 
-/// An event's number and hash, which vouch for it and all before it. Written `number:hash`.
+/// An event's number and hash. The hash covers the event and all before it. Written `number:hash`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Head {
     pub number: i64,
@@ -33,9 +35,9 @@ pub struct Head {
 
 impl Head {
     /// The head once `pack` is added. Stored hashes depend on every byte of this.
-    pub(super) fn next(&self, Pack { key, extent, payload }: &Pack) -> Self {
-        let Key { class, workspace, agent_id, event, status, operation, approval_id } = key;
-        let Extent { first_at, last_at, count } = *extent;
+    pub(super) fn next(&self, Pack { key, span, payload }: &Pack) -> Self {
+        let PackKey { class, workspace, agent_id, event, status, operation, approval_id } = key;
+        let PackSpan { first_at, last_at, count } = *span;
         let number = self.number.saturating_add(1);
         let mut digest = Context::new(&SHA256);
         digest.update(&self.hash);
@@ -82,7 +84,7 @@ pub(super) struct Link {
 
 #[derive(Debug)]
 pub struct Verification {
-    /// The last link that was found sound.
+    /// The last link that verified.
     pub head: Head,
     /// The last link that retention removed; number 0 if it removed none.
     pub start: Head,
@@ -92,14 +94,14 @@ pub struct Verification {
     pub problem: Option<String>,
 }
 
-/// A walk along a chain, which keeps only its place.
-pub(super) struct Walk {
+/// Verifies a chain one link at a time, in constant memory.
+pub(super) struct ChainVerifier {
     found: Verification,
     last_id: i64,
     noted: Option<Head>,
 }
 
-impl Walk {
+impl ChainVerifier {
     /// `pruned` is the chain's last [`PRUNED`] event. `noted` is a head that it must contain.
     pub fn new(pruned: Option<&Entry<'_>>, noted: Option<Head>) -> Self {
         let start = pruned.and_then(|entry| entry.note.rsplit(' ').next()?.parse().ok());
@@ -108,8 +110,8 @@ impl Walk {
         Self { found, last_id: i64::MIN, noted }
     }
 
-    /// Takes the links by ascending number; `None` is a row that cannot be read
-    /// as one. Gives whether the chain still holds.
+    /// Checks the next link, by ascending number. `None` is a row that cannot be read as a
+    /// link. Returns whether the chain is intact so far.
     pub fn step(&mut self, link: Option<&Link>) -> bool {
         let expected = self.found.head.number.saturating_add(1);
         let problem = match link {
@@ -163,8 +165,8 @@ impl Walk {
         Verification { problem: self.found.problem.or(problem), ..self.found }
     }
 
-    /// Gives the last link from before `cutoff` that retention may remove now, and the
-    /// event to add when it has. If it meets a broken link, all stays as evidence.
+    /// Returns the last link from before `cutoff` that retention may remove now, and the event
+    /// to add once it has. If a link is broken, nothing is removed, so that the evidence stays.
     pub fn prune(
         mut self,
         links: impl Iterator<Item = Result<Option<Link>, StoreError>>,
@@ -182,7 +184,7 @@ impl Walk {
                 );
                 return Ok(None);
             }
-            match link.filter(|link| link.pack.extent.last_at < nanos(cutoff)) {
+            match link.filter(|link| link.pack.span.last_at < nanos(cutoff)) {
                 Some(link) if count < PRUNE_ROWS as usize => last = Some(link.head),
                 _ => break,
             }

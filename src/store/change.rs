@@ -1,10 +1,15 @@
-//! What is stored in one transaction, and how others in the process hear of it.
+//! A batch of changes to store in one transaction, and the feed that announces them in this
+//! process.
 
 use std::sync::Arc;
 
 use tokio::sync::broadcast;
 
-use super::{Agent, Approval, Document, Entry, Pack};
+use super::document::Document;
+use super::entry::Entry;
+use super::pack::Pack;
+use super::records::approval::Approval;
+use super::records::request::Agent;
 
 /// A subscriber that falls this many events behind is told that it lagged.
 const BACKLOG: usize = 1024;
@@ -23,16 +28,16 @@ pub struct Batch {
 #[derive(Debug)]
 pub struct Change {
     pub entry: Entry<'static>,
-    /// As the event's transaction left it, or a later one.
+    /// The approval as the event's transaction left it, or a later revision.
     pub approval: Option<Approval>,
     /// This node made it.
     pub local: bool,
 }
 
 #[derive(Clone)]
-pub(super) struct Feed(broadcast::Sender<Arc<Change>>);
+pub(super) struct ChangeFeed(broadcast::Sender<Arc<Change>>);
 
-impl Feed {
+impl ChangeFeed {
     pub fn new() -> Self {
         Self(broadcast::Sender::new(BACKLOG))
     }

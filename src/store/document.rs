@@ -1,4 +1,4 @@
-//! The small records that stand beside approvals. A back end keeps them all alike,
+//! Small records other than approvals, such as grants and alerts. All kinds are stored alike,
 //! as JSON under a key, so a new kind needs no new table.
 //!
 //! That JSON is the stored format: a new field needs a default, and none is renamed.
@@ -7,12 +7,12 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Store, StoreError};
+use super::error::StoreError;
 
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
 
-    /// Its workspace, its agent and its key, which together tell it from others of its kind.
+    /// Its workspace, agent and key, which together identify it among records of its kind.
     fn place(&self) -> [&str; 3];
 
     fn made_at(&self) -> Timestamp;
@@ -37,10 +37,10 @@ pub struct Document {
 #[derive(Clone, Debug)]
 pub struct Stored<T> {
     pub record: T,
-    revision: u32,
+    pub(super) revision: u32,
 }
 
-/// Which records of a kind are wanted. `None` admits all.
+/// A filter on the records of one kind. A field that is `None` matches all.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
     pub workspace: Option<String>,
@@ -85,28 +85,5 @@ impl<T: Record> Stored<T> {
             ends_at: self.record.ends_at(),
             json: serde_json::to_string(&self.record).map_err(|e| StoreError(e.to_string()))?,
         })
-    }
-}
-
-impl dyn Store {
-    /// Newest first.
-    pub async fn search<T: Record>(&self, search: Search) -> Result<Vec<Stored<T>>, StoreError> {
-        let read = |(revision, json): (u32, String)| match serde_json::from_str(&json) {
-            Ok(record) => Ok(Stored { record, revision }),
-            Err(problem) => Err(StoreError(format!("a stored {} is damaged: {problem}", T::KIND))),
-        };
-        self.documents(T::KIND, search).await?.into_iter().map(read).collect()
-    }
-
-    pub async fn records<T: Record>(&self, search: Search) -> Result<Vec<T>, StoreError> {
-        Ok(self.search(search).await?.into_iter().map(|stored| stored.record).collect())
-    }
-
-    /// The document that puts this record in the place of whichever is there.
-    pub async fn replacement<T: Record>(&self, record: T) -> Result<Document, StoreError> {
-        let [workspace, agent_id, key] = record.place();
-        let there = Search::within(workspace).agent(agent_id).key(key);
-        let revision = self.documents(T::KIND, there).await?.pop().map_or(0, |found| found.0);
-        Stored { record, revision }.document()
     }
 }

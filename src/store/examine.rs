@@ -1,24 +1,31 @@
-//! A look at the state that creates, upgrades and locks nothing, and so can be taken beside a server.
+//! Inspects the state without creating, upgrading or locking anything, so it is safe while a
+//! server runs.
 
 use std::path::Path;
 
 use jiff::Timestamp;
 use serde::Deserialize;
 
-use super::member::Member;
-use super::tables::{self, Db, values};
-use super::{AgentRole, Record, StoreError, nanos, postgres, sqlite};
+use super::document::Record;
+use super::error::StoreError;
+use super::nodes::NodeRecord;
+use super::postgres::format;
+use super::records::bypass::AgentRole;
+use super::sqlite::file;
+use super::tables::copy;
+use super::tables::db::{Db, values};
+use super::time::nanos;
 use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Default)]
 pub struct Examined {
     /// 0 before the first start.
     pub format: u32,
-    /// The one that this pghold writes.
+    /// The format that this pghold writes.
     pub current_format: u32,
     /// The roles of recent pass-through logins. Read only from the current format.
     pub agent_roles: Vec<String>,
-    /// The nodes that have joined it. The same.
+    /// The nodes that have joined it. Read only from the current format.
     members: Vec<String>,
 }
 
@@ -34,16 +41,16 @@ pub struct Fitness {
 }
 
 impl Examined {
-    pub const FILE: &str = sqlite::DATABASE;
+    pub const FILE: &str = file::DATABASE;
 
     /// Also says whether the file holds anything.
     pub fn sqlite(folder: &Path) -> Result<(Self, bool), StoreError> {
         let path = folder.join(Self::FILE);
-        let mut found = Self { current_format: sqlite::MIGRATIONS.len() as u32, ..Self::default() };
+        let mut found = Self { current_format: file::MIGRATIONS.len() as u32, ..Self::default() };
         if !path.exists() {
             return Ok((found, false));
         }
-        let db: &dyn Db = &sqlite::open_untouched(&path)?;
+        let db: &dyn Db = &file::open_untouched(&path)?;
         found.format = db.value("PRAGMA user_version", &[])?;
         if found.format != found.current_format {
             let is_used = found.format > 0;
@@ -53,12 +60,11 @@ impl Examined {
         for mut row in db.all(roles, &values![AgentRole::KIND, nanos(Timestamp::now())])? {
             found.agent_roles.push(row.take()?);
         }
-        Ok((found, !tables::is_empty(db)?))
+        Ok((found, !copy::is_empty(db)?))
     }
 
     pub async fn postgres(session: &mut dyn Session) -> Result<(Self, Fitness), SessionError> {
-        let mut found =
-            Self { current_format: postgres::MIGRATIONS.len() as u32, ..Self::default() };
+        let mut found = Self { current_format: format::MIGRATIONS.len() as u32, ..Self::default() };
         let fitness: Fitness = from_json(&session.query(include_str!("examine.sql"), &[]).await?)?
             .pop()
             .ok_or_else(|| std::io::Error::other("the database says nothing of itself"))?;
@@ -70,7 +76,7 @@ impl Examined {
             let keys = "SELECT key FROM pghold.documents WHERE kind = $1 AND ends_at > $2::int8";
             let now = nanos(Timestamp::now()).to_string();
             for (kind, list) in
-                [(AgentRole::KIND, &mut found.agent_roles), (Member::KIND, &mut found.members)]
+                [(AgentRole::KIND, &mut found.agent_roles), (NodeRecord::KIND, &mut found.members)]
             {
                 list.extend(
                     session.query(keys, &[kind, &now]).await?.concat().into_iter().flatten(),
@@ -88,6 +94,6 @@ impl Examined {
 
 impl Fitness {
     pub fn takes_any_text(&self) -> bool {
-        postgres::ENCODINGS.contains(&&*self.encoding)
+        format::ENCODINGS.contains(&&*self.encoding)
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::StoreError;
+use super::error::StoreError;
 
 macro_rules! id {
     ($name:ident, $prefix:literal) => {

@@ -1,231 +1,45 @@
-//! Durable state behind one interface.
+//! pghold's durable state, in SQLite or Postgres: approvals, small records and the audit trail.
 //!
-//! The store keeps records and finds them, in SQLite or Postgres;
-//! the rules are in `approval`. Each
-//! method is one transaction, which runs to its end even if the caller is
-//! dropped, and all but [`Store::append`] are on disk when they return.
+//! `interface` defines [`Store`], and `records` what it keeps. `tables` implements it in SQL
+//! that both databases share, and `sqlite` and `postgres` supply the connections. The store
+//! only keeps and finds records. The rules are in `approval`.
 
 mod chain;
 mod change;
+mod data_folder;
 mod document;
 mod entry;
+mod error;
 mod examine;
-mod grant;
-mod home;
 mod ids;
-mod impact;
-mod member;
-mod operation;
-mod oversight;
+mod interface;
+mod nodes;
 mod pack;
 mod page;
 mod postgres;
-mod presence;
-mod record;
-mod request;
+mod records;
 mod sqlite;
 mod tables;
 #[cfg(test)]
 pub mod tests;
+mod time;
 
-use std::sync::Arc;
-
-use async_trait::async_trait;
-use jiff::Timestamp;
-use tokio::sync::broadcast;
-
-pub use chain::{Head, Verification};
-pub use change::{Batch, Change};
-pub use document::*;
-pub use entry::*;
-pub use examine::{Examined, Fitness};
-pub use grant::*;
-pub use home::Home;
-pub use ids::*;
-pub use impact::*;
-pub use operation::Bulletin;
-pub use oversight::*;
-pub use pack::{Pack, Packer};
-pub use page::Cursor;
-pub use presence::*;
-pub use record::*;
-pub use request::*;
-pub use tables::Tables;
-
-use crate::risk::RiskLevel;
-use crate::upstream::ServerIdentity;
-
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreError(pub String);
-
-#[async_trait]
-pub trait Store: Send + Sync {
-    /// This node's name among those that share the store. It outlasts a restart.
-    fn node(&self) -> &str;
-
-    async fn is_running(&self, node: &str) -> Result<bool, StoreError>;
-
-    /// Stores a new approval along with its audit event. Given `admission`, it
-    /// first checks that nothing is [`standing`](Self::standing) and that the agent has room.
-    async fn insert(
-        &self,
-        approval: &Approval,
-        admission: Option<Admission>,
-        event: Pack,
-    ) -> Result<Inserted, StoreError>;
-
-    /// Gives `false`, and stores nothing, if another writer made one of the revisions first.
-    async fn save(&self, batch: Batch) -> Result<bool, StoreError>;
-
-    /// Finds an approval by its ID, its code, or the ID of a snapshot that it has or had.
-    async fn find(&self, key: &str) -> Result<Option<Approval>, StoreError>;
-
-    /// The approval whose [`Approval::stands_until`] is after `now`. Of
-    /// several, a denial comes first, then a token, then a pending request.
-    async fn standing(
-        &self,
-        agent: &Agent,
-        server: Option<&ServerIdentity>,
-        database: &str,
-        fingerprint: &str,
-        now: Timestamp,
-    ) -> Result<Option<Approval>, StoreError>;
-
-    /// A workspace's pending requests that have time left, oldest first.
-    async fn pending(&self, workspace: &str, now: Timestamp) -> Result<Vec<Approval>, StoreError>;
-
-    /// Counts the pending requests that have time left: one agent's, or everyone's.
-    async fn count_pending(&self, agent: Option<&Agent>, now: Timestamp)
-    -> Result<u32, StoreError>;
-
-    /// Up to `limit` approvals after the first `offset`, the newest request first.
-    async fn select(
-        &self,
-        selection: Selection,
-        offset: u32,
-        limit: u32,
-    ) -> Result<Vec<Approval>, StoreError>;
-
-    /// How many approvals `select` would find in all.
-    async fn count(&self, selection: Selection) -> Result<u32, StoreError>;
-
-    /// The approvals whose [`Approval::due_at`] has come.
-    async fn due(&self, now: Timestamp) -> Result<Vec<ApprovalId>, StoreError>;
-
-    /// The claims with no outcome that name a transaction.
-    async fn open_claims(&self) -> Result<Vec<Approval>, StoreError>;
-
-    /// The approvals that have an [`Approval::unneeded_snapshot`].
-    async fn unneeded_snapshots(&self) -> Result<Vec<SnapshotId>, StoreError>;
-
-    /// The approvals made before `cutoff` that have run and still have their snapshots.
-    async fn undoable_before(&self, cutoff: Timestamp) -> Result<Vec<ApprovalId>, StoreError>;
-
-    /// The revision and the JSON of each record found, newest first.
-    async fn documents(
-        &self,
-        kind: &'static str,
-        search: Search,
-    ) -> Result<Vec<(u32, String)>, StoreError>;
-
-    /// The events that `insert` and `save` store from now on, on any node.
-    fn changes(&self) -> broadcast::Receiver<Arc<Change>>;
-
-    /// Adds a strike, and counts the agent's strikes after `since`.
-    async fn add_strike(
-        &self,
-        agent: &Agent,
-        at: Timestamp,
-        since: Timestamp,
-    ) -> Result<u32, StoreError>;
-
-    /// The number of strikes after `since` of each agent in a workspace that has any.
-    async fn strikes(
-        &self,
-        workspace: &str,
-        since: Timestamp,
-    ) -> Result<Vec<(String, u32)>, StoreError>;
-
-    /// Adds to the audit trail, then deletes the oldest statements of each
-    /// [`Class`] that takes more than `budget` bytes. A power cut may lose the latest calls.
-    async fn append(&self, packs: Vec<Pack>, budget: u64) -> Result<(), StoreError>;
-
-    /// One page of the audit trail, newest first.
-    async fn entries(&self, filter: Filter) -> Result<Vec<Entry<'static>>, StoreError>;
-
-    /// The next of the entries that were stored when the first call was made,
-    /// oldest pack first, and the cursor for the rest. Ignores `offset` and `limit`.
-    async fn export(
-        &self,
-        filter: Filter,
-        cursor: Option<Cursor>,
-    ) -> Result<(Vec<Entry<'static>>, Option<Cursor>), StoreError>;
-
-    /// Walks a workspace's chain of events, which must contain `noted`.
-    async fn verify(
-        &self,
-        workspace: &str,
-        noted: Option<Head>,
-    ) -> Result<Verification, StoreError>;
-
-    /// Deletes some of the audit entries from before `cutoff`. Gives whether it found any.
-    async fn prune(&self, cutoff: Timestamp, now: Timestamp) -> Result<bool, StoreError>;
-
-    /// The snapshots of a workspace that may be in storage.
-    async fn snapshots(&self, workspace: &str) -> Result<Vec<SnapshotId>, StoreError>;
-
-    /// Deletes the strikes, ended records and
-    /// [closed](Approval::closed_at) approvals from before `cutoff`.
-    async fn forget(&self, cutoff: Timestamp) -> Result<(), StoreError>;
-}
-
-#[derive(Clone)]
-pub enum Selection {
-    /// Those that an agent claimed in a transaction with this ID.
-    Transaction(Agent, u64),
-    /// Those that an agent claimed in that second or later, and that are not undone.
-    ExecutedSince(Agent, Timestamp),
-    /// Those with a snapshot in storage.
-    WithSnapshot {
-        workspace: String,
-        agent_id: Option<String>,
-    },
-    Matching(Listing),
-}
-
-/// `None` admits all.
-#[derive(Clone, Default)]
-pub struct Listing {
-    pub workspace: String,
-    pub status: Option<Status>,
-    pub agent_id: Option<String>,
-    pub operation: Option<String>,
-    pub risk_level: Option<RiskLevel>,
-}
-
-/// The conditions on which a request is filed.
-#[derive(Clone, Copy)]
-pub struct Admission {
-    pub now: Timestamp,
-    pub max_pending: u32,
-}
-
-#[derive(Debug)]
-pub enum Inserted {
-    Stored,
-    Standing(Box<Approval>),
-    NoRoom,
-    /// Another approval has this code.
-    CodeTaken,
-}
-
-/// Nanoseconds since 1970, as back ends index time. Saturates in the year 2262.
-fn nanos(time: Timestamp) -> i64 {
-    time.as_nanosecond().clamp(i64::MIN.into(), i64::MAX.into()) as i64
-}
-
-fn from_nanos(nanos: i64) -> Timestamp {
-    // Every i64 is within Timestamp's range.
-    Timestamp::from_nanosecond(nanos.into()).unwrap_or(Timestamp::MAX)
-}
+pub use self::chain::{Head, Verification};
+pub use self::change::{Batch, Change};
+pub use self::data_folder::Home;
+pub use self::document::*;
+pub use self::entry::*;
+pub use self::error::StoreError;
+pub use self::examine::{Examined, Fitness};
+pub use self::ids::*;
+pub use self::interface::{Admission, Inserted, Listing, Selection, Store};
+pub use self::pack::{Pack, Packer};
+pub use self::page::Cursor;
+pub use self::records::agents::*;
+pub use self::records::approval::*;
+pub use self::records::bypass::*;
+pub use self::records::grant::*;
+pub use self::records::impact::*;
+pub use self::records::long_operation::Bulletin;
+pub use self::records::request::*;
+pub use self::tables::sql_store::Tables;

@@ -12,11 +12,13 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::{Class, Entry, StoreError, from_nanos, nanos};
+use super::entry::{Class, Entry};
+use super::error::StoreError;
+use super::time::{from_nanos, nanos};
 use crate::risk::RiskLevel;
 
-/// The most that a pack's times differ by, in nanoseconds. It lets an index on
-/// a pack's last time bound its first.
+/// The most that the times in one pack differ by, in nanoseconds. With this bound, an index on
+/// a pack's last time also limits its first.
 pub(super) const MAX_SPAN: i64 = 10_000_000_000;
 
 /// A pack is closed at this size, which bounds what a reader unpacks for one entry.
@@ -24,7 +26,7 @@ const FULL_BYTES: usize = 128 * 1024;
 
 /// What the entries of a pack have in common.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Key<'a> {
+pub(super) struct PackKey<'a> {
     pub class: Class,
     pub workspace: Cow<'a, str>,
     pub agent_id: Cow<'a, str>,
@@ -35,7 +37,7 @@ pub(super) struct Key<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Extent {
+pub(super) struct PackSpan {
     pub first_at: i64,
     pub last_at: i64,
     pub count: u32,
@@ -43,26 +45,26 @@ pub(super) struct Extent {
 
 #[derive(Debug)]
 pub struct Pack {
-    pub(super) key: Key<'static>,
-    pub(super) extent: Extent,
+    pub(super) key: PackKey<'static>,
+    pub(super) span: PackSpan,
     pub(super) payload: Vec<u8>,
 }
 
 impl Pack {
     pub fn single(entry: &Entry<'_>) -> Result<Self, StoreError> {
-        let mut open = Open::new(nanos(entry.at));
+        let mut open = OpenPack::new(nanos(entry.at));
         open.push(entry);
-        open.close(&Key::of(entry))
+        open.close(&PackKey::of(entry))
     }
 
     /// Its workspace, and how many entries it holds.
     pub fn tally(&self) -> (&str, u32) {
-        (&self.key.workspace, self.extent.count)
+        (&self.key.workspace, self.span.count)
     }
 
     /// In the order written.
     pub(super) fn entries(&self) -> Result<Vec<Entry<'static>>, StoreError> {
-        let Key { workspace, agent_id, event, status, operation, .. } = self.key.clone();
+        let PackKey { workspace, agent_id, event, status, operation, .. } = self.key.clone();
         let shared = Entry { workspace, agent_id, event, status, operation, ..Entry::default() };
         unpack(&shared, &self.payload)
     }
@@ -71,17 +73,17 @@ impl Pack {
 /// Sorts entries into packs.
 #[derive(Default)]
 pub struct Packer<'a> {
-    groups: foldhash::HashMap<Key<'a>, Vec<Open>>,
+    groups: foldhash::HashMap<PackKey<'a>, Vec<OpenPack>>,
 }
 
 impl<'a> Packer<'a> {
     pub fn push(&mut self, entry: &Entry<'a>) {
         let at = nanos(entry.at);
-        let group = self.groups.entry(Key::of(entry)).or_default();
+        let group = self.groups.entry(PackKey::of(entry)).or_default();
         match group.last_mut() {
             Some(open) if open.takes(at) => open.push(entry),
             _ => {
-                let mut open = Open::new(at);
+                let mut open = OpenPack::new(at);
                 open.push(entry);
                 group.push(open);
             }
@@ -99,7 +101,7 @@ impl<'a> Packer<'a> {
     }
 }
 
-impl<'a> Key<'a> {
+impl<'a> PackKey<'a> {
     fn of(entry: &Entry<'a>) -> Self {
         Self {
             class: entry.class(),
@@ -113,26 +115,26 @@ impl<'a> Key<'a> {
     }
 }
 
-struct Open {
-    extent: Extent,
+struct OpenPack {
+    span: PackSpan,
     records: Vec<u8>,
 }
 
-impl Open {
+impl OpenPack {
     fn new(at: i64) -> Self {
-        Self { extent: Extent { first_at: at, last_at: at, count: 0 }, records: Vec::new() }
+        Self { span: PackSpan { first_at: at, last_at: at, count: 0 }, records: Vec::new() }
     }
 
     fn takes(&self, at: i64) -> bool {
-        let span = self.extent.last_at.max(at).saturating_sub(self.extent.first_at.min(at));
+        let span = self.span.last_at.max(at).saturating_sub(self.span.first_at.min(at));
         self.records.len() < FULL_BYTES && span <= MAX_SPAN
     }
 
     fn push(&mut self, entry: &Entry<'_>) {
         let at = nanos(entry.at);
-        self.extent.first_at = self.extent.first_at.min(at);
-        self.extent.last_at = self.extent.last_at.max(at);
-        self.extent.count += 1;
+        self.span.first_at = self.span.first_at.min(at);
+        self.span.last_at = self.span.last_at.max(at);
+        self.span.count += 1;
 
         let duration = entry.duration.and_then(|d| u64::try_from(d.as_nanos()).ok());
         let out = &mut self.records;
@@ -147,10 +149,10 @@ impl Open {
         }
     }
 
-    fn close(self, key: &Key<'_>) -> Result<Pack, StoreError> {
+    fn close(self, key: &PackKey<'_>) -> Result<Pack, StoreError> {
         let own = |text: &str| Cow::Owned(text.to_owned());
         Ok(Pack {
-            key: Key {
+            key: PackKey {
                 class: key.class,
                 workspace: own(&key.workspace),
                 agent_id: own(&key.agent_id),
@@ -159,14 +161,14 @@ impl Open {
                 operation: own(&key.operation),
                 approval_id: own(&key.approval_id),
             },
-            extent: self.extent,
+            span: self.span,
             payload: zstd::bulk::compress(&self.records, 1)
                 .map_err(|e| StoreError(format!("cannot compress audit entries: {e}")))?,
         })
     }
 }
 
-/// `shared` gives the fields that a payload leaves to its [`Key`].
+/// `shared` gives the fields that a payload leaves to its [`PackKey`].
 fn unpack(shared: &Entry<'static>, payload: &[u8]) -> Result<Vec<Entry<'static>>, StoreError> {
     let damaged = || StoreError("a row of the audit trail is damaged".into());
     let records = zstd::decode_all(payload).map_err(|_| damaged())?;

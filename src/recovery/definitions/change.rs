@@ -1,23 +1,23 @@
-//! The way back from one inventory to an earlier one. Pure.
+//! Works out the DDL that turns one inventory back into an earlier one. No I/O.
 //!
-//! What is new is dropped, and what is gone is made. What differs is dropped and
-//! made, with all that depends on it, unless only its grants, comments or
-//! switches differ: those are put right in place. So are the traits of an object
-//! that an amendment altered.
+//! New objects are dropped, and missing ones are created. An object that differs is dropped and
+//! recreated, with all that depends on it. There are two exceptions, which are altered in
+//! place: an object that differs only in grants, comments or enabled state, and one whose
+//! properties were changed by lossless DDL.
 
 use std::collections::BTreeSet;
 
+use super::inventory::{Inventory, Key, Object, RelationWithOid, Statement, relation_key};
 use super::order::Order;
-use super::traits::Reversals;
-use super::{Inventory, Key, Object, Statement, Stored, relation_key};
-use crate::recovery::manifest::{Definition, Left, Objects, Phase};
+use super::properties::Reversals;
+use crate::recovery::format::objects::{Definition, ObjectAfter, Objects, Phase};
 
 #[derive(Default)]
 pub struct Change {
     pub objects: Objects,
-    /// The relations that an undo makes, and those that it drops first.
-    pub recreated: Vec<Stored>,
-    pub removed: Vec<Stored>,
+    /// The relations that an undo creates, and those that it drops first.
+    pub recreated: Vec<RelationWithOid>,
+    pub removed: Vec<RelationWithOid>,
     /// The roles that an undo acts for.
     pub roles: BTreeSet<String>,
     /// Each in the form `object: reason`.
@@ -25,27 +25,30 @@ pub struct Change {
 }
 
 impl Change {
-    /// The way back if all of these objects were dropped.
+    /// The change that recreates all of these objects.
     pub fn dropping(all: &Inventory) -> Self {
         Self::between(all, &Inventory::default())
     }
 
     pub fn between(before: &Inventory, after: &Inventory) -> Self {
-        let (replaced, adjusted) = sort_out(before, after, |_, _| false);
+        let (replaced, adjusted) = classify(before, after, |_, _| false);
         Self::of(before, after, &replaced, &adjusted)
     }
 
-    /// The way back from a statement that lost no data. It makes no table anew.
-    pub fn amending(before: &Inventory, after: &Inventory, way: Reversals) -> Self {
-        let has_traits = |key: &Key, object: &Object| {
+    /// The change that reverses lossless DDL. It never recreates a table.
+    pub fn after_lossless_ddl(before: &Inventory, after: &Inventory, reversals: Reversals) -> Self {
+        let has_properties = |key: &Key, object: &Object| {
             ["pg_class/", "pg_proc/", "pg_type/", "pg_namespace/"]
                 .iter()
                 .any(|c| key.starts_with(c))
                 && !object.identity.starts_with("index ")
-                && !way.outgrown.contains(key)
+                && !reversals.needs_recreating.contains(key)
         };
-        let (replaced, adjusted) =
-            if way.renames { Default::default() } else { sort_out(before, after, has_traits) };
+        let (replaced, adjusted) = if reversals.renames {
+            Default::default()
+        } else {
+            classify(before, after, has_properties)
+        };
         let mut change = Self::of(before, after, &replaced, &adjusted);
         let holds_data = |object: &&Object| {
             object.identity.starts_with("extension ")
@@ -56,7 +59,7 @@ impl Change {
         }
 
         let (mut noted, mut definitions) = (adjusted, Vec::new());
-        for reversal in way.statements.into_iter().filter(|r| !replaced.contains(&r.key)) {
+        for reversal in reversals.statements.into_iter().filter(|r| !replaced.contains(&r.key)) {
             let key = &reversal.key;
             let Some((old, new)) = before.0.get(key).zip(after.0.get(key)) else { continue };
             let role = old.owner.clone().filter(|_| !key.starts_with("pg_namespace/"));
@@ -70,12 +73,13 @@ impl Change {
                 change.leave(old, new);
             }
         }
-        // After the types and functions that they may need, and before the constraints that may need them.
+        // Run these after the types and functions that they may need, and before the
+        // constraints that may need them.
         let all = &mut change.objects.definitions;
         let at = all.partition_point(|definition| definition.phase <= Phase::Column);
         all.splice(at..at, definitions);
         change.objects.amended.dedup();
-        let added = way.columns.into_iter().filter(|(key, ..)| !replaced.contains(key));
+        let added = reversals.columns.into_iter().filter(|(key, ..)| !replaced.contains(key));
         change.objects.added = added.map(|(_, column, _)| column).collect();
         change
     }
@@ -108,7 +112,8 @@ impl Change {
         }
         for (key, object) in after.0.iter().filter(|(key, _)| replaced.contains(*key)) {
             let follows = object.supports().any(|support| replaced.contains(support));
-            // CASCADE from a column's type takes only the column.
+            // Dropping a column's type with CASCADE drops only the column, so the relation
+            // needs its own DROP.
             let has_columns = object.relations.iter().any(|r| "rpfc".contains(r.relation.kind));
             let removal = object.removal.clone().filter(|_| has_columns || !follows);
             if has_columns || !follows {
@@ -122,7 +127,7 @@ impl Change {
             }
             self.removed.extend(object.relations.iter().cloned());
             let (identity, sha256) = (object.identity.clone(), object.digest());
-            self.objects.left.push(Left { identity, sha256, stays: false, removal });
+            self.objects.left.push(ObjectAfter { identity, sha256, stays: false, removal });
         }
     }
 
@@ -176,14 +181,14 @@ impl Change {
         self.leave(old, new);
     }
 
-    /// Notes an object that is put right in place.
+    /// Records an object that the undo alters in place.
     fn leave(&mut self, old: &Object, new: &Object) {
         let objects = &mut self.objects;
         let usage = old.schema_rights.iter().filter(|right| right.privilege == "USAGE");
         objects.schema_rights.extend(usage.cloned());
         objects.restored.push(old.description.clone());
         let (identity, sha256) = (new.identity.clone(), new.digest());
-        objects.left.push(Left { identity, sha256, stays: true, removal: None });
+        objects.left.push(ObjectAfter { identity, sha256, stays: true, removal: None });
         self.roles.extend(old.owner.clone());
     }
 
@@ -197,17 +202,18 @@ impl Change {
     }
 }
 
-/// The objects to drop or make or both, and those to adjust in place. Where an
-/// object `has_traits`, those put right whatever else differs.
-fn sort_out(
+/// Returns the objects to drop, create or both, and the objects to adjust in place. An object
+/// that `has_properties` is never replaced for a difference of its own: its property reversals
+/// cover that.
+fn classify(
     before: &Inventory,
     after: &Inventory,
-    has_traits: impl Fn(&Key, &Object) -> bool,
+    has_properties: impl Fn(&Key, &Object) -> bool,
 ) -> (BTreeSet<Key>, BTreeSet<Key>) {
     let (mut replaced, mut adjusted) = (BTreeSet::new(), BTreeSet::new());
     for key in before.0.keys().chain(after.0.keys()) {
         match (before.0.get(key), after.0.get(key)) {
-            (Some(old), Some(new)) if has_traits(key, old) => {
+            (Some(old), Some(new)) if has_properties(key, old) => {
                 if old.only_own(new).chain(new.only_own(old)).any(Statement::is_adjustable) {
                     adjusted.insert(key.clone());
                 }
@@ -227,13 +233,14 @@ fn sort_out(
     }
     loop {
         replaced = after.with_dependents(replaced);
-        // What cannot be dropped by itself, such as a partition's index, goes with its table.
+        // If an object cannot be dropped by itself, as a partition's index cannot, replace its
+        // table.
         let stuck = after.among(&replaced).filter(|object| {
             object.removal.is_none() && !object.supports().any(|key| replaced.contains(key))
         });
-        let homes: Vec<_> = stuck.filter_map(|object| object.home.map(relation_key)).collect();
+        let tables: Vec<_> = stuck.filter_map(|object| object.home.map(relation_key)).collect();
         let size = replaced.len();
-        replaced.extend(homes.into_iter().filter(|home| after.0.contains_key(home)));
+        replaced.extend(tables.into_iter().filter(|home| after.0.contains_key(home)));
         if replaced.len() == size {
             return (replaced.clone(), &adjusted - &replaced);
         }

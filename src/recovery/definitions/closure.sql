@@ -1,6 +1,6 @@
--- Some objects, and everything that goes when they are dropped with CASCADE: all
--- if $1 is true, else those with keys $2 or identities $3. The other files in
--- this folder continue this WITH clause.
+-- Some objects, and everything that dropping them with CASCADE would drop: all objects if $1 is
+-- true, else those with keys $2 or identities $3. The other files in this folder and in kinds/
+-- continue this WITH clause.
 WITH RECURSIVE stored (classid, objid, version) AS MATERIALIZED (
     SELECT tableoid, oid, xmin::text FROM pg_namespace WHERE nspname !~ '^pg_' AND nspname <> 'information_schema'
   UNION ALL
@@ -48,12 +48,12 @@ reached (classid, objid) AS (
     FROM reached r, LATERAL (
         SELECT classid, objid FROM pg_depend WHERE refclassid = r.classid AND refobjid = r.objid
       UNION ALL
-        -- A part takes its whole along, as a view's rule takes the view.
+        -- Dropping a part drops the whole object, as dropping a view's rule drops the view.
         SELECT refclassid, refobjid FROM pg_depend
         WHERE classid = r.classid AND objid = r.objid AND deptype IN ('i', 'e')
     ) next
 ),
--- What is made by making something else has no definition of its own.
+-- An object that is created implicitly with another has no definition of its own.
 climb (classid, objid, topclass, topid, height) AS (
     SELECT classid, objid, classid, objid, 0 FROM reached
   UNION
@@ -79,7 +79,8 @@ climb (classid, objid, topclass, topid, height) AS (
                     AND NOT relispartition AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = t.oid)))
     END
 ),
--- Each lasting object or part, with the `key` of its whole and the relation that it is or belongs to.
+-- Each object or part that is not temporary, with the `key` of the whole object and the
+-- relation that it is or belongs to.
 part AS MATERIALIZED (
     SELECT r.classid::regclass::text AS catalog, r.classid, r.objid, topclass::regclass || '/' || topid AS key,
            height = 0 AS whole, height > 0 AND topclass = 'pg_extension'::regclass AS member,

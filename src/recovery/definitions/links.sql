@@ -1,5 +1,5 @@
--- What each object cannot outlive. It `needs` that to be made, unless it is a
--- partition's share of its parent's index, constraint or trigger.
+-- The objects whose DROP CASCADE drops each object. `needs` says that they must exist before it
+-- is created. That is false for an index, constraint or trigger that a partition inherits.
 SELECT d.key, target.key, deptype <> 'P'
 FROM part d
 CROSS JOIN LATERAL (SELECT * FROM pg_depend WHERE (classid, objid) = (d.classid, d.objid) OFFSET 0) p

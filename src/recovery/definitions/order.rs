@@ -1,20 +1,20 @@
-//! The order in which objects are made. Pure.
+//! Sorts DDL so that each object is created after those it needs. No I/O.
 //!
-//! Statements run phase by phase. An object that an earlier phase needs, such as
-//! a view whose row type a function returns, is made in that phase.
+//! Statements run phase by phase. An object that an earlier phase needs, such as a view whose
+//! row type a function returns, is created in that phase.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::{Inventory, Key, Object, Statement};
-use crate::recovery::manifest::{Definition, Phase};
+use super::inventory::{Inventory, Key, Object, Statement};
+use crate::recovery::format::objects::{Definition, Phase};
 
 pub struct Order<'a> {
     inventory: &'a Inventory,
     chosen: &'a BTreeSet<Key>,
-    /// The objects that exist by now, each with its turn.
+    /// The objects created so far, each with its position in the order.
     made: HashMap<&'a Key, usize>,
     pub definitions: Vec<Definition>,
-    /// Objects that need themselves.
+    /// Objects in a dependency cycle.
     pub circular: Vec<&'a Object>,
 }
 
@@ -50,7 +50,7 @@ impl<'a> Order<'a> {
         })
     }
 
-    /// Whether this is the statement that brings the object into being.
+    /// Whether this is the statement that creates the object.
     fn makes(&self, object: &'a Object, statement: &Statement) -> bool {
         self.first(object).is_some_and(|first| std::ptr::eq(first, statement))
     }
@@ -59,7 +59,8 @@ impl<'a> Order<'a> {
         self.statements(object).min_by_key(|statement| (statement.phase, statement.rank))
     }
 
-    /// Makes an object after all that it needs. A chain of views can be too long for recursion.
+    /// Adds an object after all that it needs. Iterative, since a chain of views can be too
+    /// long for recursion.
     fn make(&mut self, key: &'a Key, phase: Phase) {
         let (mut open, mut path) = (vec![(key, false)], HashSet::new());
         while let Some((key, ready)) = open.pop() {

@@ -1,4 +1,4 @@
--- What the other files would not bring back exactly, and why.
+-- The objects that the queries in kinds/ would not recreate exactly, and why.
 SELECT key, reason
 FROM (
     SELECT key, CASE

@@ -1,4 +1,5 @@
--- The statement that drops each object; none for one that goes only with another.
+-- The statement that drops each object. There is none for an object that can be dropped only
+-- along with another.
 SELECT key, CASE catalog
     WHEN 'pg_class' THEN coalesce(
         (SELECT format('ALTER TABLE %s ALTER COLUMN %I DROP IDENTITY', attrelid::regclass, attname)

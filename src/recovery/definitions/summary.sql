@@ -1,4 +1,5 @@
--- The facts of each object, as (key, name, value). They are gathered by key, so that no step grows with the square.
+-- The facts of each object, as (key, name, value). They are aggregated by key, so that no step
+-- takes quadratic time.
 SELECT key, fact.*
 FROM doomed d LEFT JOIN stored USING (classid, objid),
 coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = relid), relid) home, jsonb_each(jsonb_build_object(

@@ -1,5 +1,5 @@
--- The functions, operators, types and collations that each object is bound to, apart
--- from its own parts. Postgres records none of those that it is built with.
+-- The functions, operators, types and collations that each object is bound to, apart from its
+-- own parts. Postgres records no dependency on built-in ones.
 SELECT DISTINCT d.key, refclassid, refobjid, named.type || ' ' || named.identity AS identity,
        CASE refclassid WHEN 'pg_operator'::regclass THEN
            (SELECT nspname FROM pg_operator o JOIN pg_namespace n ON n.oid = oprnamespace WHERE o.oid = refobjid)

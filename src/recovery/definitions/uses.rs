@@ -1,19 +1,15 @@
-//! The functions, operators, types and collations that objects are bound to.
+//! Reads the functions, operators, types and collations that objects are bound to.
 //!
-//! A definition's text does not settle that. `a JOIN b USING (mail)` compares
-//! citext with regard to case if the operator's schema is off the search path.
-
-use std::collections::BTreeMap;
+//! A definition's text does not determine them. For example, `a JOIN b USING (mail)` compares
+//! citext case-sensitively if the operator's schema is not on the search path.
 
 use serde::Deserialize;
 
-use super::{CLOSURE, Roots, USED};
-use crate::recovery::RecoveryError;
-use crate::recovery::pinned::ask;
+use super::inventory::{CLOSURE, Roots, USED};
+use crate::recovery::error::RecoveryError;
+use crate::recovery::format::objects::Uses;
+use crate::recovery::session::query::query_rows;
 use crate::upstream::Session;
-
-/// By identity, as are the things used.
-pub type Uses = BTreeMap<String, Vec<String>>;
 
 /// The session must be pinned.
 pub async fn uses(session: &mut dyn Session, roots: Roots<'_>) -> Result<Uses, RecoveryError> {
@@ -28,7 +24,7 @@ pub async fn uses(session: &mut dyn Session, roots: Roots<'_>) -> Result<Uses, R
          LEFT JOIN (SELECT key, array_agg(identity) AS uses FROM ({USED}) used GROUP BY key) found USING (key)
          WHERE whole"
     );
-    let rows: Vec<Row> = ask(session, &sql, &[&all, &keys, &identities]).await?;
+    let rows: Vec<Row> = query_rows(session, &sql, &[&all, &keys, &identities]).await?;
     Ok(rows.into_iter().map(|row| (row.identity, row.uses.unwrap_or_default())).collect())
 }
 

@@ -1,7 +1,8 @@
 //! A store that goes wrong at each of its operations in turn.
 
 use std::io::{Error, ErrorKind};
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use futures_util::stream::BoxStream;
@@ -135,7 +136,7 @@ async fn whichever_operation_fails_the_statement_is_refused_or_can_be_undone() {
                 fixture.recovery.remove(id).await.unwrap();
             }
             assert_eq!(fixture.files(), [] as [PathBuf; 0], "{fault:?} at {operation}");
-            assert_eq!(fixture.recovery.shelf.ledger().bytes(), 0);
+            assert_eq!(fixture.recovery.snapshot_store.file_index().bytes(), 0);
             if untouched {
                 break;
             }

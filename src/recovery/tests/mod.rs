@@ -1,9 +1,9 @@
 //! Snapshots and undo against real Postgres, with pg_dump as the oracle.
 
-mod amendments;
 mod conflicts;
 mod drops;
 mod failing_store;
+mod lossless_ddl;
 mod objects;
 mod refusals;
 mod rights;
@@ -13,13 +13,16 @@ mod sharing;
 mod storage;
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
-use crate::risk::Assessment;
+use crate::catalog;
+use crate::risk::{self, Assessment};
 use crate::sql::{Script, Syntax};
+use crate::store::SnapshotId;
 use crate::test_postgres::{self, Database};
-use crate::upstream::OwnSession;
-use crate::{catalog, risk};
+use crate::upstream::{OwnSession, Session};
 
 const OWNER: &str = "owner";
 const SUPERUSER: &str = "postgres";

@@ -1,8 +1,8 @@
 //! Row files that snapshots share, and what removal and crashes do to them.
 
-use super::super::manifest::Manifest;
-use super::super::row_file::{Reader, Writer};
 use super::*;
+use crate::recovery::format::manifest::Manifest;
+use crate::recovery::storage::row_file::{Reader, Writer};
 
 const TABLE: &str = "CREATE TABLE t AS SELECT md5(n::text) FROM generate_series(1, 1000) n";
 
@@ -19,7 +19,7 @@ impl Fixture {
 
     fn assert_accounted(&self) {
         let stored: u64 = self.files().iter().map(|path| path.metadata().unwrap().len()).sum();
-        assert_eq!(self.recovery.shelf.ledger().bytes(), stored);
+        assert_eq!(self.recovery.snapshot_store.file_index().bytes(), stored);
     }
 }
 

@@ -1,5 +1,5 @@
--- Statements that take back all grants on objects $1, a JSON array of {"kind", "name"},
--- such as those that ALTER DEFAULT PRIVILEGES gave, and leave the usual rights.
+-- Statements that revoke all grants on objects $1, such as those from ALTER DEFAULT PRIVILEGES,
+-- and leave the built-in defaults. $1 is a JSON array of {"kind", "name"}.
 SELECT format('REVOKE ALL ON %1$s %2$s FROM %3$s CASCADE; GRANT ALL ON %1$s %2$s TO %4$s%5$s', kind, name,
               (SELECT string_agg(CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END, ', ')
                FROM (SELECT owner UNION SELECT grantee FROM aclexplode(acl)) holder (role)),

@@ -1,4 +1,4 @@
--- What would go with column $2 of table $1, besides its own default and the
+-- What dropping column $2 of table $1 would also drop, besides its own default and the
 -- constraints that count as part of the table.
 SELECT DISTINCT pg_describe_object(classid, objid, 0)
 FROM pg_attribute JOIN pg_depend ON (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, attrelid, attnum)

@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use crate::recovery::RecoveryError;
+use crate::recovery::error::RecoveryError;
+use crate::upstream::SessionError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum UndoError {
@@ -38,7 +39,7 @@ pub(super) enum Cause {
     Other,
 }
 
-/// Something cannot come back as it was, and nothing shows that a later change is the cause.
+/// An object cannot be restored, and nothing shows that a later change is the cause.
 #[derive(Debug, thiserror::Error)]
 #[error("{object} cannot be restored, so nothing was changed: {message}")]
 pub struct Rejection {
@@ -54,7 +55,7 @@ impl Conflict {
         Self { table, message, forceable: false, cause: Cause::Other }
     }
 
-    /// A later write, which a forced undo overwrites.
+    /// A conflict with a later write, which a forced undo overwrites.
     pub(super) fn of_write(table: impl ToString, message: impl Into<String>) -> Self {
         Self { forceable: true, ..Self::new(table, message) }
     }
@@ -93,4 +94,14 @@ impl From<tokio_postgres::Error> for UndoError {
     fn from(error: tokio_postgres::Error) -> Self {
         Self::Failed(error.into())
     }
+}
+
+impl From<SessionError> for UndoError {
+    fn from(error: SessionError) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+pub fn unless_conflicts(conflicts: Vec<Conflict>) -> Result<(), UndoError> {
+    if conflicts.is_empty() { Ok(()) } else { Err(UndoError::Conflicts(conflicts)) }
 }

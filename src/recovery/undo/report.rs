@@ -1,9 +1,27 @@
-//! What an undo did, with tables told from other objects. Pure.
+//! What an undo did, for the operator. No I/O.
 
 use serde::Serialize;
 
-use crate::recovery::Restored;
-use crate::recovery::manifest::Step;
+use crate::recovery::format::manifest::SnapshotStep;
+
+#[derive(Debug, Default, Serialize)]
+pub struct UndoReport {
+    pub tables: Vec<Restored>,
+    /// The same, grouped by snapshot and with the kind of each object.
+    pub changes: Vec<Vec<Undoing>>,
+    /// What the undo did not reverse.
+    pub notes: Vec<String>,
+    /// The notes about things that were not restored exactly.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Restored {
+    pub name: String,
+    /// `recreated`, `refilled`, `reverted`, `restored` or `removed`.
+    pub action: &'static str,
+    pub rows: u64,
+}
 
 /// The kinds that Postgres spells in more than one word.
 const LONG_KINDS: [&str; 6] = [
@@ -26,10 +44,10 @@ pub struct Undoing {
 }
 
 impl Undoing {
-    pub(super) fn of(restored: &Restored, step: &Step) -> Self {
+    pub(super) fn of(restored: &Restored, step: &SnapshotStep) -> Self {
         let Restored { name, action, rows } = restored;
         let created = step.dropped.created.iter().find(|made| made.name.to_string() == *name);
-        let has_rows = || step.tables.iter().any(|table| table.shape.name.to_string() == *name);
+        let has_rows = || step.tables.iter().any(|table| table.layout.name.to_string() == *name);
         let (kind, name, rows) = match created.map(|relation| relation.kind) {
             Some('p') => ("partitioned table", name.as_str(), None),
             Some('v') => ("view", name.as_str(), None),

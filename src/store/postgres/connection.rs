@@ -3,7 +3,8 @@
 use std::error::Error;
 use std::fmt::{Display, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -12,11 +13,15 @@ use tokio::sync::Notify;
 use tokio_postgres::Client;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 
-use crate::store::StoreError;
-use crate::store::tables::{Access, Db, Row, Rows, Value, values};
+use crate::store::error::StoreError;
+use crate::store::tables::db::{Access, Db, Row, Rows, Value, values};
 use crate::upstream::{Pooling, SHARED_BACKENDS, SessionError, USE_SESSION_MODE, Upstream};
 
-/// Each page of a cursor is twice the last, up to the second figure.
+/// A running node holds this advisory lock. It is shared, so that a lost connection which still
+/// holds it does not stop the node from taking it again.
+pub(super) const NODE_LOCK_KEY: &str = "hashtextextended('node ' || ?, 0)";
+
+/// The first and the largest FETCH size. Each FETCH is twice the one before.
 const FETCH: (usize, usize) = (128, 1024);
 
 pub struct Connection {
@@ -25,7 +30,7 @@ pub struct Connection {
     /// Drives the socket, whichever thread asks.
     runtime: Handle,
     /// How long an answer may take before the server counts as lost.
-    patience: Duration,
+    timeout: Duration,
     lost: AtomicBool,
 }
 
@@ -34,10 +39,11 @@ pub fn failed(cause: impl Display) -> StoreError {
 }
 
 impl Connection {
-    pub async fn open(url: Upstream, node: String, patience: Duration) -> Result<Self, StoreError> {
+    pub async fn open(url: Upstream, node: String, timeout: Duration) -> Result<Self, StoreError> {
         let opened = async {
             let (mut session, way) = url.examine(url.database()).await?;
-            // Before anything is set: the settings last as long as the backend is this node's.
+            // Check for a pooler before setting anything: the settings need a backend that
+            // stays this node's.
             if url.pooling_of(&mut session, way.pooled, url.database()).await? == Pooling::Shared {
                 let why = format!(
                     "it is {SHARED_BACKENDS}, and the state needs LISTEN and advisory locks. \
@@ -50,14 +56,14 @@ impl Connection {
             session.client.query_typed(name, &[(&node, Type::TEXT)]).await?;
             Ok::<_, SessionError>(session)
         };
-        let opened = tokio::time::timeout(patience, opened).await.map_err(|_| silent(patience))?;
+        let opened = tokio::time::timeout(timeout, opened).await.map_err(|_| timed_out(timeout))?;
         let session =
             opened.map_err(|cause| failed(format!("cannot connect to {url}: {cause}")))?;
         Ok(Self {
             client: Arc::new(session.client),
             news: session.news,
             runtime: Handle::current(),
-            patience,
+            timeout,
             lost: false.into(),
         })
     }
@@ -79,18 +85,18 @@ impl Connection {
         if self.is_lost() {
             return Err(failed("the connection was lost"));
         }
-        let patience = self.patience;
-        let task = self.runtime.spawn(async move { tokio::time::timeout(patience, answer).await });
+        let timeout = self.timeout;
+        let task = self.runtime.spawn(async move { tokio::time::timeout(timeout, answer).await });
         let Ok(answer) = self.runtime.block_on(task).map_err(failed)? else {
             self.lost.store(true, Relaxed);
-            return Err(silent(patience));
+            return Err(timed_out(timeout));
         };
         answer.map_err(|error| failed(SessionError::from(error)))
     }
 }
 
-fn silent(patience: Duration) -> StoreError {
-    failed(format!("no answer in {} seconds", patience.as_secs()))
+fn timed_out(timeout: Duration) -> StoreError {
+    failed(format!("no answer in {} seconds", timeout.as_secs()))
 }
 
 impl Db for Connection {
@@ -139,7 +145,7 @@ impl Db for Connection {
             }
             page.next().map(Ok)
         }));
-        // After a failure of the reader's this fails too, and would hide that one.
+        // If the reader failed, this fails too. Ignore it so as not to hide that error.
         let _ = self.script("CLOSE scan");
         Ok(())
     }
@@ -150,7 +156,7 @@ impl Db for Connection {
     }
 
     fn is_running(&self, node: &str) -> Result<bool, StoreError> {
-        super::presence::is_running(self, node)
+        is_running(self, node)
     }
 
     fn needs_hints(&self) -> bool {
@@ -158,7 +164,7 @@ impl Db for Connection {
     }
 }
 
-/// Writes `?` and `?1` as Postgres does. No query has one in a literal.
+/// Rewrites `?` and `?1` as `$1`. No query has a question mark in a literal.
 fn numbered(sql: &str) -> String {
     let mut parts = sql.split('?');
     let mut numbered = parts.next().unwrap_or_default().to_owned();
@@ -181,7 +187,7 @@ fn typed(values: &[Value]) -> Vec<(&(dyn ToSql + Sync), Type)> {
     values.iter().map(|value| (value as _, type_of(value))).collect()
 }
 
-/// Postgres's text has no NUL, so that goes as U+0001 and `0`, and U+0001 as U+0001 and `1`.
+/// Postgres text cannot hold NUL. So NUL is stored as U+0001 and `0`, and U+0001 as U+0001 and `1`.
 impl ToSql for Value {
     fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn Error + Sync + Send>> {
         match self {
@@ -223,4 +229,14 @@ impl FromSql<'_> for Value {
     fn accepts(kind: &Type) -> bool {
         matches!(*kind, Type::INT8 | Type::BOOL | Type::TEXT | Type::BYTEA)
     }
+}
+
+pub fn is_running(db: &dyn Db, node: &str) -> Result<bool, StoreError> {
+    let sql = format!(
+        "SELECT count(*) FROM pg_locks
+         WHERE locktype = 'advisory' AND objsubid = 1
+           AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+           AND (classid::int8 << 32) | objid::int8 = {NODE_LOCK_KEY}"
+    );
+    Ok(db.value::<i64>(&sql, &values![node])? > 0)
 }

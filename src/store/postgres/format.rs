@@ -1,8 +1,8 @@
 //! The schema `pghold` in the state database, and its format.
 
 use super::connection::{Connection, failed};
-use crate::store::StoreError;
-use crate::store::tables::{Access, Db, values};
+use crate::store::error::StoreError;
+use crate::store::tables::db::{Access, Db, values};
 
 /// Step n takes the schema from format n to n + 1. A step that has shipped is never edited.
 pub const MIGRATIONS: &[&str] = &[include_str!("format_1.sql")];

@@ -1,10 +1,15 @@
 //! What only Postgres has: other nodes, a move from SQLite, and a planner.
 
-use super::*;
+use crate::store::change::Batch;
+use crate::store::data_folder::Home;
+use crate::store::error::StoreError;
+use crate::store::interface::Store;
 use crate::store::tables::audit::search::Query;
+use crate::store::tables::db::Access;
+use crate::store::tables::sql_store::Tables;
 use crate::store::tests::{at, event, events, pending, trail_filters, trail_row};
-use crate::store::{Batch, Home, Store};
 use crate::test_postgres::{Database, shared};
+use crate::upstream::Upstream;
 
 fn url(database: &Database) -> Upstream {
     Upstream::parse(&database.url("owner")).unwrap()

@@ -5,12 +5,14 @@ use std::time::Instant;
 use rusqlite::{Connection, StatementStatus, params, params_from_iter};
 
 use super::file;
-use crate::store::pack::Extent;
+use crate::store::chain::Head;
+use crate::store::entry::{Entry, Filter, STATEMENT};
+use crate::store::pack::{Pack, PackSpan};
 use crate::store::tables::audit::chain::verify;
+use crate::store::tables::audit::read::PACK;
 use crate::store::tables::audit::search::{Query, entries};
-use crate::store::tables::audit::{PACK, insert, prune};
+use crate::store::tables::audit::write::{insert, prune};
 use crate::store::tests::{at, everything, trail_filters, trail_row as row};
-use crate::store::{Entry, Filter, Head, Pack, STATEMENT};
 
 fn open() -> (tempfile::TempDir, Connection) {
     let folder = tempfile::tempdir().unwrap();
@@ -128,11 +130,11 @@ fn the_events_of_a_format_2_file_are_chained_once() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join(file::DATABASE);
     let add = |db: &Connection, workspace, second| {
-        let Pack { extent, payload, .. } = decision(workspace, second);
+        let Pack { span, payload, .. } = decision(workspace, second);
         let sql = "INSERT INTO audit (class, workspace, agent_id, event, status, operation,
                                       first_at, last_at, count, payload)
                    VALUES (2, ?1, '', 'approval.granted', '', '', ?2, ?2, 1, ?3)";
-        db.execute(sql, params![workspace, extent.last_at, payload]).unwrap();
+        db.execute(sql, params![workspace, span.last_at, payload]).unwrap();
     };
     let old = Connection::open(&path).unwrap();
     let format_2 = [include_str!("format_1.sql"), include_str!("format_2.sql")].concat();
@@ -154,7 +156,7 @@ fn the_events_of_a_format_2_file_are_chained_once() {
     assert!(problem(&file::open_writer(&path).unwrap(), None).contains("outside the chain"));
 }
 
-/// Checks each filter's plan and steps, and gives the filters.
+/// Checks each filter's plan and steps, and returns the filters.
 fn pages_come_from_indexes(db: &Connection) -> Vec<Filter> {
     let total = db.query_row("SELECT sum(count) FROM audit", [], |row| row.get(0));
     assert_eq!(total, Ok(1_000_000));
@@ -183,10 +185,10 @@ fn pages_come_from_indexes(db: &Connection) -> Vec<Filter> {
 fn among_a_million_entries_each_filtered_page_comes_from_an_index() {
     let (_folder, db) = open();
     // No payload is read, so one serves for all the rows.
-    let Pack { payload, extent: Extent { count, .. }, .. } = row(0, 100);
+    let Pack { payload, span: PackSpan { count, .. }, .. } = row(0, 100);
     for n in 0..10_000 {
-        let Pack { key, extent, .. } = row(n, 1);
-        let pack = Pack { key, extent: Extent { count, ..extent }, payload: payload.clone() };
+        let Pack { key, span, .. } = row(n, 1);
+        let pack = Pack { key, span: PackSpan { count, ..span }, payload: payload.clone() };
         insert(&db, &pack).unwrap();
     }
     pages_come_from_indexes(&db);

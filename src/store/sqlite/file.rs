@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags};
 
-use crate::store::tables::audit::{PACK, chain, read_pack};
-use crate::store::tables::{Db, values};
-use crate::store::{Class, StoreError};
+use crate::store::entry::Class;
+use crate::store::error::StoreError;
+use crate::store::tables::audit::chain;
+use crate::store::tables::audit::read::{PACK, read_pack};
+use crate::store::tables::db::{Db, values};
 
 pub const DATABASE: &str = "state.db";
 const LOCK: &str = "state.lock";
@@ -49,7 +51,7 @@ impl Drop for Lock {
     }
 }
 
-/// Creates or upgrades the database, and gives the connection that writes to it.
+/// Creates or upgrades the database, and returns the connection that writes to it.
 pub fn open_writer(path: &Path) -> Result<Connection, StoreError> {
     // SQLite gives its -wal and -shm files the mode of this one.
     private_file(path)?;
@@ -105,10 +107,10 @@ fn link_earlier_events(db: &dyn Db) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Renames a database that nothing has open, and gives its new path.
-pub fn set_aside(folder: &Path) -> Result<PathBuf, StoreError> {
+/// Renames a database that nothing has open, and returns its new path.
+pub fn rename_as_moved(folder: &Path) -> Result<PathBuf, StoreError> {
     let (path, new) = (folder.join(DATABASE), folder.join("state.db.moved"));
-    // Leaving WAL mode makes the one file whole.
+    // Leaving WAL mode checkpoints everything into the main file.
     let closed =
         Connection::open(&path).and_then(|db| db.execute_batch("PRAGMA journal_mode = DELETE"));
     closed.map_err(|e| at(&path, e))?;
@@ -146,7 +148,7 @@ fn at(path: &Path, problem: impl std::fmt::Display) -> StoreError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Tables;
+    use crate::store::tables::sql_store::Tables;
 
     fn refusal(folder: &Path) -> String {
         Tables::in_folder(folder).err().expect("the store opened").0

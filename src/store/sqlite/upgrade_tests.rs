@@ -3,10 +3,13 @@
 use rusqlite::Connection;
 
 use super::file;
+use crate::store::document::Search;
+use crate::store::interface::{Listing, Selection, Store};
+use crate::store::records::agents::Suspension;
+use crate::store::records::approval::{Execution, Status};
+use crate::store::tables::sql_store::Tables;
 use crate::store::tests::{agent, everything};
-use crate::store::{
-    Execution, Listing, Search, Selection, Status, Store, Suspension, Tables, from_nanos,
-};
+use crate::store::time::from_nanos;
 
 #[tokio::test]
 async fn approvals_a_quarantine_and_the_audit_of_format_2_are_all_there() {

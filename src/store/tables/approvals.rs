@@ -2,10 +2,12 @@
 
 use jiff::Timestamp;
 
-use super::{Conditions, Db, Value, values};
-use crate::store::{
-    Admission, Agent, Approval, Execution, Inserted, Request, Selection, StoreError, nanos,
-};
+use super::db::{Conditions, Db, Value, values};
+use crate::store::error::StoreError;
+use crate::store::interface::{Admission, Inserted, Selection};
+use crate::store::records::approval::{Approval, Execution};
+use crate::store::records::request::{Agent, Request};
+use crate::store::time::nanos;
 use crate::upstream::ServerIdentity;
 
 pub fn insert(
@@ -95,7 +97,7 @@ pub fn standing(
          WHERE workspace = ? AND agent_id = ? AND database = ? AND fingerprint = ?
            AND stands_until > ?
          ORDER BY status = 'denied' DESC, status = 'approved' DESC, created_at",
-        db.along("approvals_standing")
+        db.index_hint("approvals_standing")
     );
     let values = values![&agent.workspace, &agent.id, database, fingerprint, nanos(now)];
     // A fingerprint covers the address, which several servers can share.
@@ -119,9 +121,9 @@ pub fn count_pending(
         .and("status = 'pending' AND due_at > ?", Some(nanos(now)))
         .and("workspace = ?", agent.map(|agent| &agent.workspace))
         .and("agent_id = ?", agent.map(|agent| &agent.id));
-    let along = db.along("approvals_pending");
+    let index_hint = db.index_hint("approvals_pending");
     db.value(
-        &format!("SELECT count(*) FROM approvals {along} WHERE {conditions}"),
+        &format!("SELECT count(*) FROM approvals {index_hint} WHERE {conditions}"),
         &conditions.values,
     )
 }
@@ -154,10 +156,10 @@ fn source(db: &dyn Db, selection: Selection) -> (String, Vec<Value>) {
     let of = |workspace, agent_id: Option<String>| {
         Conditions::default().and("workspace = ?", Some(workspace)).and("agent_id = ?", agent_id)
     };
-    let mut along = String::new();
+    let mut index_hint = String::new();
     let conditions = match selection {
         Selection::Transaction(Agent { id, workspace }, xid) => {
-            along = db.along("approvals_xid");
+            index_hint = db.index_hint("approvals_xid");
             of(workspace, Some(id)).and("status = 'approved' AND xid = ?", Some(xid.cast_signed()))
         }
         Selection::ExecutedSince(Agent { id, workspace }, since) => of(workspace, Some(id)).and(
@@ -172,7 +174,7 @@ fn source(db: &dyn Db, selection: Selection) -> (String, Vec<Value>) {
             .and("operation = ?", listing.operation)
             .and("risk_level = ?", listing.risk_level.map(|level| level.name())),
     };
-    (format!("approvals {along} WHERE {conditions}"), conditions.values)
+    (format!("approvals {index_hint} WHERE {conditions}"), conditions.values)
 }
 
 fn documents(db: &dyn Db, sql: &str, values: &[Value]) -> Result<Vec<Approval>, StoreError> {

@@ -1,8 +1,9 @@
 //! Copies one store into another that is empty, whole or not at all.
 
 use super::audit::chain;
-use super::{Access, Db, Tables};
-use crate::store::StoreError;
+use super::db::{Access, Db};
+use super::sql_store::Tables;
+use crate::store::error::StoreError;
 
 /// Each table, its columns, and the order that its rows must keep.
 const TABLES: [(&str, &str, &str); 5] = [
@@ -36,7 +37,7 @@ pub struct Copied {
 
 impl Tables {
     pub async fn copy_into(&self, target: &Self) -> Result<Copied, StoreError> {
-        let source = self.engine.lease(Access::Bulk).await?;
+        let source = self.engine.acquire(Access::Bulk).await?;
         let copy = move |to: &dyn Db| {
             (*source).as_ref().transact(Access::Bulk, |from| copy(from, to), |_| true)
         };
@@ -66,9 +67,12 @@ fn copy(from: &dyn Db, to: &dyn Db) -> Result<Copied, StoreError> {
                 if some.is_empty() {
                     return Ok(());
                 }
-                let places = vec![&*row; some.len()].join(", ");
+                let placeholders = vec![&*row; some.len()].join(", ");
                 let values: Vec<_> = some.into_iter().flat_map(|row| row.0).collect();
-                to.change(&format!("INSERT INTO {table} ({columns}) VALUES {places}"), &values)?;
+                to.change(
+                    &format!("INSERT INTO {table} ({columns}) VALUES {placeholders}"),
+                    &values,
+                )?;
             }
         })?;
     }

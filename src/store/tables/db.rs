@@ -7,7 +7,8 @@ use std::fmt;
 
 use async_trait::async_trait;
 
-use crate::store::StoreError;
+use crate::store::error::StoreError;
+use crate::store::ids::{ApprovalId, SnapshotId};
 
 /// What a connection is wanted for. Slow kinds have connections of their own,
 /// so that they never hold up an agent.
@@ -15,7 +16,7 @@ use crate::store::StoreError;
 pub enum Access {
     /// One quick query, outside any transaction.
     Read,
-    /// Queries that see one moment.
+    /// Several queries in one snapshot.
     Search,
     /// The same, for exports and verification.
     Bulk,
@@ -27,18 +28,18 @@ pub enum Access {
 
 #[async_trait]
 pub trait Engine: Send + Sync {
-    async fn lease(&self, access: Access) -> Result<Lease, StoreError>;
+    async fn acquire(&self, access: Access) -> Result<DbHandle, StoreError>;
 }
 
 /// A connection, which goes back to its engine when dropped.
-pub type Lease = Box<dyn AsRef<dyn Db> + Send>;
+pub type DbHandle = Box<dyn AsRef<dyn Db> + Send>;
 
 pub type Rows<'a> = dyn Iterator<Item = Result<Row, StoreError>> + 'a;
 
 pub trait Db {
     fn begin(&self, access: Access) -> Result<(), StoreError>;
 
-    /// Gives the number of rows changed.
+    /// Returns the number of rows changed.
     fn change(&self, sql: &str, values: &[Value]) -> Result<u64, StoreError>;
 
     fn all(&self, sql: &str, values: &[Value]) -> Result<Vec<Row>, StoreError>;
@@ -51,10 +52,10 @@ pub trait Db {
         read: &mut dyn FnMut(&mut Rows<'_>),
     ) -> Result<(), StoreError>;
 
-    /// Until this transaction ends, keeps waiting any other that locks the same name.
+    /// Locks `name` until this transaction ends. Others that lock the same name wait.
     fn lock(&self, name: &[&str]) -> Result<(), StoreError>;
 
-    /// Whether the node with this name is at work on the store.
+    /// Whether the node with this name is running on this store.
     fn is_running(&self, node: &str) -> Result<bool, StoreError>;
 
     /// Its planner has no statistics, and must be told which index to use.
@@ -72,7 +73,7 @@ impl dyn Db + '_ {
         if access == Access::Read {
             return work(self);
         }
-        let mut open = Open(Some(self));
+        let mut open = RollbackGuard(Some(self));
         self.begin(access)?;
         let result = work(self)?;
         if keep(&result) {
@@ -107,16 +108,17 @@ impl dyn Db + '_ {
         result.ok_or_else(damaged)?
     }
 
-    /// What follows a table's name to have it read by this index.
-    pub fn along(&self, index: &str) -> String {
+    /// The hint to put after a table's name so that it is read through this index. Empty if no
+    /// hints are needed.
+    pub fn index_hint(&self, index: &str) -> String {
         if self.needs_hints() { format!("INDEXED BY {index}") } else { String::new() }
     }
 }
 
 /// Rolls back when dropped, so that not even a panic leaves a transaction open.
-struct Open<'a>(Option<&'a dyn Db>);
+struct RollbackGuard<'a>(Option<&'a dyn Db>);
 
-impl Drop for Open<'_> {
+impl Drop for RollbackGuard<'_> {
     fn drop(&mut self) {
         // It fails where an error has ended the transaction already, or the connection.
         let _ = self.0.map(|db| db.change("ROLLBACK", &[]));
@@ -133,7 +135,7 @@ pub enum Value {
 
 /// An array of [`Value`]s.
 macro_rules! values {
-    ($($value:expr),* $(,)?) => { [$($crate::store::tables::Value::from($value)),*] };
+    ($($value:expr),* $(,)?) => { [$($crate::store::tables::db::Value::from($value)),*] };
 }
 pub(in crate::store) use values;
 
@@ -159,7 +161,7 @@ pub trait FromValue: Sized {
     fn from_value(value: Value) -> Option<Self>;
 }
 
-macro_rules! readings {
+macro_rules! from_value {
     ($($variant:ident => $to:ty),*) => {$(
         impl FromValue for $to {
             fn from_value(value: Value) -> Option<Self> {
@@ -169,10 +171,10 @@ macro_rules! readings {
         }
     )*};
 }
-readings!(Integer => i64, Integer => u32, Text => String, Bytes => Vec<u8>, Bytes => [u8; 32]);
-readings!(Text => crate::store::ApprovalId, Text => crate::store::SnapshotId);
+from_value!(Integer => i64, Integer => u32, Text => String, Bytes => Vec<u8>, Bytes => [u8; 32]);
+from_value!(Text => ApprovalId, Text => SnapshotId);
 
-/// Gives its columns once each, in order.
+/// Yields its columns once each, in order.
 pub struct Row(pub std::vec::IntoIter<Value>);
 
 impl Row {

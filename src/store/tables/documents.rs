@@ -1,9 +1,11 @@
 //! The `documents` table.
 
-use super::{Conditions, Db, values};
-use crate::store::{Document, Search, StoreError, nanos};
+use super::db::{Conditions, Db, values};
+use crate::store::document::{Document, Search};
+use crate::store::error::StoreError;
+use crate::store::time::nanos;
 
-/// Gives whether the revision before it was the one there.
+/// Returns `false` unless the stored revision was the one before this.
 pub fn put(db: &dyn Db, document: &Document) -> Result<bool, StoreError> {
     let Document { kind, place: [workspace, agent_id, key], revision, json, .. } = document;
     let sql = match revision {

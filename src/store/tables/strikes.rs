@@ -2,10 +2,12 @@
 
 use jiff::Timestamp;
 
-use super::{Db, values};
-use crate::store::{Agent, StoreError, nanos};
+use super::db::{Db, values};
+use crate::store::error::StoreError;
+use crate::store::records::request::Agent;
+use crate::store::time::nanos;
 
-/// Gives the agent's strikes after `since`, with this one.
+/// Returns the agent's strikes after `since`, with this one.
 pub fn add(db: &dyn Db, agent: &Agent, at: Timestamp, since: Timestamp) -> Result<u32, StoreError> {
     let Agent { id, workspace } = agent;
     clear(db, agent, since)?;

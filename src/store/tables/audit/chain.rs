@@ -1,14 +1,13 @@
-//! The links and heads of the hash chains.
+//! Stores the heads of the audit's hash chains, and reads their links for verification.
 
-use jiff::Timestamp;
+use super::read::{PACK, read_pack};
+use crate::store::chain::{ChainVerifier, Head, Link, PRUNED, Verification};
+use crate::store::error::StoreError;
+use crate::store::pack::Pack;
+use crate::store::tables::db::{Db, Row, values};
 
-use super::{PACK, read_pack};
-use crate::store::chain::{Link, PRUNED, Walk};
-use crate::store::tables::{Db, Row, values};
-use crate::store::{Head, Pack, StoreError, Verification};
-
-/// Moves the workspace's head past `pack`, and gives the new one. The lock lasts
-/// until the commit, so events become visible in the order of their numbers.
+/// Advances the workspace's head over `pack`, and returns the new head. The lock lasts until
+/// the commit, so events become visible in the order of their numbers.
 pub fn extend(db: &dyn Db, pack: &Pack) -> Result<Head, StoreError> {
     let workspace = &*pack.key.workspace;
     db.lock(&["chain", workspace])?;
@@ -40,10 +39,10 @@ pub fn verify(
     workspace: &str,
     noted: Option<Head>,
 ) -> Result<Verification, StoreError> {
-    let mut walk = start(db, workspace, noted)?;
+    let mut verifier = start(db, workspace, noted)?;
     db.scan(&links(db), &values![workspace], |rows| {
         for row in rows {
-            if !walk.step(read_link(row?).as_ref()) {
+            if !verifier.step(read_link(row?).as_ref()) {
                 break;
             }
         }
@@ -52,49 +51,35 @@ pub fn verify(
     let unchained = format!(
         "SELECT count(*) FROM audit {}
          WHERE workspace = ? AND number IS NULL AND event <> 'statement'",
-        db.along("audit_unchained")
+        db.index_hint("audit_unchained")
     );
-    Ok(walk.finish(head(db, workspace)?, db.value(&unchained, &values![workspace])?))
+    Ok(verifier.finish(head(db, workspace)?, db.value(&unchained, &values![workspace])?))
 }
 
-/// Gives whether it deleted anything.
-pub fn prune(db: &dyn Db, cutoff: Timestamp, now: Timestamp) -> Result<bool, StoreError> {
-    let mut deleted = false;
-    for (workspace, _) in lengths(db)? {
-        let walk = start(db, &workspace, None)?;
-        let pruned = db.scan(&links(db), &values![&workspace], |rows| {
-            walk.prune(rows.map(|row| row.map(read_link)), &workspace, cutoff, now)
-        })?;
-        if let Some((last, event)) = pruned {
-            let delete = "DELETE FROM audit WHERE workspace = ? AND number <= ?";
-            db.change(delete, &values![workspace, last.number])?;
-            super::insert(db, &event)?;
-            deleted = true;
-        }
-    }
-    Ok(deleted)
-}
-
-fn start(db: &dyn Db, workspace: &str, noted: Option<Head>) -> Result<Walk, StoreError> {
+pub(super) fn start(
+    db: &dyn Db,
+    workspace: &str,
+    noted: Option<Head>,
+) -> Result<ChainVerifier, StoreError> {
     let sql = format!(
         "SELECT {PACK} FROM audit {}
          WHERE workspace = ? AND event = ? AND number IS NOT NULL ORDER BY number DESC LIMIT 1",
-        db.along("audit_event")
+        db.index_hint("audit_event")
     );
     let row = db.first(&sql, &values![workspace, PRUNED])?;
     let pruned = row.and_then(|mut row| read_pack(&mut row).ok()?.entries().ok()?.pop());
-    Ok(Walk::new(pruned.as_ref(), noted))
+    Ok(ChainVerifier::new(pruned.as_ref(), noted))
 }
 
-fn links(db: &dyn Db) -> String {
+pub(super) fn links(db: &dyn Db) -> String {
     format!(
         "SELECT id, number, hash, {PACK} FROM audit {}
          WHERE workspace = ? AND number IS NOT NULL ORDER BY number, id",
-        db.along("audit_chain")
+        db.index_hint("audit_chain")
     )
 }
 
-fn read_link(mut row: Row) -> Option<Link> {
+pub(super) fn read_link(mut row: Row) -> Option<Link> {
     let id = row.take().ok()?;
     let head = Head { number: row.take().ok()?, hash: row.take().ok()? };
     Some(Link { id, head, pack: read_pack(&mut row).ok()? })

@@ -1,17 +1,18 @@
-//! Finding entries by a filter, always along one index.
+//! Finds audit entries by a filter, always through one index.
 
-use super::{pack, read_extent};
+use super::read::{pack, read_span};
+use crate::store::entry::{Entry, Filter};
+use crate::store::error::StoreError;
 use crate::store::pack::MAX_SPAN;
-use crate::store::page::{self, Cursor, Stored};
-use crate::store::tables::{Db, Row, Value, values};
-use crate::store::{Entry, Filter, StoreError};
+use crate::store::page::{self, Cursor, PackHeader};
+use crate::store::tables::db::{Db, Row, Value, values};
 
-/// How far into each index to look, to tell which is the sparsest.
+/// How many rows of each index to sample, to find the most selective.
 const SAMPLE_ROWS: u32 = 500;
 
 pub fn entries(db: &dyn Db, filter: &Filter) -> Result<Vec<Entry<'static>>, StoreError> {
     let Query { sql, values } = Query::page(db, filter)?;
-    db.scan(&sql, &values, |rows| page::cut(filter, rows.map(stored), |id| pack(db, id)?.entries()))
+    db.scan(&sql, &values, |rows| page::cut(filter, rows.map(header), |id| pack(db, id)?.entries()))
 }
 
 pub fn export(
@@ -25,13 +26,13 @@ pub fn export(
     query.sql += " AND (last_at > ? OR id > ?) AND id <= ? ORDER BY last_at, id";
     query.values.extend(values![cursor.last_at, cursor.id, cursor.newest_id]);
     db.scan(&query.sql, &query.values, |rows| {
-        page::batch(filter, cursor, rows.map(stored), |id| pack(db, id)?.entries())
+        page::batch(filter, cursor, rows.map(header), |id| pack(db, id)?.entries())
     })
 }
 
-fn stored(row: Result<Row, StoreError>) -> Result<Stored, StoreError> {
+fn header(row: Result<Row, StoreError>) -> Result<PackHeader, StoreError> {
     let mut row = row?;
-    Ok(Stored { id: row.take()?, extent: read_extent(&mut row)? })
+    Ok(PackHeader { id: row.take()?, span: read_span(&mut row)? })
 }
 
 /// A column that must have a value, and the index that starts with it.
@@ -69,24 +70,25 @@ impl Query {
             })
             .collect();
 
-        // The sparsest index is the one whose newest rows reach furthest back.
+        // The most selective index is the one whose sample reaches furthest back in time.
         let mut sparsest = (Some(i64::MAX), conditions.first().map_or("audit_time", |c| c.index));
         for condition in conditions.iter().filter(|_| conditions.len() > 1 && db.needs_hints()) {
             let only = std::slice::from_ref(condition);
             let Self { sql, values } =
-                Self::along(&db.along(condition.index), "last_at", filter, since, only);
+                Self::using_index(&db.index_hint(condition.index), "last_at", filter, since, only);
             let sql = format!("{sql} ORDER BY last_at DESC LIMIT 1 OFFSET {SAMPLE_ROWS}");
             sparsest = sparsest.min((db.column(&sql, &values)?.pop(), condition.index));
         }
 
         let columns = "id, first_at, last_at, count";
-        let mut query = Self::along(&db.along(sparsest.1), columns, filter, since, &conditions);
+        let mut query =
+            Self::using_index(&db.index_hint(sparsest.1), columns, filter, since, &conditions);
         query.sql += " AND first_at < ?";
         query.values.push(page::period(filter).end.into());
         Ok(query)
     }
 
-    fn along(
+    fn using_index(
         hint: &str,
         columns: &str,
         filter: &Filter,

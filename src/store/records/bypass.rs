@@ -1,0 +1,90 @@
+//! What nodes share in order to detect connections that bypass the gateway.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::store::document::Record;
+use crate::store::ids::AlertId;
+use crate::upstream::Backend;
+
+/// The backends of one pghold process. The record expires unless that process renews it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Presence {
+    pub node: String,
+    pub backends: BTreeSet<Backend>,
+    pub at: Timestamp,
+    pub until: Timestamp,
+}
+
+impl Record for Presence {
+    const KIND: &'static str = "presence";
+
+    fn place(&self) -> [&str; 3] {
+        ["", "", &self.node]
+    }
+
+    fn made_at(&self) -> Timestamp {
+        self.at
+    }
+
+    fn ends_at(&self) -> Timestamp {
+        self.until
+    }
+}
+
+/// A role that an agent has logged in as by pass-through, so the agent knows its password.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AgentRole {
+    pub role: String,
+    pub at: Timestamp,
+    pub until: Timestamp,
+}
+
+impl Record for AgentRole {
+    const KIND: &'static str = "agent_role";
+
+    fn place(&self) -> [&str; 3] {
+        ["", "", &self.role]
+    }
+
+    fn made_at(&self) -> Timestamp {
+        self.at
+    }
+
+    fn ends_at(&self) -> Timestamp {
+        self.until
+    }
+}
+
+/// The latest alert about one role at one address.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sighting {
+    pub workspace: String,
+    pub role: String,
+    pub address: String,
+    pub alert: AlertId,
+    /// The sessions that the alert covers.
+    pub sessions: BTreeSet<SessionMark>,
+    pub at: Timestamp,
+}
+
+/// A pid, and its start where Postgres shows that.
+pub type SessionMark = (i32, Option<i64>);
+
+impl Record for Sighting {
+    const KIND: &'static str = "sighting";
+
+    fn place(&self) -> [&str; 3] {
+        [&self.workspace, &self.role, &self.address]
+    }
+
+    fn made_at(&self) -> Timestamp {
+        self.at
+    }
+
+    fn ends_at(&self) -> Timestamp {
+        self.at
+    }
+}
