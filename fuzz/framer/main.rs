@@ -7,7 +7,16 @@ mod conversation;
 mod frames;
 mod server;
 #[path = "../../tests/support/sql.rs"]
-mod sql;
+mod shared_sql;
+
+mod sql {
+    pub use crate::shared_sql::*;
+
+    /// A stand-in, since the real one would bring in the Postgres driver.
+    pub fn quote_ident(name: &str) -> String {
+        format!("\"{}\"", name.replace('"', "\"\""))
+    }
+}
 
 #[allow(dead_code, unused_imports, reason = "the relay is not here to use all of it")]
 #[path = "../../src/wire"]
