@@ -60,7 +60,7 @@ fn drive(client: &mut Command) {
     assert_only_order_7_is_gone(&database);
 }
 
-/// Runs a client in wait mode and approves all that it asks for. Gives the number of requests.
+/// Runs a client in wait mode and approves all that it asks for. Returns the number of requests.
 fn approving(gateway: &Gateway, client: &mut Command) -> usize {
     client.env("PGOPTIONS", "-c pghold.mode=wait");
     std::thread::scope(|scope| {
@@ -89,9 +89,9 @@ fn psql_describes_a_database_as_it_does_directly() {
     let others = [r"\sf unchanged", r"\sv names", r"\l template0", r"\dAo+ brin", r"\dAp+ brin"];
     let commands: Vec<_> = commands.iter().map(String::as_str).chain(others).collect();
 
-    // Autovacuum must not change a size between the two runs.
+    // Vacuum first, so that no size changes between the two runs.
     database.sql("VACUUM ANALYZE");
-    let through = gateway.psql(AGENT, &commands);
+    let through = gateway.real_psql(AGENT, &commands);
     assert!(through.ok().contains("People who order"));
     assert_eq!(through.ok(), psql(&database.url("owner"), &commands).ok());
 }
@@ -102,12 +102,12 @@ fn psql_copies_both_ways_and_runs_an_approved_statement() {
     let file = gateway.path("users.csv").display().to_string();
     let export = format!(r"\copy (SELECT id, name FROM users) TO '{file}' CSV");
     let import = format!(r"\copy notes FROM '{file}' CSV");
-    assert_eq!(gateway.psql(AGENT, &[&export, &import]).ok(), "COPY 100\nCOPY 100");
+    assert_eq!(gateway.real_psql(AGENT, &[&export, &import]).ok(), "COPY 100\nCOPY 100");
     assert_eq!(database.sql("SELECT body FROM notes WHERE id = 9"), "user 9");
 
-    let refusal = gateway.psql(AGENT, &[DELETE]).refusal();
+    let refusal = gateway.real_psql(AGENT, &[DELETE]).refusal();
     gateway.approve(refusal.approval_id());
-    assert_eq!(gateway.psql(AGENT, &[&refusal.with_token(DELETE)]).ok(), "DELETE 1");
+    assert_eq!(gateway.real_psql(AGENT, &[&refusal.with_token(DELETE)]).ok(), "DELETE 1");
     assert_only_order_7_is_gone(&database);
 }
 
@@ -115,13 +115,13 @@ fn psql_copies_both_ways_and_runs_an_approved_statement() {
 fn psql_reads_large_objects_freely_and_writes_them_if_policy_allows() {
     let (database, gateway) = shop();
     let file = gateway.path("object").display().to_string();
-    gateway.psql(AGENT, &[&format!(r"\lo_export 4242 '{file}'")]).ok();
+    gateway.real_psql(AGENT, &[&format!(r"\lo_export 4242 '{file}'")]).ok();
     assert_eq!(std::fs::read_to_string(&file).unwrap(), "large ".repeat(10000));
 
     let unlink = r"\lo_unlink 4242";
-    assert_eq!(gateway.psql(AGENT, &[unlink]).refusal().code, "PH001");
+    assert_eq!(gateway.real_psql(AGENT, &[unlink]).refusal().code, "PH001");
     gateway.set_policy(json!({"rules": [{"operation": "LARGE OBJECT WRITE", "action": "allow"}]}));
-    gateway.psql(AGENT, &[&format!(r"\lo_import '{file}'"), unlink]).ok();
+    gateway.real_psql(AGENT, &[&format!(r"\lo_import '{file}'"), unlink]).ok();
     let objects = "SELECT oid = 4242, length(lo_get(oid)) FROM pg_largeobject_metadata";
     assert_eq!(database.sql(objects), "f|60000");
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::postgres::client::Client;
 use crate::postgres::{self, Database};
 
 /// The names of the tokens. The agents have `query:execute`; the operator has `admin:*`.
@@ -16,7 +17,7 @@ pub const AGENT: &str = "agent";
 pub const OTHER_AGENT: &str = "other-agent";
 pub const OPERATOR: &str = "admin";
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The secret of the token with this name.
 pub fn token(name: &str) -> String {
@@ -41,7 +42,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < WAIT_TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -354,7 +355,27 @@ impl Gateway {
 
     /// Sends each command as one simple query, on one connection, going on after
     /// errors. Rows come as lines with `|` between columns, among the command tags.
+    ///
+    /// The output is in psql's format, but psql itself runs only for TLS or a backslash command.
     pub fn psql(&self, agent: &str, commands: &[&str]) -> Output {
+        let has_tls = self.flags.iter().any(|flag| flag.starts_with("--tls"));
+        if has_tls || commands.iter().any(|command| command.starts_with('\\')) {
+            return self.real_psql(agent, commands);
+        }
+        let login = [("user", agent), ("database", &self.database), ("client_encoding", "UTF8")];
+        let transcript = match Client::connect(&self.listen, &login, &token(agent)) {
+            Ok(client) => client.run(commands),
+            Err(failure) => failure,
+        };
+        Output {
+            code: Some(transcript.code),
+            stdout: transcript.stdout.trim_end().to_owned(),
+            stderr: transcript.stderr.trim_end().to_owned(),
+        }
+    }
+
+    /// As [`Self::psql`], for a test that is about psql itself.
+    pub fn real_psql(&self, agent: &str, commands: &[&str]) -> Output {
         psql(&self.url(agent), commands)
     }
 
@@ -372,21 +393,36 @@ impl Gateway {
         Output::of(&mut self.command(arguments))
     }
 
-    /// A request by curl. `secret` is a token itself, not its name.
+    /// A request on a new connection. `secret` is a token itself, not its name.
     pub fn http(&self, method: &str, path: &str, secret: Option<&str>, body: &[u8]) -> Response {
-        let mut curl = Command::new("curl");
-        curl.args(["-q", "-sS", "-g", "--noproxy", "*", "--max-time", "60", "-X", method]);
-        curl.args(["-w", "\n%{http_code}", &format!("http://{}{path}", self.api)]);
+        let config = ureq::Agent::config_builder()
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false)
+            .timeout_global(Some(Duration::from_secs(60)));
+        let client = config.build().new_agent();
+        let mut request =
+            ureq::http::Request::builder().method(method).uri(format!("http://{}{path}", self.api));
         if let Some(secret) = secret {
-            curl.args(["-H", &format!("Authorization: Bearer {secret}")]);
+            request = request.header("Authorization", format!("Bearer {secret}"));
         }
         if !body.is_empty() {
-            curl.args(["-H", "Content-Type: application/json", "--data-binary", "@-"]);
+            request = request.header("Content-Type", "application/json");
         }
-        let output = Output::with_input(&mut curl, body);
-        let (body, status) = output.ok().rsplit_once('\n').unwrap();
-        let body = serde_json::from_str(body).unwrap_or_else(|_| body.into());
-        Response { status: status.parse().unwrap(), body }
+        // A server that refuses a large body closes the connection, which would fail the write.
+        if body.len() > 1 << 20 {
+            request = request.header("Expect", "100-continue");
+        }
+        let sent = if body.is_empty() && !matches!(method, "POST" | "PUT" | "PATCH") {
+            client.run(request.body(()).unwrap())
+        } else {
+            client.run(request.body(body).unwrap())
+        };
+        let mut response = sent.unwrap_or_else(|error| panic!("{method} {path}: {error}"));
+        let bytes = response.body_mut().with_config().read_to_vec().unwrap();
+        let text = String::from_utf8_lossy(&bytes);
+        let body = serde_json::from_str(&text).unwrap_or_else(|_| text.as_ref().into());
+        Response { status: response.status().as_u16(), body }
     }
 
     /// `who` is a token's name.
@@ -425,7 +461,7 @@ impl Drop for Gateway {
     }
 }
 
-/// As [`Gateway::psql`], to any URL.
+/// As [`Gateway::real_psql`], to any URL that libpq can read.
 pub fn psql(url: &str, commands: &[&str]) -> Output {
     let mut psql = Command::new(postgres::program("psql"));
     psql.args(["-XAtw", "-v", "VERBOSITY=verbose", url]).env("LC_ALL", "C");

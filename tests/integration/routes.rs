@@ -7,7 +7,7 @@ use crate::postgres::{self, Database};
 
 const ROWS: &str = "SELECT count(*) FROM t";
 
-/// `sly` claims to be immutable, which gets it into places where `wipe` is not let.
+/// `sly` claims to be immutable, which lets it be used where Postgres refuses `wipe`.
 fn trapped() -> Database<'static> {
     postgres::shared().database(
         "CREATE TABLE t (id int PRIMARY KEY, a int);
@@ -290,7 +290,7 @@ fn harmless_sql_passes() {
     ];
     for commands in cases {
         let (through, direct) =
-            (gateway.psql(AGENT, commands), crate::harness::psql(&db.url("owner"), commands));
+            (gateway.real_psql(AGENT, commands), crate::harness::psql(&db.url("owner"), commands));
         assert_eq!(
             (through.stdout, through.stderr),
             (direct.stdout, direct.stderr),

@@ -104,8 +104,8 @@ fn an_error_late_in_an_approved_message_takes_back_its_start_and_frees_the_token
     let sql = "TRUNCATE notes; SELECT body FROM missing";
     let held = gateway.psql(AGENT, &[sql]).refusal();
     gateway.approve(held.approval_id());
-    let failed =
-        gateway.psql(AGENT, &[&format!("{sql} /* pghold snapshot_id={} */", held.snapshot_id())]);
+    let failed = gateway
+        .real_psql(AGENT, &[&format!("{sql} /* pghold snapshot_id={} */", held.snapshot_id())]);
     assert_eq!(failed.refusal().code, "42P01");
     let caret = failed.stderr.lines().find(|line| line.ends_with('^')).unwrap().len() - 1;
     assert!(failed.stderr.lines().nth(1).unwrap()[caret..].starts_with("missing"), "{failed:#?}");

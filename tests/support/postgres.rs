@@ -6,6 +6,9 @@
 
 #![allow(dead_code, clippy::unwrap_used, clippy::expect_used)]
 
+#[path = "client.rs"]
+pub mod client;
+
 use std::net::TcpListener;
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
@@ -13,6 +16,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use client::Client;
 
 /// The password of `postgres` (a superuser) and of `owner` (a plain role).
 pub const PASSWORD: &str = "test-password";
@@ -39,7 +44,7 @@ pub fn shared() -> &'static Cluster {
 pub fn with_pgvector() -> &'static Cluster {
     static OTHER: OnceLock<Cluster> = OnceLock::new();
     let available = "SELECT count(*) FROM pg_available_extensions WHERE name = 'vector'";
-    if shared().psql("postgres", "postgres", available) == "1" {
+    if shared().sql("postgres", "postgres", available) == "1" {
         return shared();
     }
     OTHER.get_or_init(|| {
@@ -106,19 +111,21 @@ impl Cluster {
             .unwrap();
         let cluster = Self { port: free_port(), folder, bin, run_as, reaper };
         cluster.write("password", PASSWORD);
+        // Copies of one data folder would share a system identifier, by which pghold tells servers apart.
         run(cluster.command("initdb").args(
             "-D data -U postgres -A scram-sha-256 --pwfile password -E UTF8 --locale C --no-sync"
                 .split(' '),
         ));
+        // Tests leave hundreds of databases behind, and autovacuum would visit each once a minute.
         let conf = format!(
-            "port = {}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{}'\nfsync = off\nmax_connections = 200\n{}\n",
+            "port = {}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{}'\nfsync = off\nautovacuum = off\nmax_connections = 200\n{}\n",
             cluster.port,
             cluster.folder.display(),
             settings.join("\n")
         );
         cluster.write("data/postgresql.conf", &conf);
         cluster.ctl("start");
-        cluster.psql(
+        cluster.sql(
             "postgres",
             "postgres",
             &format!("CREATE ROLE owner LOGIN PASSWORD '{PASSWORD}'"),
@@ -146,11 +153,23 @@ impl Cluster {
     }
 
     pub fn major_version(&self) -> u32 {
-        self.psql("postgres", "postgres", "SHOW server_version_num").parse::<u32>().unwrap() / 10000
+        self.sql("postgres", "postgres", "SHOW server_version_num").parse::<u32>().unwrap() / 10000
     }
 
     pub fn url(&self, role: &str, database: &str) -> String {
         format!("postgres://{role}:{PASSWORD}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    fn sql(&self, role: &str, database: &str, sql: &str) -> String {
+        let address = format!("127.0.0.1:{}", self.port);
+        let login = [("user", role), ("database", database)];
+        let Ok(client) = Client::connect(&address, &login, PASSWORD) else {
+            // Some tests set their server to require TLS, or another kind of login.
+            return self.psql(role, database, sql);
+        };
+        let transcript = client.quiet().run(&[sql]);
+        assert_eq!(transcript.code, 0, "{sql} failed:\n{}", transcript.stderr);
+        transcript.stdout.trim_end().to_owned()
     }
 
     fn psql(&self, role: &str, database: &str, sql: &str) -> String {
@@ -164,7 +183,7 @@ impl Cluster {
     pub fn database(&self, setup: &str) -> Database<'_> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let name = format!("db{}", NEXT.fetch_add(1, Ordering::Relaxed));
-        self.psql(
+        self.sql(
             "postgres",
             "postgres",
             &format!("CREATE DATABASE {name} OWNER owner TEMPLATE template0"),
@@ -203,13 +222,13 @@ impl Database<'_> {
         self.cluster.url(role, &self.name)
     }
 
-    /// Runs SQL directly as `owner`. Gives rows as lines, with `|` between columns.
+    /// Runs SQL directly as `owner`. Returns rows as lines, with `|` between columns.
     pub fn sql(&self, sql: &str) -> String {
-        self.cluster.psql("owner", &self.name, sql)
+        self.cluster.sql("owner", &self.name, sql)
     }
 
     pub fn sql_as_superuser(&self, sql: &str) -> String {
-        self.cluster.psql("postgres", &self.name, sql)
+        self.cluster.sql("postgres", &self.name, sql)
     }
 
     pub async fn connect(&self, role: &str) -> tokio_postgres::Client {
