@@ -22,7 +22,7 @@ class Channel(Enum):
 
 
 @dataclass(frozen=True)
-class Door:
+class Endpoint:
     """A node's addresses, as its clients dial them."""
 
     wire: int
@@ -69,11 +69,15 @@ def http_client() -> httpx.AsyncClient:
 
 
 async def call(
-    http: httpx.AsyncClient, door: Door, path: str, body: Json | None = None, by: str = OPERATOR
+    http: httpx.AsyncClient,
+    endpoint: Endpoint,
+    path: str,
+    body: Json | None = None,
+    by: str = OPERATOR,
 ) -> Answer:
     """A POST if there is a body, and otherwise a GET."""
     method, headers = "GET" if body is None else "POST", {"Authorization": f"Bearer {token_of(by)}"}
-    address = f"http://{HOST}:{door.api}{path}"
+    address = f"http://{HOST}:{endpoint.api}{path}"
     try:
         response = await http.request(method, address, json=body, headers=headers)
     except httpx.TransportError as error:
@@ -81,9 +85,9 @@ async def call(
     return Answer(response.status_code, response.json() if path != "/metrics" else {})
 
 
-async def log_in(door: Door, agent: str, wait: bool = False) -> Connection:
+async def log_in(endpoint: Endpoint, agent: str, wait: bool = False) -> Connection:
     options = "&options=-c%20pghold.mode%3Dwait" if wait else ""
-    return await connect(url(agent, token_of(agent), door.wire, DATABASE) + options)
+    return await connect(url(agent, token_of(agent), endpoint.wire, DATABASE) + options)
 
 
 @dataclass
@@ -105,11 +109,11 @@ class Sending:
         key = "snapshot_id" if (self.token or "").startswith("snap_") else "approval_id"
         return f"/* pghold {key}={self.token} */ {self.sql}" if self.token else self.sql
 
-    async def send(self, http: httpx.AsyncClient, door: Door) -> Reply:
+    async def send(self, http: httpx.AsyncClient, endpoint: Endpoint) -> Reply:
         if self.channel is Channel.RPC:
-            return await self.by_rpc(http, door)
+            return await self.by_rpc(http, endpoint)
         try:
-            connection = await log_in(door, self.agent, self.on_hold is not None)
+            connection = await log_in(endpoint, self.agent, self.on_hold is not None)
         except psycopg.Error as error:
             return Reply("failed", {"message": str(error).splitlines()[0]})
         try:
@@ -151,13 +155,13 @@ class Sending:
         finally:
             connection.remove_notice_handler(notice)
 
-    async def by_rpc(self, http: httpx.AsyncClient, door: Door) -> Reply:
+    async def by_rpc(self, http: httpx.AsyncClient, endpoint: Endpoint) -> Reply:
         arguments: Json = {"query": self.text.replace("%s", "$1")}
         if self.value is not None:
             arguments["params"] = [self.value]
         params = {"name": "execute_query", "arguments": arguments}
         body = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params}
-        answer = await call(http, door, "/", body, self.agent)
+        answer = await call(http, endpoint, "/", body, self.agent)
         if (result := answer.body.get("result")) is None:
             return Reply("failed" if answer.code else "unknown", {"message": str(answer.body)})
         return Reply("unknown" if result.get("outcome_unknown") else result["status"], result)

@@ -15,7 +15,7 @@ from random import Random
 import httpx
 import psycopg
 
-from .clients import DATABASE, Channel, Door, Json, Reply, Sending, call, log_in
+from .clients import DATABASE, Channel, Endpoint, Json, Reply, Sending, call, log_in
 from .proxy import reset
 from .servers import HOST, OPERATOR, Connection, token_of
 from .verdict import Violation
@@ -23,8 +23,8 @@ from .verdict import Violation
 SERVED = "every client is served"
 AGENTS = [f"agent-{number}" for number in range(10)]
 SETUP = """
-CREATE TABLE shelf (id int PRIMARY KEY, square int, label text);
-INSERT INTO shelf SELECT i, i * i, md5(i::text) FROM generate_series(1, 1000) i;
+CREATE TABLE squares (id int PRIMARY KEY, square int, label text);
+INSERT INTO squares SELECT i, i * i, md5(i::text) FROM generate_series(1, 1000) i;
 CREATE TABLE counters (id int PRIMARY KEY, n int NOT NULL DEFAULT 0, mark bigint);
 INSERT INTO counters SELECT generate_series(0, {clients} + 100);
 ANALYZE
@@ -43,14 +43,14 @@ PAUSE = 0.2
 
 @dataclass
 class Crowd:
-    door: Door
+    endpoint: Endpoint
     http: httpx.AsyncClient
     counts: Counter[str] = field(default_factory=Counter)
     numbers: "itertools.count[int]" = field(default_factory=itertools.count)
     leaving: bool = False
 
     async def ask(self, path: str, body: Json | None = None) -> None:
-        answer = await call(self.http, self.door, path, body)
+        answer = await call(self.http, self.endpoint, path, body)
         if answer.code != 200:
             raise Violation(SERVED, f"{path} gave {answer}")
         self.counts["HTTP calls"] += 1
@@ -58,10 +58,10 @@ class Crowd:
     async def caller(self, random: Random) -> None:
         while not self.leaving:
             await self.ask(random.choice(PAGES))
-            sql = f"SELECT label AS c{next(self.numbers)} FROM shelf WHERE id = 1"
+            sql = f"SELECT label AS c{next(self.numbers)} FROM squares WHERE id = 1"
             await self.ask("/api/v1/classify", {"sql": sql})
             by_rpc = Sending(random.choice(AGENTS), sql, channel=Channel.RPC)
-            expect(await by_rpc.send(self.http, self.door), "executed")
+            expect(await by_rpc.send(self.http, self.endpoint), "executed")
             self.counts["JSON-RPC statements"] += 1
             await asyncio.sleep(random.uniform(0, 2))
 
@@ -75,7 +75,7 @@ class Crowd:
                 key = base64.b64encode(random.randbytes(16)).decode()
                 lines += ["Connection: Upgrade", "Upgrade: websocket", "Sec-WebSocket-Version: 13"]
                 lines.append(f"Sec-WebSocket-Key: {key}")
-            reader, writer = await asyncio.open_connection(HOST, self.door.api)
+            reader, writer = await asyncio.open_connection(HOST, self.endpoint.api)
             writer.write("\r\n".join([*lines, "", ""]).encode())
             if status not in (line := await reader.readline()):
                 raise Violation(SERVED, f"{path} gave {line!r}")
@@ -118,7 +118,7 @@ class Client:
             try:
                 if random.random() < 0.1:
                     await self.vanish_logging_in()
-                connection = await log_in(crowd.door, self.agent)
+                connection = await log_in(crowd.endpoint, self.agent)
                 crowd.counts["connections"] += 1
                 try:
                     # A tenth of the clients keep one connection throughout.
@@ -135,7 +135,7 @@ class Client:
 
     async def select(self, connection: Connection, column: str, prepare: bool) -> None:
         id_ = self.random.randint(1, 1000)
-        sql = f"SELECT square AS {column} FROM shelf WHERE id = %s"
+        sql = f"SELECT square AS {column} FROM squares WHERE id = %s"
         rows = await (await connection.execute(sql, [id_], prepare=prepare)).fetchall()
         if rows != [(id_ * id_,)]:
             raise Violation(SERVED, f"{id_} gave {rows}")
@@ -156,7 +156,7 @@ class Client:
 
     async def browse(self, connection: Connection) -> None:
         async with connection.transaction():
-            await connection.execute("SELECT * FROM shelf")
+            await connection.execute("SELECT * FROM squares")
         self.crowd.counts["reads"] += 1
 
     def update(self) -> Sending:
@@ -192,7 +192,7 @@ class Client:
         self.crowd.counts["abrupt disconnects"] += 1
 
     async def vanish_reading(self, connection: Connection) -> None:
-        connection.pgconn.send_query(b"SELECT * FROM shelf, generate_series(1, 20)")
+        connection.pgconn.send_query(b"SELECT * FROM squares, generate_series(1, 20)")
         await asyncio.sleep(self.random.uniform(0, 0.2))
         await self.vanish(connection)
 
@@ -212,7 +212,7 @@ class Client:
         await self.vanish(connection)
 
     async def vanish_logging_in(self) -> None:
-        _, writer = await asyncio.open_connection(HOST, self.crowd.door.wire)
+        _, writer = await asyncio.open_connection(HOST, self.crowd.endpoint.wire)
         body = f"\0\3\0\0user\0{self.agent}\0database\0{DATABASE}\0\0".encode()
         startup = struct.pack("!i", len(body) + 4) + body
         writer.write(startup[: self.random.choice([0, 6, len(startup)])])

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from random import Random
 
 from .aim import THE_OPERATORS, Aim, Phase, Point
-from .clients import Answer, Door, Json, Reply, Sending, call
+from .clients import Answer, Endpoint, Json, Reply, Sending, call
 from .ledger import DECISIONS, ONCE, RECOVERS, SETTLED, TRUTHFUL, UNAPPROVED, UNDOABLE, Entry
 from .plan import Fate, Plan
 from .rig import Rig
@@ -120,7 +120,7 @@ class Job:
 
         sending = self.sending(None, self.ending())
         sending.on_hold = on_hold
-        waiter = asyncio.create_task(self.dispatch(sending, self.door(False)))
+        waiter = asyncio.create_task(self.dispatch(sending, self.endpoint(False)))
         waiter.add_done_callback(lambda _: held.set())
         await held.wait()
         return waiter
@@ -135,15 +135,15 @@ class Job:
 
     async def decide(self) -> bool:
         self.enter(Phase.DECIDING)
-        wishes = {
+        decisions = {
             Fate.APPROVED: ["approved"],
             Fate.DENIED: ["denied"],
             Fate.CONTESTED: ["approved", "denied"],
             Fate.IGNORED: ["cancelled"],
         }[self.plan.fate]
         async with together() as group:
-            calls = {wish: group.create_task(self.tell(wish)) for wish in wishes}
-        acknowledged = [wish for wish in wishes if calls[wish].result().code == 200]
+            calls = {decision: group.create_task(self.tell(decision)) for decision in decisions}
+        acknowledged = [decision for decision in decisions if calls[decision].result().code == 200]
         if len(acknowledged) > 1:
             raise Violation(DECISIONS, "an approval and a denial were both acknowledged")
         if acknowledged:
@@ -156,16 +156,16 @@ class Job:
             await self.hear_waiter()
             return False
         # The answer to the call that won may have been lost.
-        if not acknowledged and approval["status"] in wishes:
+        if not acknowledged and approval["status"] in decisions:
             self.entry.status = approval["status"]
         if approval["status"] != self.entry.status or self.entry.status == "pending":
             raise Violation(DECISIONS, f"it is {approval['status']}; acknowledged: {acknowledged}")
         return True
 
-    async def tell(self, wish: str) -> Answer:
-        if wish == "cancelled":
+    async def tell(self, decision: str) -> Answer:
+        if decision == "cancelled":
             return await self.operate(f"/api/v1/approvals/{self.entry.id}/cancel", {})
-        return await self.operate(f"/{VERBS[wish]}/{self.entry.id}", {"approver": "script"})
+        return await self.operate(f"/{VERBS[decision]}/{self.entry.id}", {"approver": "script"})
 
     async def execute(self) -> bool:
         self.enter(Phase.RUNNING)
@@ -178,10 +178,10 @@ class Job:
                 await self.send(self.token, "ROLLBACK")
             else:
                 # A fault that is aimed at one node must find the statement there.
-                door = self.door(False) if self.aim else None
+                endpoint = self.endpoint(False) if self.aim else None
                 async with together() as group:
                     for _ in range(self.plan.racers):
-                        group.create_task(self.send(self.token, self.ending(), door))
+                        group.create_task(self.send(self.token, self.ending(), endpoint))
                 self.rig.counts["tokens raced"] += self.plan.racers > 1
             if "executed" in self.outcomes:
                 await self.at(Point.ANSWERED)
@@ -247,7 +247,7 @@ class Job:
     async def try_in_vain(self, promise: str, *refusals: str, with_token: bool = True) -> None:
         async for _ in self.retries(RECOVERS):
             sending = self.sending(self.token if with_token else None, None)
-            reply = await sending.send(self.rig.http, self.door(False))
+            reply = await sending.send(self.rig.http, self.endpoint(False))
             self.note(f"a sending that must be refused: {reply}")
             if reply.status in refusals or reply.detail.get("sqlstate") in refusals:
                 self.rig.counts["sendings refused as they should be"] += 1
@@ -271,11 +271,13 @@ class Job:
         plan = self.plan
         return Sending(plan.agent, plan.sql, plan.value, plan.channel, token, ending)
 
-    async def send(self, token: str | None, ending: str | None, door: Door | None = None) -> Reply:
-        return await self.dispatch(self.sending(token, ending), door or self.door(False))
+    async def send(
+        self, token: str | None, ending: str | None, endpoint: Endpoint | None = None
+    ) -> Reply:
+        return await self.dispatch(self.sending(token, ending), endpoint or self.endpoint(False))
 
-    async def dispatch(self, sending: Sending, door: Door) -> Reply:
-        reply = await sending.send(self.rig.http, door)
+    async def dispatch(self, sending: Sending, endpoint: Endpoint) -> Reply:
+        reply = await sending.send(self.rig.http, endpoint)
         self.note(f"sent, {'with' if sending.token else 'without'} the token: {reply}")
         if sending.token or sending.on_hold:
             self.outcomes.append(reply.status)
@@ -291,20 +293,20 @@ class Job:
 
     async def operate(self, path: str, body: Json, promise: str = RECOVERS) -> Answer:
         async for _ in self.retries(promise):
-            answer = await call(self.rig.http, self.door(True), path, body)
+            answer = await call(self.rig.http, self.endpoint(True), path, body)
             self.note(f"{path}: {answer}")
             if not answer.is_passing:
                 break
         return answer
 
     def node(self) -> int:
-        return self.random.randrange(len(self.rig.doors))
+        return self.random.randrange(len(self.rig.endpoints))
 
-    def door(self, of_operator: bool) -> Door:
+    def endpoint(self, of_operator: bool) -> Endpoint:
         node = self.node()
         if self.aim and of_operator == (self.aim.point in THE_OPERATORS):
             self.aim.node = node
-        return self.rig.doors[node]
+        return self.rig.endpoints[node]
 
     def retries(self, promise: str) -> AsyncIterator[None]:
         return attempts(promise, lambda: self.story[-1].split(" ", 2)[-1], self.rig.patience)

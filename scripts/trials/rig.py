@@ -11,7 +11,7 @@ import httpx
 from benchmarks.stack import workplace
 
 from .aim import Aim
-from .clients import DATABASE, Answer, Door, Json, call, http_client
+from .clients import DATABASE, Answer, Endpoint, Json, call, http_client
 from .disk import Disk, small_disk
 from .plan import AGENTS
 from .proxy import Link, Proxy
@@ -24,7 +24,7 @@ POLICY: dict[str, object] = {
     "max_blocked_attempts_per_window": 1_000_000,
     "approval_timeout_seconds": 86_400,
 }
-SHELF = "CREATE TABLE shelf AS SELECT i AS id, i * i AS square FROM generate_series(1, 100) i"
+SQUARES = "CREATE TABLE squares AS SELECT i AS id, i * i AS square FROM generate_series(1, 100) i"
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Rig:
     http: httpx.AsyncClient
     state: Postgres | None = None
     nodes: list[Node] = field(default_factory=list)
-    doors: list[Door] = field(default_factory=list)
+    endpoints: list[Endpoint] = field(default_factory=list)
     client_side: list[Proxy] = field(default_factory=list)
     upstream_side: list[Proxy] = field(default_factory=list)
     aim: Aim | None = None
@@ -56,13 +56,13 @@ class Rig:
 
     async def ask(self, node: int, path: str, body: Json | None = None) -> Answer:
         """Calls a node past the proxy, until it has an answer."""
-        door, answer = Door(self.nodes[node].port, self.nodes[node].api), Answer(0, {})
+        endpoint, answer = Endpoint(self.nodes[node].port, self.nodes[node].api), Answer(0, {})
 
         def why() -> str:
             return f"{path} gives {answer}"
 
         async for _ in attempts("the API recovers", why, PATIENCE):
-            answer = await call(self.http, door, path, body)
+            answer = await call(self.http, endpoint, path, body)
             if not answer.is_passing:
                 break
         return answer
@@ -78,7 +78,7 @@ async def started(binary: str, nodes: int, rounds: int) -> AsyncIterator[Rig]:
         disk = stack.enter_context(small_disk(own / "disk", 64 + rounds))
         postgres = await enter(Postgres(folder, DATABASE).created())
         witness = await enter(Witness(postgres.owner_url()).opened())
-        await witness.execute(SHELF)
+        await witness.execute(SQUARES)
         rig = Rig(disk, postgres, witness, await enter(http_client()))
         upstream = await enter(Proxy(postgres.port, rig.tap_upstream).listening())
         rig.upstream_side.append(upstream)
@@ -97,6 +97,6 @@ async def started(binary: str, nodes: int, rounds: int) -> AsyncIterator[Rig]:
             wire = await enter(Proxy(node.port, rig.tap_downstream).listening())
             api = await enter(Proxy(node.api, rig.tap_downstream).listening())
             rig.nodes.append(node)
-            rig.doors.append(Door(wire.port, api.port))
+            rig.endpoints.append(Endpoint(wire.port, api.port))
             rig.client_side += [wire, api]
         yield rig

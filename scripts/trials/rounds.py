@@ -96,12 +96,12 @@ class Trial:
         """A read may fail during a fault, and is never wrong."""
         while True:
             with suppress(psycopg.Error):
-                door = random.choice(self.rig.doors)
-                connection = await log_in(door, random.choice(AGENTS))
+                endpoint = random.choice(self.rig.endpoints)
+                connection = await log_in(endpoint, random.choice(AGENTS))
                 try:
                     for _ in range(20):
                         id_ = random.randint(1, 100)
-                        sql = "SELECT square FROM shelf WHERE id = %s"
+                        sql = "SELECT square FROM squares WHERE id = %s"
                         rows = await (await connection.execute(sql, [id_])).fetchall()
                         if rows != [(id_ * id_,)]:
                             raise Violation("reads are right", f"{id_} gave {rows}")

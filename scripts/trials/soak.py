@@ -15,7 +15,7 @@ from statistics import median
 from benchmarks.rounds import heading, row
 from benchmarks.stack import MAX_CONNECTIONS, workplace
 
-from .clients import DATABASE, Door, http_client
+from .clients import DATABASE, Endpoint, http_client
 from .crowd import AGENTS, PAGES, SETUP, Client, Crowd
 from .servers import Connection, Node, Postgres, connect, program, settings
 from .verdict import Violation, conduct, eventually, together
@@ -116,16 +116,16 @@ async def run(binary: str, minutes: float, clients: int) -> None:
 
 async def measure(node: Node, server: Connection, clients: int, minutes: float) -> Counter[str]:
     heading("Median", "Resident MB", "Descriptors", "Threads", "Upstream connections")
-    door = Door(node.port, node.api)
+    endpoint = Endpoint(node.port, node.api)
     # Each of the store's connections opens its files at its first use, by a page or by a chore.
     async with http_client() as http:
         for page in PAGES:
-            await Crowd(door, http).ask(page)
+            await Crowd(endpoint, http).ask(page)
     await asyncio.sleep(2)
     idle, open_when_idle = await sample(node, server), descriptors(node)
     row("before", *idle.cells())
     async with http_client() as http:
-        crowd = Crowd(door, http)
+        crowd = Crowd(endpoint, http)
         samples = await under_load(node, server, crowd, clients, minutes)
 
     async def leftovers() -> str | None:

@@ -16,19 +16,19 @@ pub fn shop() -> Database<'static> {
     )
 }
 
-/// Gives the approval's ID.
+/// Returns the approval's ID.
 pub fn hold(gateway: &Gateway, agent: &str, sql: &str) -> String {
     gateway.psql(agent, &[sql]).refusal().approval_id().to_owned()
 }
 
-/// Gives the approval's ID, and the statement with its token.
+/// Returns the approval's ID, and the statement with its token.
 fn approved(gateway: &Gateway, agent: &str, sql: &str) -> (String, String) {
     let held = gateway.psql(agent, &[sql]).refusal();
     gateway.approve(held.approval_id());
     (held.approval_id().to_owned(), held.with_token(sql))
 }
 
-/// Gives the approval's ID.
+/// Returns the approval's ID.
 pub fn executed(gateway: &Gateway, agent: &str, sql: &str) -> String {
     let (id, with_token) = approved(gateway, agent, sql);
     gateway.psql(agent, &[&with_token]).ok();
@@ -49,7 +49,7 @@ pub fn audit(gateway: &Gateway, query: &str, field: &str) -> Vec<Value> {
     body["entries"].as_array().unwrap().iter().map(|entry| entry[field].clone()).collect()
 }
 
-/// Gives the message.
+/// Returns the message.
 #[track_caller]
 pub fn fails(Response { status, body }: Response, expected: u16, code: &str) -> String {
     assert_eq!((status, body["error"].as_str()), (expected, Some(code)), "{body}");

@@ -182,7 +182,7 @@ fn a_row_is_known_by_any_kind_of_key_under_any_settings() {
         let exceeded = gateway.psql(AGENT, &[&held.with_token(&sql)]).refusal();
         assert_eq!(exceeded.code, "PH006", "{columns}");
         gateway.approve(exceeded.approval_id());
-        // It is the same row in a new place.
+        // It is the same row at a new ctid.
         db.sql(&format!("UPDATE t{number} SET flagged = flagged"));
         let output = gateway.psql(AGENT, &[settings, &exceeded.with_token(&sql)]);
         assert!(output.ok().ends_with("DELETE 1"), "{columns}");
@@ -251,7 +251,7 @@ fn a_partition_tree_is_one_table() {
     db.sql("UPDATE ev SET v = 1 WHERE k = 1");
     let sql = "DELETE FROM ev WHERE v = 1";
     let held = approved(&gateway, sql);
-    // The same place, in another partition.
+    // The same ctid, in another partition.
     db.sql("UPDATE ev SET v = (k = 101)::int WHERE k IN (1, 101)");
     assert_eq!(gateway.psql(AGENT, &[&held.with_token(sql)]).refusal().code, "PH006");
 }

@@ -74,7 +74,7 @@ async fn a_role_has_one_open_alert_for_each_address_whatever_it_calls_itself() {
     let open = alerts(&gateway, 2);
     assert!(open.len() == 2 && message(&open[0]).contains("from a Unix socket"), "{open:#?}");
 
-    // An acknowledgement stands for the sessions that were there, even after a restart.
+    // An acknowledgement covers the sessions that were open then, even after a restart.
     for alert in &open {
         gateway.run(&["alerts", "acknowledge", alert["id"].as_str().unwrap()]).ok();
     }
@@ -104,7 +104,7 @@ async fn a_pass_through_role_is_remembered_and_its_parallel_workers_are_no_bypas
     assert!(open.len() == 1 && open[0]["agent_id"] == *own, "{open:#?}");
     assert!(message(&open[0]).contains("grant pg_read_all_stats to owner"), "{open:#?}");
 
-    // The sleeping backend outlives the gateway, and the next one knows it for its own.
+    // The sleeping backend outlives the gateway, and the next one recognises it as its own.
     drop(direct);
     gateway.run(&["alerts", "acknowledge", open[0]["id"].as_str().unwrap()]).ok();
     gateway.restart();
@@ -144,7 +144,7 @@ async fn pghold_s_own_connections_raise_nothing_when_its_role_is_watched() {
     assert_eq!(agents(&gateway, 2), [main, format!("{bot}-token")]);
 }
 
-/// A relay that gives clients a process ID of its own, as a pooler does. Gives a URL through it.
+/// A relay that gives clients a process ID of its own, as a pooler does. Returns a URL through it.
 pub fn through_pooler(db: &Database, role: &str) -> String {
     let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), db.cluster.port);
     let url = db

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::postgres;
 
-/// Gives the exit code, standard output and standard error.
+/// Returns the exit code, standard output and standard error.
 fn check(args: &[&str], input: impl AsRef<[u8]>) -> (i32, String, String) {
     let mut child = Command::new(env!("CARGO_BIN_EXE_pghold"))
         .arg("check")

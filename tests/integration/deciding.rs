@@ -63,7 +63,7 @@ fn two_approvers_are_two_tokens_that_agree_on_one_text() {
     assert_eq!(json!([first["status"], first["approvals_required"]]), json!(["pending", 2]));
     fails(approve(OPERATOR, id, json!({"approver": "night shift"})), 409, "already_approved");
 
-    // An edit voids the first approval, and nobody agrees to it unseen.
+    // An edit voids the first approval, so that nobody approves SQL they have not seen.
     let edit = json!({"modified_sql": delete(1)});
     assert_eq!(approve("second", id, edit.clone()).ok()["status"], "pending");
     fails(approve(OPERATOR, id, Value::Null), 409, "edited");

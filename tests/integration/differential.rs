@@ -43,7 +43,7 @@ const CONTROL: &[&str] = &[
     "DECLARE c CURSOR FOR SELECT generate_series(1, 3)",
     "FETCH 2 FROM c",
 ];
-const ESCORTED: &[&str] = &[
+const SLOW_PATH: &[&str] = &[
     "PREPARE s AS SELECT 5",
     "PREPARE w AS UPDATE t SET v = v + 1 WHERE id = 5",
     "EXECUTE s",
@@ -78,11 +78,11 @@ impl Dice {
     }
 
     fn sql(&mut self) -> &'static str {
-        let family = self.pick(&[READS, CONTROL, ESCORTED]);
+        let family = self.pick(&[READS, CONTROL, SLOW_PATH]);
         self.pick(family)
     }
 
-    /// A Query is judged whole, so an EXECUTE of no statement fails it before
+    /// A Query is assessed whole, so an EXECUTE of no statement fails it before
     /// what comes earlier has run. That difference is meant.
     fn later_sql(&mut self, name: char) -> String {
         match self.sql() {
@@ -156,7 +156,7 @@ fn spell(reply: &Reply) -> String {
     }
 }
 
-/// Whether replies that part here do so by design. What follows them is not compared.
+/// Whether the replies differ here by design. What follows them is not compared.
 fn is_inherent(direct: &[String], relayed: &[String]) -> bool {
     let starts =
         |replies: &[String], text| replies.first().is_some_and(|reply| reply.contains(text));

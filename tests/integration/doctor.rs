@@ -13,10 +13,10 @@ use crate::raw::Raw;
 use crate::s3::{self, Moto};
 use crate::story::shop;
 
-/// A folder for its data and its temporary files.
-struct Desk(tempfile::TempDir);
+/// A folder for `pghold doctor`'s data and temporary files.
+struct Workdir(tempfile::TempDir);
 
-impl Desk {
+impl Workdir {
     fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
@@ -67,7 +67,7 @@ impl Report {
         Self(checks)
     }
 
-    /// Its warnings and failures are these, each a check, a status and words of the message or fix.
+    /// Asserts the warnings and failures: each is a check, a status, and text in the message or fix.
     #[track_caller]
     fn expect(&self, expected: &[(&str, &str, &str)]) -> &Self {
         let found: Vec<_> = self.0.iter().filter(|check| check["fix"].is_string()).collect();
@@ -100,18 +100,18 @@ impl Report {
 
 #[test]
 fn a_sound_setup_passes_and_no_drill_leaves_a_trace() {
-    let (db, desk, moto) = (shop(), Desk::new(), Moto::start());
+    let (db, workdir, moto) = (shop(), Workdir::new(), Moto::start());
     let (url, before) = (db.url("owner"), db.dump());
     let in_s3 = s3::flags("s3://backups/x", &moto.url);
     for flags in [&[][..], &in_s3] {
-        desk.doctor(&url, flags).expect(&[]).passed("drill", "undone exactly");
+        workdir.doctor(&url, flags).expect(&[]).passed("drill", "undone exactly");
     }
-    desk.doctor(&url, &["--max-snapshot-bytes", "1"]).expect(&[(
+    workdir.doctor(&url, &["--max-snapshot-bytes", "1"]).expect(&[(
         "drill",
         "failed",
         "max_snapshot_bytes",
     )]);
-    desk.doctor(&url, &s3::flags("s3://absent", &moto.url)).expect(&[(
+    workdir.doctor(&url, &s3::flags("s3://absent", &moto.url)).expect(&[(
         "snapshots",
         "failed",
         "NoSuchBucket",
@@ -127,31 +127,31 @@ fn a_sound_setup_passes_and_no_drill_leaves_a_trace() {
              CREATE EVENT TRIGGER veto ON ddl_command_start WHEN TAG IN ('{tag}') EXECUTE FUNCTION veto()"
         ));
         let before = db.dump();
-        desk.doctor(&url, &in_s3).expect(&[("drill", "failed", step)]);
+        workdir.doctor(&url, &in_s3).expect(&[("drill", "failed", step)]);
         assert_eq!((db.dump(), moto.keys()), (before, Vec::new()));
     }
 }
 
 #[test]
 fn each_bad_setting_is_named_in_one_run_with_its_fix() {
-    let (db, desk) = (postgres::shared().database(""), Desk::new());
+    let (db, workdir) = (postgres::shared().database(""), Workdir::new());
     let (url, key) = (db.url("owner"), rcgen::KeyPair::generate().unwrap());
     let mut expired = rcgen::CertificateParams::default();
     expired.not_after = rcgen::date_time_ymd(2001, 1, 1);
-    desk.write("cert", expired.self_signed(&key).unwrap().pem());
-    desk.write("key", key.serialize_pem());
-    desk.write("policy.json", json!({"hold_mod": "wait"}));
-    desk.write("tokens.json", r#"{"tokens": [{"token": "hunter2"}]}"#);
-    desk.write(
+    workdir.write("cert", expired.self_signed(&key).unwrap().pem());
+    workdir.write("key", key.serialize_pem());
+    workdir.write("policy.json", json!({"hold_mod": "wait"}));
+    workdir.write("tokens.json", r#"{"tokens": [{"token": "hunter2"}]}"#);
+    workdir.write(
         "pghold.toml",
         "policy = 'policy.json'\ntokens = 'tokens.json'\nsnapshots = 'key/x'",
     );
-    std::fs::create_dir(desk.0.path().join("data")).unwrap();
-    let store = rusqlite::Connection::open(desk.0.path().join("data/state.db")).unwrap();
+    std::fs::create_dir(workdir.0.path().join("data")).unwrap();
+    let store = rusqlite::Connection::open(workdir.0.path().join("data/state.db")).unwrap();
     store.execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 99").unwrap();
     drop(store);
     let flags = ["--config", "pghold.toml", "--tls-cert", "cert", "--tls-key", "key"];
-    desk.doctor(&url.replace(PASSWORD, "hunter2"), &flags).expect(&[
+    workdir.doctor(&url.replace(PASSWORD, "hunter2"), &flags).expect(&[
         ("policy", "failed", "hold_mode"),
         ("tokens", "failed", "name"),
         ("tls", "failed", "expired at 2001"),
@@ -160,7 +160,7 @@ fn each_bad_setting_is_named_in_one_run_with_its_fix() {
         ("snapshots", "failed", "is not a folder"),
     ]);
 
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     for (url, words) in [
         (format!("postgres://u:hunter2@127.0.0.1:{}/d", free_port()), "Postgres is running"),
         (url.replace(&format!(":{PASSWORD}"), ""), "Put the password"),
@@ -168,13 +168,13 @@ fn each_bad_setting_is_named_in_one_run_with_its_fix() {
         (format!("{url}_absent"), "CREATE DATABASE"),
         ("mysql://u:hunter2@db".into(), "not a Postgres URL"),
     ] {
-        desk.doctor(&url, &[]).expect(&[("upstream", "failed", words)]);
+        workdir.doctor(&url, &[]).expect(&[("upstream", "failed", words)]);
     }
     let taken = format!("127.0.0.1:{}", db.cluster.port);
-    desk.doctor(&url, &["--api", &taken]).expect(&[("listen", "warning", "is in use")]);
+    workdir.doctor(&url, &["--api", &taken]).expect(&[("listen", "warning", "is in use")]);
     let flags = ["--policy", "observe", "--listen", "0.0.0.0:0", "--bypass-detection", "all"];
     let flags = [&flags[..], &["--max-total-snapshot-bytes", "99999TB"]].concat();
-    desk.doctor(&through_pooler(&db, "postgres"), &flags).expect(&[
+    workdir.doctor(&through_pooler(&db, "postgres"), &flags).expect(&[
         ("policy", "warning", "only observes"),
         ("tls", "warning", "--tls-cert"),
         ("rights", "warning", "a superuser"),
@@ -185,7 +185,8 @@ fn each_bad_setting_is_named_in_one_run_with_its_fix() {
 
 #[test]
 fn the_sql_of_its_fixes_gives_the_rights_that_are_missing() {
-    let (db, desk) = (postgres::shared().database(r#"CREATE TABLE "a ""b""" ()"#), Desk::new());
+    let (db, workdir) =
+        (postgres::shared().database(r#"CREATE TABLE "a ""b""" ()"#), Workdir::new());
     let (main, bot, name) = (format!("Main-{}", db.name), role(&db, "bot"), &db.name);
     db.sql_as_superuser(&format!(
         r#"CREATE ROLE "{main}" LOGIN NOINHERIT PASSWORD '{PASSWORD}'; CREATE TABLE roots ();
@@ -195,8 +196,8 @@ fn the_sql_of_its_fixes_gives_the_rights_that_are_missing() {
     ));
     let token =
         json!({"name": "bot", "token": "hunter2", "scopes": ["query:*"], "upstream": db.url(&bot)});
-    desk.write("tokens.json", json!({"tokens": [token]}));
-    let run = || desk.doctor(&db.url(&main), &["--tokens", "tokens.json"]);
+    workdir.write("tokens.json", json!({"tokens": [token]}));
+    let run = || workdir.doctor(&db.url(&main), &["--tokens", "tokens.json"]);
     let expected = [
         ("rights", "failed", "track_counts"),
         ("rights", "failed", "GRANT TEMPORARY"),
@@ -212,14 +213,14 @@ fn the_sql_of_its_fixes_gives_the_rights_that_are_missing() {
 
 #[test]
 fn state_in_postgres_is_read_and_never_made_and_must_be_out_of_agents_reach() {
-    let (db, desk) = (postgres::shared().database(""), Desk::new());
+    let (db, workdir) = (postgres::shared().database(""), Workdir::new());
     let (url, state) = (db.url("owner"), state_beside(&db));
     let shared = |state| ["--state", state, "--snapshots", "shared"];
-    let report = desk.doctor(&url, &shared(&state));
+    let report = workdir.doctor(&url, &shared(&state));
     report.expect(&[]).passed("state", "none yet").passed("state", "no agent's token can reach");
-    desk.doctor(&url, &shared(&url)).expect(&[("state", "failed", "closed to agents")]);
+    workdir.doctor(&url, &shared(&url)).expect(&[("state", "failed", "closed to agents")]);
     let as_owner = state.replace("postgres:test", "owner:test");
-    desk.doctor(&url, &shared(&as_owner)).expect(&[("state", "failed", "ALTER DATABASE")]);
+    workdir.doctor(&url, &shared(&as_owner)).expect(&[("state", "failed", "ALTER DATABASE")]);
     let schemas = "SELECT count(*) FROM pg_namespace WHERE nspname = 'pghold'";
     assert_eq!((psql(&state, &[schemas]).ok(), &*db.sql(schemas)), ("0", "0"));
 

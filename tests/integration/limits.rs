@@ -158,7 +158,9 @@ fn connections_are_limited_in_all_and_for_each_agent() {
     let silent: Vec<_> = (0..64).map(|_| Raw::dial(&gateway.listen)).collect();
     refused(&mut Raw::dial(&gateway.listen), "53300", "--max-connections");
     drop((first, silent));
-    eventually("a free seat", || (login(&gateway, AGENT, &token(AGENT)) == "in").then_some(()));
+    eventually("a free connection slot", || {
+        (login(&gateway, AGENT, &token(AGENT)) == "in").then_some(())
+    });
 }
 
 #[test]

@@ -28,7 +28,7 @@ pub struct Call {
 struct Service {
     calls: Mutex<Vec<Call>>,
     failures: Mutex<VecDeque<Response>>,
-    /// Telegram's, until an offset confirms them.
+    /// Telegram's updates, kept until an offset confirms them.
     updates: watch::Sender<Vec<Value>>,
 }
 
@@ -56,7 +56,7 @@ impl Mock {
         self.service.failures.lock().unwrap().push_back(answer.into_response());
     }
 
-    /// Those so far to paths that end so.
+    /// The calls so far whose path has this ending.
     pub fn calls(&self, path: &str) -> Vec<Call> {
         let calls = self.service.calls.lock().unwrap();
         calls.iter().filter(|call| call.path.ends_with(path)).cloned().collect()

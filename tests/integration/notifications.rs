@@ -58,7 +58,7 @@ fn list(value: &Value) -> &[Value] {
     value.as_array().unwrap()
 }
 
-/// The data of the first button whose label starts so.
+/// The data of the first button whose label has this prefix.
 fn button(message: &Call, label: &str) -> Option<String> {
     let mut buttons = list(&message.body["reply_markup"]["inline_keyboard"]).iter().flat_map(list);
     let data = &buttons.find(|b| b["text"].as_str().unwrap().starts_with(label))?["callback_data"];

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::harness::{AGENT, Gateway, OPERATOR};
 use crate::postgres::{self, PASSWORD};
 
-/// Sends `sql`, which must be held. Gives its request.
+/// Sends `sql`, which must be held. Returns its request.
 #[track_caller]
 fn held(gateway: &Gateway, sql: &str) -> Value {
     let refusal = gateway.psql(AGENT, &[sql]).refusal();

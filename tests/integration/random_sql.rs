@@ -52,7 +52,7 @@ const COMMON: &str = "
 /// Table `tN` has the columns `id`, `up`, `a` and `b`.
 struct Table {
     keyed: bool,
-    /// The types of `a` and `b`, as places in `TYPES`.
+    /// The types of `a` and `b`, as indexes into `TYPES`.
     types: [usize; 2],
 }
 

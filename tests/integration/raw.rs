@@ -84,7 +84,7 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Of an error or a notice.
+    /// A field of an error or a notice.
     pub fn field(&self, kind: u8) -> String {
         let found = self.body.split(|byte| *byte == 0).find(|field| field.first() == Some(&kind));
         String::from_utf8_lossy(found.map_or(&[], |field| &field[1..])).into_owned()
@@ -148,7 +148,7 @@ impl Raw {
         self.send(&[&packet(&[&version.to_be_bytes(), text.as_bytes(), &[0]])]);
     }
 
-    /// By SCRAM, up to the first ReadyForQuery.
+    /// Logs in by SCRAM, and reads up to the first ReadyForQuery.
     pub fn log_in(&mut self, password: &str) {
         assert_eq!(self.next().unwrap().brief(), "R");
         let mut scram = ScramSha256::new(password.as_bytes(), ChannelBinding::unsupported());
@@ -181,7 +181,7 @@ impl Raw {
         Some(Reply { tag, body })
     }
 
-    /// Up to the first of this type, or else to the end of the connection.
+    /// Reads up to the first reply of this type, or else to the end of the connection.
     pub fn replies(&mut self, last: u8) -> Vec<Reply> {
         let mut replies: Vec<Reply> = Vec::new();
         while replies.last().is_none_or(|reply| reply.tag != last)

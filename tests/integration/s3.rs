@@ -118,7 +118,7 @@ fn a_wrong_s3_setting_stops_start_up_and_shows_no_secret() {
     }
 }
 
-/// A server in front of moto that refuses `If-None-Match`, or else ignores it. Gives its URL.
+/// A server in front of moto that refuses `If-None-Match`, or else ignores it. Returns its URL.
 fn without_conditional_writes(moto: &Moto, refuses: bool) -> String {
     const REFUSAL: &[u8] =
         b"HTTP/1.1 501 Not Implemented\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";

@@ -6,7 +6,7 @@ use crate::postgres::{program, run};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// Past the shell script, which would install what is missing once for each test.
+/// Skips the shell script, which would install what is missing once for each test.
 fn script(name: &str, options: &str) -> String {
     let mut path = std::env::var("PATH").unwrap();
     if let Some(servers) = program("initdb").parent().filter(|folder| folder.is_absolute()) {

@@ -52,7 +52,7 @@ fn round_trip(db: &Database, gateway: &Gateway, script: impl Fn(&Gateway) -> Vec
     assert_eq!(db.dump(), before);
 }
 
-/// Sends each message until it has run, and gives their requests.
+/// Sends each message until it has run, and returns their requests.
 fn one_at_a_time(gateway: &Gateway, messages: &[&str]) -> Vec<String> {
     let run = |sql: &&str| {
         let held = gateway.psql(AGENT, &[sql]).refusal();
@@ -65,7 +65,7 @@ fn one_at_a_time(gateway: &Gateway, messages: &[&str]) -> Vec<String> {
 }
 
 /// Replays a transaction, with one more approval each time, until it commits.
-/// Gives its last request, whose undo takes the others along.
+/// Returns its last request, whose undo takes the others along.
 fn in_one_transaction(gateway: &Gateway, statements: &[&str]) -> Vec<String> {
     let mut commands: Vec<_> =
         [&["BEGIN"], statements, &["COMMIT"]].concat().into_iter().map(String::from).collect();

@@ -265,7 +265,7 @@ fn a_small_undo_reads_only_its_rows_and_still_checks_their_keys() {
 }
 
 #[test]
-fn rows_that_do_not_fit_under_standing_keys_still_come_back() {
+fn rows_that_do_not_fit_under_existing_keys_still_come_back() {
     let db = postgres::shared().database(
         "CREATE TABLE hens (id int PRIMARY KEY, egg int, tag int UNIQUE);
          CREATE TABLE eggs (id int PRIMARY KEY, hen int REFERENCES hens ON DELETE CASCADE);

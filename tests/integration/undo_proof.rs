@@ -41,7 +41,7 @@ fn undo(gateway: &Gateway, held: &Refusal, options: Value) -> Response {
     gateway.post(OPERATOR, &format!("/api/v1/approvals/{}/undo", held.approval_id()), options)
 }
 
-/// Each message is promised an undo without reserve, changes something, and is undone exactly.
+/// Each message is promised an undo with no warning, changes something, and is undone exactly.
 #[track_caller]
 fn round_trips(db: &Database, gateway: &Gateway, messages: &[&str]) {
     let before = db.dump();

@@ -10,7 +10,7 @@ use crate::random_sql::{Generator, seeds};
 use crate::undo_proof::assert_same;
 
 const CHANGES: usize = 7;
-/// From the one reason for which pghold may say beforehand that it cannot undo one of these changes.
+/// Part of the only reason that pghold may give, beforehand, for not being able to undo a change.
 const NESTED_DOMAIN: &str = "holds its domain in an array";
 
 /// In front of the plain owner for even seeds, and of a superuser for odd ones.
@@ -20,7 +20,7 @@ fn gateway(db: &Database, seed: u64) -> Gateway {
     Gateway::setup().policy(policy).start_at(&db.url(role), &db.name)
 }
 
-/// Approves a message until it has run, and gives its request; none if Postgres refused it.
+/// Approves a message until it has run, and returns its request; none if Postgres refused it.
 fn run(gateway: &Gateway, sql: &str) -> Option<String> {
     let mut held = gateway.psql(AGENT, &[sql]).refusal();
     for _ in 0..10 {
@@ -93,7 +93,7 @@ const LEDGER: &str = "
     INSERT INTO accounts SELECT id, 0, 'x' FROM generate_series(1, 40) id;
     INSERT INTO entries SELECT id, id FROM accounts";
 
-/// Commits pairs of rows until told to stop, and gives the keys that Postgres confirmed.
+/// Commits pairs of rows until told to stop, and returns the keys that Postgres confirmed.
 async fn write(db: &Database<'_>, first: i32, stop: &AtomicBool) -> Vec<i32> {
     let (client, mut confirmed) = (db.connect("owner").await, Vec::new());
     for id in (first..).step_by(2).take_while(|_| !stop.load(Ordering::Relaxed)) {

@@ -12,7 +12,7 @@ fn status(gateway: &Gateway, id: &str) -> Value {
     gateway.get(OPERATOR, &format!("/api/v1/approvals/{id}")).ok()["status"].clone()
 }
 
-/// Sends the frames, and gives the request that they wait for.
+/// Sends the frames, and returns the request that they wait for.
 #[track_caller]
 pub fn wait(raw: &mut Raw, frames: &[&[u8]]) -> String {
     raw.send(frames);

@@ -9,7 +9,7 @@ use crate::terminal::Terminal;
 
 const LEAVE_SCREEN: &str = "\x1b[?1049l\x1b[?25h";
 
-/// Holds a request, and gives its code.
+/// Holds a request, and returns its code.
 fn delete(gateway: &Gateway, agent: &str, rest: &str) -> String {
     let id = hold(gateway, agent, &format!("DELETE FROM users WHERE id = {rest}"));
     shown(gateway, &id)["code"].as_str().unwrap().to_owned()

@@ -12,7 +12,7 @@ fn one_statement_cannot_use_the_limit_or_the_slack_of_another() {
     db.sql("CREATE TABLE loose AS TABLE users; ANALYZE loose");
     let gateway = Gateway::start(&db);
     let dynamic = "DO $$ BEGIN EXECUTE 'DELETE FROM ' || 'scratch'; END $$";
-    // `loose` has no key, so only its count holds it.
+    // `loose` has no key, so only its row count can be checked.
     for table in ["users", "loose"] {
         let flagged = format!("DELETE FROM {table} WHERE flagged");
         for (sql, now_flagged) in [

@@ -140,7 +140,7 @@ fn a_copy_behind_the_same_pooler_is_another_server_and_a_promoted_standby_is_not
     assert_eq!(staging.sql("TABLE stager"), "9");
     assert_eq!(router.logins("prod"), logins);
 
-    // A name that is a table in one and runs code in the other, within one survey's life.
+    // A name that is a table in one and runs code in the other, before the catalog cache expires.
     production.sql("CREATE TABLE v (n int)");
     staging.sql(
         "CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM t RETURNING 1';
@@ -201,7 +201,7 @@ fn another_server_at_the_same_address_settles_and_undoes_nothing() {
     is_refused(&gateway, &["undo", ran.approval_id(), "--force"], "leads to another server");
     assert_eq!(other.sql(ROWS), "23456789");
 
-    // By another address, it is known for the very postmaster that ran them.
+    // At another address, the server is recognised as the postmaster that ran them.
     set_upstream(&mut gateway, AGENT, Some(&db.url("owner")));
     settles_as("unused", &gateway, &open);
     gateway.run(&["undo", ran.approval_id()]).ok();
@@ -231,7 +231,7 @@ fn records_with_only_a_host_and_a_port_keep_working() {
 #[test]
 fn the_rights_of_undo_are_those_of_the_role_that_its_login_is_given() {
     let db = postgres::shared().database(TABLE);
-    // A server that keeps its system identifier back is known by its database's OID.
+    // A server that hides its system identifier is recognised by its database's OID.
     db.sql_as_superuser("REVOKE EXECUTE ON FUNCTION pg_control_system FROM PUBLIC");
     let (main, router) = (role(&db, "main"), Router::start(&[("ref", db.cluster.port)]));
     let upstream = router.url(&format!("{main}.ref"), &db.name);
@@ -285,7 +285,7 @@ fn a_server_that_cannot_be_watched_is_left_to_sleep() {
     run_approved(&gateway, AGENT, &delete(1));
     gateway.await_log("behind a pooler or a proxy");
 
-    // Each look at the other server is a session there, and so counts the rounds.
+    // Each poll of the other server opens a session there, so sessions count the polls.
     let sessions = format!("SELECT sessions FROM pg_stat_database WHERE datname = '{}'", db.name);
     let looks = || -> u32 {
         psql(&db.cluster.url("owner", "postgres"), &[&sessions]).ok().parse().unwrap()
