@@ -3,19 +3,20 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::approval::DecisionError;
 use crate::service::EditError;
 use crate::store::StoreError;
 
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[schema(as = Error)]
 pub struct ApiError {
     #[serde(skip)]
     pub status: StatusCode,
-    pub error: &'static str,
+    pub error: String,
     pub message: String,
     #[serde(skip)]
     retry_after: Option<u16>,
@@ -28,7 +29,7 @@ impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
         Self {
             status,
-            error: code,
+            error: code.into(),
             message: message.into(),
             retry_after: None,
             details: Map::new(),
@@ -62,6 +63,11 @@ impl ApiError {
 
     pub fn retry_after(self, seconds: u16) -> Self {
         Self { retry_after: Some(seconds), ..self }
+    }
+
+    /// Reads the fields beside `error` and `message`. `None` if they are not a `T`.
+    pub fn details<T: DeserializeOwned>(&self) -> Option<T> {
+        T::deserialize(&self.details).ok()
     }
 
     /// Adds a field beside `error` and `message`.

@@ -2,7 +2,7 @@
 //! these names; the stored format is apart.
 
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::catalog::{Dependent, Lock, Sample};
@@ -14,7 +14,7 @@ use crate::store::{
 
 /// RFC 3339 in UTC, always with six decimals.
 // Times then sort as text, and every common parser takes them.
-#[derive(Clone, Copy, ToSchema)]
+#[derive(Clone, Copy, Default, Deserialize, ToSchema)]
 #[schema(value_type = String, format = DateTime)]
 pub struct Time(pub Timestamp);
 
@@ -24,101 +24,108 @@ impl Serialize for Time {
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = Approval)]
 pub struct ApprovalView {
-    id: ApprovalId,
+    pub id: ApprovalId,
     /// Six characters to type in place of the ID.
-    code: String,
-    status: Status,
-    workspace: String,
-    agent_id: String,
-    database: String,
+    pub code: String,
+    pub status: Status,
+    pub workspace: String,
+    pub agent_id: String,
+    pub database: String,
     /// What the agent sent.
-    sql: String,
+    pub sql: String,
     /// An operator's edit. It runs in place of `sql`, and the assessment and snapshot are its own.
-    modified_sql: Option<String>,
-    parameters: Vec<Option<String>>,
-    operation: String,
-    risk_level: RiskLevel,
-    tier: &'static str,
-    reasons: Vec<String>,
-    impact: ImpactView,
-    snapshot_id: Option<SnapshotId>,
-    snapshot_age_seconds: Option<i64>,
-    snapshot_removed: bool,
-    created_at: Time,
+    pub modified_sql: Option<String>,
+    pub parameters: Vec<Option<String>>,
+    pub operation: String,
+    pub risk_level: RiskLevel,
+    pub tier: String,
+    pub reasons: Vec<String>,
+    pub impact: ImpactView,
+    pub snapshot_id: Option<SnapshotId>,
+    pub snapshot_age_seconds: Option<i64>,
+    pub snapshot_removed: bool,
+    pub created_at: Time,
     /// While pending, the end of the wait; once approved, the end of the token.
-    expires_at: Time,
-    approvals_required: u8,
-    approved_by: Vec<Approver>,
+    pub expires_at: Time,
+    pub approvals_required: u8,
+    pub approved_by: Vec<Approver>,
     /// The name of the token that decided.
-    decided_by: Option<String>,
+    pub decided_by: Option<String>,
     /// The name that the operator typed.
-    approver: Option<String>,
-    decided_at: Option<Time>,
-    note: Option<String>,
+    pub approver: Option<String>,
+    pub decided_at: Option<Time>,
+    pub note: Option<String>,
     /// Policy or a grant let it through, and nobody was asked.
-    automatic: bool,
+    pub automatic: bool,
     /// The grant that covered it, or that was made with it.
-    grant_id: Option<GrantId>,
-    lifted_at: Option<Time>,
-    execution: Execution,
-    executed_at: Option<Time>,
-    undone_at: Option<Time>,
+    pub grant_id: Option<GrantId>,
+    pub lifted_at: Option<Time>,
+    pub execution: Execution,
+    pub executed_at: Option<Time>,
+    pub undone_at: Option<Time>,
 }
 
-#[derive(Serialize, ToSchema)]
-struct Approver {
-    name: String,
-    approver: Option<String>,
-    at: Time,
-    note: Option<String>,
+impl ApprovalView {
+    /// The text that runs if it is approved: an operator's edit, or else the agent's statement.
+    pub fn effective_sql(&self) -> &str {
+        self.modified_sql.as_ref().unwrap_or(&self.sql)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Approver {
+    pub name: String,
+    pub approver: Option<String>,
+    pub at: Time,
+    pub note: Option<String>,
     /// What this approver asked to grant.
-    grant: Option<Extent>,
+    pub grant: Option<Extent>,
     /// This approver chose the number of rows over the rows shown.
-    by_count: bool,
+    pub by_count: bool,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = Impact)]
 pub struct ImpactView {
-    tables: Vec<TableView>,
+    pub tables: Vec<TableView>,
     /// False if it may change more than `tables`.
-    complete: bool,
-    dependents: Vec<Dependent>,
-    dependent_count: u64,
+    pub complete: bool,
+    pub dependents: Vec<Dependent>,
+    pub dependent_count: u64,
     /// Only in an approval.
     #[serde(skip_serializing_if = "Option::is_none")]
-    recoverable: Option<bool>,
+    pub recoverable: Option<bool>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = TableImpact)]
-struct TableView {
+pub struct TableView {
     /// Which statement of the message changes it, counted from 1.
-    statement: Option<usize>,
-    name: String,
-    effect: Effect,
-    rows: Option<u64>,
-    exact: bool,
+    pub statement: Option<usize>,
+    pub name: String,
+    pub effect: Effect,
+    pub rows: Option<u64>,
+    pub exact: bool,
     /// Where `rows` is null only because an earlier statement may delete some of them.
-    at_most: Option<u64>,
+    pub at_most: Option<u64>,
     /// Only in an approval, for an insert, update or delete.
-    covers: Option<Covers>,
-    table_rows: Option<u64>,
-    percent: Option<f64>,
-    via: Option<Via>,
-    columns: Vec<String>,
-    lock: Option<Lock>,
-    lock_blocks: Option<&'static str>,
-    rewrite: Option<bool>,
-    sample: Option<Sample>,
+    pub covers: Option<Covers>,
+    pub table_rows: Option<u64>,
+    pub percent: Option<f64>,
+    pub via: Option<Via>,
+    pub columns: Vec<String>,
+    pub lock: Option<Lock>,
+    pub lock_blocks: Option<String>,
+    pub rewrite: Option<bool>,
+    pub sample: Option<Sample>,
 }
 
 /// What an approval holds a statement to, in one table.
-#[derive(Serialize, ToSchema)]
-enum Covers {
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub enum Covers {
     #[serde(rename = "these rows")]
     TheseRows,
     #[serde(rename = "this many rows")]
@@ -166,7 +173,7 @@ pub fn approval(approval: &Approval, with_samples: bool, now: Timestamp) -> Appr
         parameters: request.parameters.clone(),
         operation: request.operation.clone(),
         risk_level: request.risk_level,
-        tier: request.risk_level.tier(),
+        tier: request.risk_level.tier().into(),
         reasons: request.reasons.clone(),
         impact,
         snapshot_id: snapshot_id.cloned(),
@@ -205,7 +212,7 @@ pub fn impact(impact: &Impact, with_samples: bool) -> ImpactView {
         via: table.via,
         columns: table.columns.clone(),
         lock: table.lock,
-        lock_blocks: table.lock.map(Lock::blocks),
+        lock_blocks: table.lock.map(|lock| lock.blocks().into()),
         rewrite: table.rewrite,
         sample: table.sample.clone().filter(|_| with_samples),
     };

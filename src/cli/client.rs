@@ -5,13 +5,17 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Response, Url};
-use serde_json::Value;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 
 use super::{config, data_dir};
-use crate::{api, text, upstream};
+use crate::api::{self, ApiError};
+use crate::{text, upstream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -29,14 +33,50 @@ pub struct Connection {
     data_dir: Option<PathBuf>,
 }
 
-pub enum Call<'a> {
-    /// A path, and the parameters that have a value.
-    Get(&'a str, &'a [(&'a str, Option<String>)]),
-    Post(&'a str, Value),
+/// A request to the API.
+pub enum Call {
+    /// A path and its query parameters.
+    Get(String, Map<String, Value>),
+    /// A path and a JSON body.
+    Post(String, Value),
 }
 
-/// The body of a success, or of an error.
-pub type Answer = Result<Value, Value>;
+impl Call {
+    pub fn get(path: impl Into<String>) -> Self {
+        Self::Get(path.into(), Map::new())
+    }
+
+    /// A GET whose query string has the fields of `query` that are not `None`.
+    pub fn query(path: impl Into<String>, query: impl Serialize) -> Self {
+        let Value::Object(mut parameters) = json!(query) else { return Self::get(path) };
+        parameters.retain(|_, value| !value.is_null());
+        Self::Get(path.into(), parameters)
+    }
+
+    pub fn post(path: impl Into<String>, body: impl Serialize) -> Self {
+        Self::Post(path.into(), json!(body))
+    }
+}
+
+/// A response from the API, whether a success or an error.
+pub struct Answer {
+    /// The whole body. `--json` prints this, so fields that this build does not know are kept.
+    pub json: Value,
+    /// The body as an error, if the call failed.
+    pub error: Option<ApiError>,
+}
+
+impl Answer {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        serde_path_to_error::deserialize(&self.json).map_err(|error| {
+            let cause = text::printable(&error.to_string()).to_string();
+            anyhow!(
+                "cannot read the gateway's answer: {cause}\nIts version may differ from this \
+                 command's; --json prints what it sent."
+            )
+        })
+    }
+}
 
 /// For async code. Commands that make one call use [`Connection::send`].
 #[derive(Clone)]
@@ -47,37 +87,36 @@ pub struct Client {
 }
 
 impl Client {
-    pub async fn send(&self, call: Call<'_>) -> Result<Answer, String> {
+    pub async fn send(&self, call: Call) -> Result<Answer> {
         self.read(self.open(call).await?).await
     }
 
     /// The response with its body unread, for a route that streams.
-    pub async fn open(&self, call: Call<'_>) -> Result<Response, String> {
+    pub async fn open(&self, call: Call) -> Result<Response> {
         self.attempt(call).await.map_err(|e| no_answer(&self.root, &e))
     }
 
     /// As `open`, for a caller that must know whether the request was sent.
-    pub async fn attempt(&self, call: Call<'_>) -> reqwest::Result<Response> {
+    pub async fn attempt(&self, call: Call) -> reqwest::Result<Response> {
         let root = &self.root;
         let request = match call {
-            Call::Get(path, query) => {
-                let given: Vec<_> = query.iter().filter(|(_, value)| value.is_some()).collect();
-                self.http.get(format!("{root}{path}")).query(&given)
-            }
+            Call::Get(path, query) => self.http.get(format!("{root}{path}")).query(&query),
             Call::Post(path, body) => self.http.post(format!("{root}{path}")).json(&body),
         };
         request.header(AUTHORIZATION, self.authorization.clone()).send().await
     }
 
-    pub async fn read(&self, response: Response) -> Result<Answer, String> {
+    pub async fn read(&self, response: Response) -> Result<Answer> {
         let (root, status) = (&self.root, response.status());
         // Other programs listen on port 8080 too, and their `{}` must not read as "nothing is waiting".
         let is_pgholds = response.headers().contains_key(api::VERSION_HEADER);
         let body = response.bytes().await.map_err(|e| no_answer(root, &e))?;
-        match serde_json::from_slice::<Value>(&body) {
-            Ok(body) if status.is_success() && is_pgholds => Ok(Ok(body)),
-            Ok(body) if body["error"].is_string() && body["message"].is_string() => Ok(Err(body)),
-            _ => Err(format!("{root} answered {status}, but not as pghold does; check --api")),
+        let json: Option<Value> = serde_json::from_slice(&body).ok();
+        let error = json.as_ref().and_then(|json| ApiError::deserialize(json).ok());
+        match json {
+            Some(json) if status.is_success() && is_pgholds => Ok(Answer { json, error: None }),
+            Some(json) if error.is_some() => Ok(Answer { json, error }),
+            _ => bail!("{root} answered {status}, but not as pghold does; check --api"),
         }
     }
 }
@@ -88,26 +127,26 @@ impl Connection {
         Self { api, token: Some(token), data_dir: None }
     }
 
-    pub fn client(&self) -> Result<Client, String> {
+    pub fn client(&self) -> Result<Client> {
         let base = base_url(self.api.as_deref().unwrap_or("127.0.0.1:8080"))?;
         Ok(Client {
-            http: client(&base).map_err(|e| format!("cannot start HTTP: {}", cause(&e)))?,
+            http: client(&base).map_err(|e| anyhow!("cannot start HTTP: {}", cause(&e)))?,
             root: base.as_str().trim_end_matches('/').to_owned(),
             authorization: self.authorization()?,
         })
     }
 
-    pub fn send(&self, call: Call<'_>) -> Result<Answer, String> {
+    pub fn send(&self, call: Call) -> Result<Answer> {
         block_on(self.client()?.send(call))
     }
 
-    fn authorization(&self) -> Result<HeaderValue, String> {
+    fn authorization(&self) -> Result<HeaderValue> {
         let token = match self.token.as_deref().filter(|token| !token.is_empty()) {
             Some(token) => token.to_owned(),
             None => {
                 let folder = self.data_dir.clone().unwrap_or_else(config::default_data_dir);
                 text::read_file(&folder.join(data_dir::OPERATOR_TOKEN)).map_err(|problem| {
-                    format!(
+                    anyhow!(
                         "no token: {problem}\nSet PGHOLD_TOKEN, or give the --data-dir that \
                          `pghold serve` uses."
                     )
@@ -115,15 +154,15 @@ impl Connection {
             }
         };
         let mut value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
-            .map_err(|_| "the token has a line break or a control character in it")?;
+            .map_err(|_| anyhow!("the token has a line break or a control character in it"))?;
         value.set_sensitive(true);
         Ok(value)
     }
 }
 
-pub fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|e| e.to_string())?;
+    let runtime = runtime?;
     let outcome = runtime.block_on(work);
     // A read of standard input cannot be interrupted, and must not be waited for.
     runtime.shutdown_background();
@@ -140,10 +179,10 @@ pub fn path_segment(text: &str) -> Result<String, &'static str> {
 }
 
 /// The route of an action on an agent, whose ID may hold any character.
-pub fn agent_path(agent: &str, action: &str) -> Result<String, String> {
+pub fn agent_path(agent: &str, action: &str) -> Result<String> {
     // URLs resolve these two even when they are encoded, which would name another route.
     if matches!(agent, "." | "..") {
-        return Err(format!(
+        return Err(anyhow!(
             "a URL cannot name the agent \"{agent}\"; act on its requests by code"
         ));
     }
@@ -151,20 +190,20 @@ pub fn agent_path(agent: &str, action: &str) -> Result<String, String> {
 }
 
 /// Takes what `serve --api` takes, so that one variable can serve both.
-fn base_url(address: &str) -> Result<Url, String> {
+fn base_url(address: &str) -> Result<Url> {
     let with_scheme =
         if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
     let mut url = Url::parse(&with_scheme)
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"))
         .filter(|url| url.password().is_none() && url.query().is_none() && url.fragment().is_none())
-        .ok_or("--api must be host:port, or an http:// or https:// URL without a password")?;
+        .context("--api must be host:port, or an http:// or https:// URL without a password")?;
     let loopback = match ip_address(&url) {
         Some(IpAddr::V4(ip)) if ip.is_unspecified() => "127.0.0.1",
         Some(IpAddr::V6(ip)) if ip.is_unspecified() => "[::1]",
         _ => return Ok(url),
     };
-    url.set_host(Some(loopback)).map_err(|e| format!("--api: {e}"))?;
+    url.set_host(Some(loopback)).context("--api")?;
     Ok(url)
 }
 
@@ -188,12 +227,12 @@ fn client(base: &Url) -> reqwest::Result<reqwest::Client> {
     builder.build()
 }
 
-fn no_answer(root: &str, error: &reqwest::Error) -> String {
+fn no_answer(root: &str, error: &reqwest::Error) -> anyhow::Error {
     let cause = cause(error);
     if error.is_connect() {
-        format!("cannot reach pghold at {root}: {cause}\nStart `pghold serve`, or set --api.")
+        anyhow!("cannot reach pghold at {root}: {cause}\nStart `pghold serve`, or set --api.")
     } else {
-        format!(
+        anyhow!(
             "no answer from {root}: {cause}\nCheck that --api is the HTTP address. A decision or \
              an undo may have gone through; `pghold show` will say."
         )
@@ -221,7 +260,7 @@ mod tests {
             assert_eq!(base_url(address).unwrap().as_str(), url);
         }
         for wrong in ["", "host:port", "postgres://u:secret@db/shop", "http://u:secret@host"] {
-            assert!(!base_url(wrong).unwrap_err().contains("secret"));
+            assert!(!base_url(wrong).unwrap_err().to_string().contains("secret"));
         }
     }
 }

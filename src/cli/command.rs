@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches};
 
 use super::local::{check, state, token};
@@ -64,18 +65,18 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::Serve(args) => serve::run(*args, file),
         Command::Doctor(args) => doctor::run(*args, file),
-        Command::Check(args) => check::run(args),
+        Command::Check(args) => Ok(check::run(args)),
         Command::Operator(command) => operator::run(command),
         Command::Mcp(args) => mcp::run(args),
         Command::Token(command) => token::run(command),
         Command::State(command) => state::run(command),
         Command::Completions { shell } => completions(shell),
     };
-    outcome.unwrap_or_else(|problem| fail(&problem, 1))
+    outcome.unwrap_or_else(|problem| fail(&format!("{problem:#}"), 1))
 }
 
 /// From the bare commands, so that nothing of a config file gets into the script.
-fn completions(shell: clap_complete::Shell) -> Result<ExitCode, String> {
+fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "pghold", &mut script);
     print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)

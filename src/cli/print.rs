@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use anyhow::{Context, Result};
+
 /// An error may repeat a URL that was typed in the wrong place.
 pub fn without_passwords(message: &str) -> String {
     let hide = |piece: &str| {
@@ -28,9 +30,9 @@ fn by_url(mut line: &str) -> impl Iterator<Item = &str> {
 }
 
 /// A reader that has seen enough, as `head` does, is not an error.
-pub fn print(text: &str) -> Result<(), String> {
+pub fn print(text: &str) -> Result<()> {
     match writeln!(std::io::stdout(), "{}", text.trim_end()) {
-        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot print: {e}")),
+        Err(e) if e.kind() != std::io::ErrorKind::BrokenPipe => Err(e).context("cannot print"),
         _ => Ok(()),
     }
 }

@@ -100,7 +100,7 @@ fn parse<T: DeserializeOwned + Default>(bytes: &[u8]) -> Result<T, String> {
     }
 }
 
-#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[derive(serde::Serialize, serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct Wait {

@@ -9,32 +9,19 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use axum::response::sse::{self, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
-use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::sync::broadcast::Receiver;
-use utoipa::ToSchema;
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
-use crate::approval::view::{ApprovalView, Time};
+use crate::api::types::events::Event;
+use crate::approval::view::Time;
 use crate::drain::Stage;
 use crate::policy::Scope;
 use crate::store::Change;
 
 /// How long a revoked token's quiet stream stays open. It gets no event meanwhile.
 const RENEW_EVERY: Duration = Duration::from_secs(5);
-
-#[derive(Serialize, ToSchema)]
-pub struct Event {
-    /// As in the audit, such as `approval.requested`.
-    pub event: String,
-    at: Time,
-    workspace: String,
-    agent_id: Option<String>,
-    actor: Option<String>,
-    note: Option<String>,
-    pub approval: Option<ApprovalView>,
-}
 
 pub struct Subscription {
     pub caller: Caller,

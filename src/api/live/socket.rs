@@ -14,11 +14,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::{Instant, interval_at};
 
-use super::events::{Event, Subscription};
+use super::events::Subscription;
 use crate::api::error::ApiError;
 use crate::api::http::caller::{BEARER, Caller, subprotocol_secret};
 use crate::api::http::input::{self, Query};
 use crate::api::routes::decisions::decide_one;
+use crate::api::types::events::Event;
 use crate::approval::Verdict;
 use crate::approval::view::{ApprovalView, Time};
 use crate::gate::Gate;
@@ -120,11 +121,9 @@ impl Session {
     async fn forward(&mut self, event: Event) -> Result<(), End> {
         if let Some(approval) =
             event.approval.as_ref().filter(|_| event.event == "approval.requested")
+            && !self.backlog.remove(approval.id.as_str())
         {
-            let data = request(approval);
-            if !self.backlog.remove(data["id"].as_str().unwrap_or_default()) {
-                self.send("permission_request", data).await?;
-            }
+            self.send("permission_request", request(approval)).await?;
         }
         if self.every_event { self.send("event", json!(event)).await } else { Ok(()) }
     }

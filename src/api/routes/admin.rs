@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use axum::extract::State;
 use axum::{Extension, Json};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::decisions::ReasonBody;
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{Body, given};
+use crate::api::types::admin::{GatewayStatus, Health, Pause, PauseBody, Whoami};
+use crate::api::types::decisions::ReasonBody;
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::{SCOPES, Scope};
@@ -20,15 +19,6 @@ use crate::store::Suspension;
 
 #[derive(Clone, Copy)]
 pub struct Started(pub Instant);
-
-#[derive(Serialize, ToSchema)]
-pub struct Health {
-    /// `ok`, or `degraded` while the store does not answer.
-    status: &'static str,
-    /// In all workspaces; null while degraded.
-    pending: Option<u32>,
-    uptime_seconds: u64,
-}
 
 /// Whether the gateway and its store are up
 #[utoipa::path(get, path = "/health", tag = "gateway", responses((status = OK, body = Health)))]
@@ -42,18 +32,7 @@ pub async fn health(
         tokio::time::timeout(STORE_TIMEOUT, gate.approvals.count_pending(Timestamp::now()));
     let pending = counted.await.ok().and_then(Result::ok);
     let status = if pending.is_some() { "ok" } else { "degraded" };
-    Json(Health { status, pending, uptime_seconds: started.elapsed().as_secs() })
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Whoami {
-    name: String,
-    workspace: String,
-    /// Every single scope that the token has, with prefixes spelled out.
-    scopes: Vec<&'static str>,
-    paused: bool,
-    require_denial_reason: bool,
-    now: Time,
+    Json(Health { status: status.into(), pending, uptime_seconds: started.elapsed().as_secs() })
 }
 
 /// The caller's token, and what a client needs to know of its workspace
@@ -62,7 +41,7 @@ pub struct Whoami {
 pub async fn whoami(caller: Caller) -> Json<Whoami> {
     let has = |(name, granted): &(&'static str, &[Scope])| {
         let single = !name.ends_with('*') || *granted == [Scope::Admin];
-        (single && caller.identity.allows(granted[0])).then_some(*name)
+        (single && caller.identity.allows(granted[0])).then(|| name.to_string())
     };
     Json(Whoami {
         name: caller.identity.name.clone(),
@@ -72,26 +51,6 @@ pub async fn whoami(caller: Caller) -> Json<Whoami> {
         require_denial_reason: caller.gate.policy.load().require_denial_reason,
         now: Time(Timestamp::now()),
     })
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct GatewayStatus {
-    paused: bool,
-    pause: Option<Pause>,
-    workspace: String,
-    pending: u32,
-    /// Agent IDs.
-    quarantined: Vec<String>,
-    version: &'static str,
-    uptime_seconds: u64,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Pause {
-    since: Time,
-    by: Option<String>,
-    reason: Option<String>,
-    allow_reads: bool,
 }
 
 fn pause_of(caller: &Caller) -> Option<Pause> {
@@ -121,18 +80,9 @@ pub async fn status(
             .iter()
             .filter_map(|suspension| suspension.agent_id.clone())
             .collect(),
-        version: env!("CARGO_PKG_VERSION"),
+        version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: started.elapsed().as_secs(),
     }))
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct PauseBody {
-    /// Agents are told it.
-    reason: Option<String>,
-    /// Let statements of the safe tier through.
-    allow_reads: Option<bool>,
 }
 
 /// Refuse every agent's statements in the caller's workspace

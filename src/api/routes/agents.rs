@@ -5,41 +5,15 @@ use std::time::Duration;
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::decisions::ReasonBody;
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{Body, Id, given};
+use crate::api::types::agents::{AgentView, Agents, OneAgent, Quarantine, QuarantineBody};
+use crate::api::types::decisions::ReasonBody;
 use crate::approval::view::Time;
 use crate::policy::{self, DEFAULT_WORKSPACE, Scope};
 use crate::store::{Listing, Search, Suspension};
-
-#[derive(Default, Serialize, ToSchema)]
-#[schema(as = Agent)]
-pub struct AgentView {
-    id: String,
-    workspace: String,
-    /// False for a role that logs in with a password of its own.
-    has_token: bool,
-    strikes: u32,
-    /// One more than this brings a quarantine.
-    strike_limit: u32,
-    pending: u32,
-    grants: u32,
-    quarantine: Option<Quarantine>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Quarantine {
-    since: Time,
-    /// Null until it is released.
-    until: Option<Time>,
-    /// Null if strikes brought it.
-    by: Option<String>,
-    reason: Option<String>,
-}
 
 /// The workspace's agents: its tokens, and the roles that pghold has some record of.
 struct AgentList<'a> {
@@ -118,31 +92,12 @@ pub async fn find(caller: &Caller, id: &str) -> Result<AgentView, ApiError> {
     found.ok_or_else(|| ApiError::not_found(format!("this workspace has no agent {id:?}")))
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct Agents {
-    agents: Vec<AgentView>,
-}
-
 /// The agents, by ID
 #[utoipa::path(get, path = "/api/v1/agents", tag = "agents",
     security(("token" = ["approval:read"])), responses((status = OK, body = Agents)))]
 pub async fn list(caller: Caller) -> Result<Json<Agents>, ApiError> {
     caller.require(Scope::ApprovalRead)?;
     Ok(Json(Agents { agents: AgentList::of(&caller).await?.agents.into_values().collect() }))
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct QuarantineBody {
-    /// The agent is told it.
-    reason: Option<String>,
-    /// Without it, until it is released.
-    minutes: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneAgent {
-    agent: AgentView,
 }
 
 /// Refuse an agent's statements, on its open connections too

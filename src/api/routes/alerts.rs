@@ -2,27 +2,14 @@
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Id, Query};
+use crate::api::types::alerts::{AlertView, Alerts, ListQuery, OneAlert};
 use crate::approval::view::Time;
 use crate::policy::Scope;
-use crate::store::{Alert, AlertId};
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Alert)]
-struct AlertView {
-    id: AlertId,
-    kind: String,
-    agent_id: String,
-    message: String,
-    created_at: Time,
-    acknowledged_by: Option<String>,
-    acknowledged_at: Option<Time>,
-}
+use crate::store::Alert;
 
 impl From<Alert> for AlertView {
     fn from(alert: Alert) -> Self {
@@ -31,20 +18,6 @@ impl From<Alert> for AlertView {
             (Time(alert.created_at), alert.acknowledged_at.map(Time));
         Self { id, kind, agent_id, message, created_at, acknowledged_by, acknowledged_at }
     }
-}
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct ListQuery {
-    /// `open`, the default, or `all`.
-    status: Option<String>,
-    agent_id: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Alerts {
-    alerts: Vec<AlertView>,
 }
 
 /// The newest 1,000 alerts
@@ -58,11 +31,6 @@ pub async fn list(
     let search = input::search(caller.workspace(), query.status, "open", query.agent_id)?;
     let alerts = caller.gate.approvals.alerts(search).await?;
     Ok(Json(Alerts { alerts: alerts.into_iter().map(Into::into).collect() }))
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneAlert {
-    alert: AlertView,
 }
 
 /// Close an alert

@@ -2,21 +2,15 @@
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Id, Query, Wait, given};
+use crate::api::types::approvals::{ApprovalPage, ListQuery, Pending};
 use crate::approval::view::ApprovalView;
 use crate::drain::Stage;
 use crate::policy::Scope;
 use crate::store::{Listing, Status};
-
-#[derive(Serialize, ToSchema)]
-pub struct Pending {
-    pending: Vec<ApprovalView>,
-}
 
 /// The requests that wait for a decision, oldest first
 #[utoipa::path(get, path = "/pending", tag = "approvals", security(("token" = ["approval:read"])),
@@ -25,28 +19,6 @@ pub async fn pending(caller: Caller) -> Result<Json<Pending>, ApiError> {
     caller.require(Scope::ApprovalRead)?;
     let pending = caller.gate.approvals.pending(caller.workspace(), Timestamp::now()).await?;
     Ok(Json(Pending { pending: pending.iter().map(|approval| caller.view(approval)).collect() }))
-}
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct ListQuery {
-    /// A status, or `all`; by default `pending`.
-    status: Option<String>,
-    agent_id: Option<String>,
-    operation: Option<String>,
-    risk_level: Option<String>,
-    page: Option<u32>,
-    limit: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct ApprovalPage {
-    approvals: Vec<ApprovalView>,
-    /// On all pages together.
-    total: u32,
-    page: u32,
-    limit: u32,
 }
 
 /// A page of approvals, newest first

@@ -8,64 +8,32 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use futures_util::{TryStreamExt, stream};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use utoipa::{IntoParams, ToSchema};
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{Query, page, time};
+use crate::api::types::audit::{
+    AuditEntry, AuditFilters, AuditPage, AuditVerification, ExportQuery, PageQuery, VerifyQuery,
+};
 use crate::approval::view::Time;
 use crate::policy::Scope;
-use crate::risk::RiskLevel;
 use crate::store::{ApprovalId, Entry, Filter, StoreError};
 
-/// Declares a query string of the filters and these further fields. Serde cannot
-/// flatten a struct and still refuse unknown names.
-macro_rules! filters_and {
-    ($name:ident { $($(#[$note:meta])* $field:ident: $kind:ty),* $(,)? }) => {
-        #[derive(Deserialize, IntoParams)]
-        #[serde(deny_unknown_fields)]
-        #[into_params(parameter_in = Query)]
-        pub struct $name {
-            agent_id: Option<String>,
-            /// `statement`, or a name such as `approval.denied`
-            event: Option<String>,
-            status: Option<String>,
-            operation: Option<String>,
-            /// An approval's ID, snapshot ID or code
-            approval_id: Option<String>,
-            /// A time or a date, included
-            from: Option<String>,
-            /// A time or a date, not included
-            to: Option<String>,
-            $($(#[$note])* $field: Option<$kind>,)*
-        }
-
-        impl $name {
-            async fn filter(&self, caller: &Caller) -> Result<Filter, ApiError> {
-                let given = |value: &Option<String>| value.clone().filter(|text| !text.is_empty());
-                Ok(Filter {
-                    workspace: caller.identity.workspace.clone(),
-                    agent_id: given(&self.agent_id),
-                    event: given(&self.event).map(|text| text.to_ascii_lowercase()),
-                    status: given(&self.status).map(|text| text.to_ascii_lowercase()),
-                    operation: given(&self.operation).map(|text| text.to_ascii_uppercase()),
-                    approval_id: approval_id(caller, given(&self.approval_id)).await?,
-                    from: given(&self.from).map(|text| time("from", &text)).transpose()?,
-                    to: given(&self.to).map(|text| time("to", &text)).transpose()?,
-                    ..Filter::default()
-                })
-            }
-        }
-    };
+async fn store_filter(caller: &Caller, filters: AuditFilters) -> Result<Filter, ApiError> {
+    let given = |value: Option<String>| value.filter(|text| !text.is_empty());
+    Ok(Filter {
+        workspace: caller.identity.workspace.clone(),
+        agent_id: given(filters.agent_id),
+        event: given(filters.event).map(|text| text.to_ascii_lowercase()),
+        status: given(filters.status).map(|text| text.to_ascii_lowercase()),
+        operation: given(filters.operation).map(|text| text.to_ascii_uppercase()),
+        approval_id: approval_id(caller, given(filters.approval_id)).await?,
+        from: given(filters.from).map(|text| time("from", &text)).transpose()?,
+        to: given(filters.to).map(|text| time("to", &text)).transpose()?,
+        ..Filter::default()
+    })
 }
-
-filters_and!(PageQuery { page: u32, limit: u32 });
-filters_and!(ExportQuery {
-    /// `jsonl`, the default, or `csv`
-    format: String,
-});
 
 /// An ID needs no look-up, since entries may outlive their approval.
 async fn approval_id(caller: &Caller, name: Option<String>) -> Result<Option<String>, ApiError> {
@@ -74,30 +42,6 @@ async fn approval_id(caller: &Caller, name: Option<String>) -> Result<Option<Str
         Ok(id) => id.to_string(),
         Err(_) => caller.approval(&name).await?.id.to_string(),
     }))
-}
-
-/// A statement or an event. What does not apply is null.
-#[derive(Serialize, ToSchema)]
-pub struct AuditEntry {
-    at: Time,
-    event: String,
-    status: String,
-    workspace: String,
-    agent_id: String,
-    database: Option<String>,
-    sql: Option<String>,
-    sql_truncated: bool,
-    operation: Option<String>,
-    #[schema(value_type = String)]
-    risk_level: Option<RiskLevel>,
-    /// What enforcement would have done, under a policy that only observes
-    observed: Option<String>,
-    duration_ms: Option<f64>,
-    error: Option<String>,
-    approval_id: Option<String>,
-    /// The name of the operator's token
-    actor: Option<String>,
-    note: Option<String>,
 }
 
 impl From<Entry<'_>> for AuditEntry {
@@ -124,15 +68,6 @@ impl From<Entry<'_>> for AuditEntry {
     }
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct AuditPage {
-    entries: Vec<AuditEntry>,
-    page: u32,
-    limit: u32,
-    /// The statements that were not recorded, since start-up
-    dropped: u64,
-}
-
 /// A page of the audit trail, newest first
 #[utoipa::path(get, path = "/audit", tag = "audit", params(PageQuery),
     security(("token" = ["metadata:read"])),
@@ -144,7 +79,11 @@ pub async fn entries(
     caller.require(Scope::MetadataRead)?;
     let (page, limit) = page(query.page, query.limit)?;
     let offset = u64::from(page - 1) * u64::from(limit);
-    let filter = Filter { offset, limit: limit as usize, ..query.filter(&caller).await? };
+    let filter = Filter {
+        offset,
+        limit: limit as usize,
+        ..store_filter(&caller, query.into_filters()).await?
+    };
     let audit = caller.gate.approvals.audit();
     let entries = audit.entries(filter).await?.into_iter().map(Into::into).collect();
     Ok(Json(AuditPage { entries, page, limit, dropped: audit.dropped() }))
@@ -167,7 +106,7 @@ pub async fn export(
         "csv" => (true, "text/csv; charset=utf-8"),
         _ => return Err(ApiError::bad_request("format must be jsonl or csv")),
     };
-    let filter = query.filter(&caller).await?;
+    let filter = store_filter(&caller, query.into_filters()).await?;
     let approvals = Arc::clone(&caller.gate.approvals);
     // The next batch is read only once the client has taken this one.
     let batches = stream::try_unfold(Some((None, 0)), move |state| {
@@ -244,29 +183,6 @@ fn cell(value: Value) -> String {
         }
         other => other.to_string(),
     }
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct VerifyQuery {
-    /// An earlier answer's `head`, which the chain must still contain
-    head: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct AuditVerification {
-    workspace: String,
-    intact: bool,
-    /// The first fault that was found
-    problem: Option<String>,
-    /// The last sound link, as `number:hash`
-    head: String,
-    /// The sound links that were checked
-    events: i64,
-    /// The events before them, which retention removed
-    pruned: i64,
-    pruned_at: Option<Time>,
 }
 
 /// Checks the hash chain of the workspace's events

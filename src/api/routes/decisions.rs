@@ -2,12 +2,13 @@
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Body, Id};
+use crate::api::types::decisions::{
+    ApproveBody, DecideAllBody, DecideBody, Decisions, DenyBody, ReasonBody, Undecided,
+};
 use crate::approval::view::ApprovalView;
 use crate::approval::{DecisionError, Operator, Terms, Verdict};
 use crate::policy::Scope;
@@ -17,25 +18,6 @@ use crate::store::{Approval, Extent};
 const MAX_GRANT_MINUTES: u32 = 24 * 60;
 
 type Answer = Result<Json<ApprovalView>, ApiError>;
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct ApproveBody {
-    approver: Option<String>,
-    note: Option<String>,
-    /// What runs in place of the agent's statement.
-    modified_sql: Option<String>,
-    /// Approve the number of rows shown, whichever rows they are by then.
-    by_count: Option<bool>,
-    /// Also grant statements of this shape, up to this level.
-    always: Option<bool>,
-    /// Also grant what follows on the connection that runs this.
-    rest_of_connection: Option<bool>,
-    /// Also grant what the agent sends to this database in this time.
-    minutes: Option<u32>,
-    /// The highest level for `rest_of_connection` or `minutes`; by default CRITICAL.
-    up_to: Option<String>,
-}
 
 impl ApproveBody {
     fn grant(&self) -> Result<Option<Extent>, ApiError> {
@@ -80,14 +62,6 @@ pub async fn approve(caller: Caller, Id(id): Id, Body(body): Body<ApproveBody>) 
     Ok(Json(caller.view(&approved)))
 }
 
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct DenyBody {
-    approver: Option<String>,
-    /// The agent is told it.
-    reason: Option<String>,
-}
-
 /// Deny a request, until the denial is lifted
 #[utoipa::path(post, path = "/deny/{id}", tag = "approvals", params(("id" = String, Path)),
     request_body = Option<DenyBody>, security(("token" = ["approval:write"])),
@@ -95,15 +69,6 @@ pub struct DenyBody {
 pub async fn deny(caller: Caller, Id(id): Id, Body(body): Body<DenyBody>) -> Answer {
     let operator = caller.operator(&body.approver, &body.reason);
     decide_one(&caller, &id, Verdict::Deny, operator).await.map(Json)
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct DecideBody {
-    /// `approved` or `denied`.
-    status: String,
-    comment: Option<String>,
-    approver: Option<String>,
 }
 
 fn verdict(status: &str) -> Result<Verdict, ApiError> {
@@ -131,30 +96,6 @@ pub async fn decide_one(
     let approval = caller.approval(id).await?;
     let decided = caller.gate.approvals.decide(&approval, verdict, operator, Timestamp::now());
     Ok(caller.view(&decided.await?))
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct DecideAllBody {
-    /// `approved` or `denied`.
-    status: String,
-    comment: Option<String>,
-    approver: Option<String>,
-    /// Only these. Without it, a request that came after you looked is decided too.
-    ids: Option<Vec<String>>,
-}
-
-#[derive(Default, Serialize, ToSchema)]
-pub struct Decisions {
-    decided: Vec<ApprovalView>,
-    failed: Vec<Undecided>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Undecided {
-    id: String,
-    error: &'static str,
-    message: String,
 }
 
 /// Approve or deny all of one agent's pending requests, each on its own
@@ -206,12 +147,6 @@ pub async fn decide_all(
         }
     }
     Ok(Json(answer))
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct ReasonBody {
-    pub reason: Option<String>,
 }
 
 /// Withdraw a pending request, or an unused token and the grant made with it; the agent that asked needs no scope

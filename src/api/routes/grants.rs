@@ -2,39 +2,14 @@
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Id, Query};
+use crate::api::types::grants::{GrantView, Grants, ListQuery, OneGrant};
 use crate::approval::view::Time;
 use crate::policy::Scope;
-use crate::risk::RiskLevel;
-use crate::store::{ApprovalId, Extent, Grant, GrantId, Record};
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Grant)]
-struct GrantView {
-    id: GrantId,
-    /// `active`, `revoked` or `ended`.
-    status: &'static str,
-    /// `statement`, `connection` or `time`.
-    scope: &'static str,
-    agent_id: String,
-    database: String,
-    /// The start of the statement that it was made with.
-    sql: String,
-    operation: String,
-    up_to: RiskLevel,
-    approval_id: ApprovalId,
-    /// The approver's token, or both approvers'.
-    created_by: String,
-    created_at: Time,
-    expires_at: Option<Time>,
-    revoked_by: Option<String>,
-    revoked_at: Option<Time>,
-}
+use crate::store::{Extent, Grant, Record};
 
 impl From<Grant> for GrantView {
     fn from(grant: Grant) -> Self {
@@ -43,12 +18,14 @@ impl From<Grant> for GrantView {
                 Some(_) => "revoked",
                 None if grant.ends_at() <= Timestamp::now() => "ended",
                 None => "active",
-            },
+            }
+            .into(),
             scope: match grant.extent {
                 Extent::Statement => "statement",
                 Extent::Connection { .. } => "connection",
                 Extent::Time { .. } => "time",
-            },
+            }
+            .into(),
             up_to: grant.up_to(),
             id: grant.id,
             agent_id: grant.agent_id,
@@ -65,20 +42,6 @@ impl From<Grant> for GrantView {
     }
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct ListQuery {
-    /// `active`, the default, or `all`.
-    status: Option<String>,
-    agent_id: Option<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Grants {
-    grants: Vec<GrantView>,
-}
-
 /// The newest 1,000 grants
 #[utoipa::path(get, path = "/api/v1/grants", tag = "grants", params(ListQuery),
     security(("token" = ["approval:read"])), responses((status = OK, body = Grants)))]
@@ -90,11 +53,6 @@ pub async fn list(
     let search = input::search(caller.workspace(), query.status, "active", query.agent_id)?;
     let grants = caller.gate.approvals.grants(search).await?;
     Ok(Json(Grants { grants: grants.into_iter().map(Into::into).collect() }))
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneGrant {
-    grant: GrantView,
 }
 
 /// End a grant

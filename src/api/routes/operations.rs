@@ -9,19 +9,19 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::watch;
-use utoipa::ToSchema;
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::draining;
 use crate::api::http::input::{Id, Query, Wait};
+use crate::api::types::operations::{OneOperation, OperationList, OperationView, Position};
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::Scope;
-use crate::recovery::{Position, Progress};
+use crate::recovery::Progress;
 use crate::store::{Bulletin, OperationId, Search};
 
 /// Each holds a connection to Postgres.
@@ -175,11 +175,11 @@ impl Operation {
         };
         json!(OperationView {
             id: self.id.clone(),
-            kind: self.task.kind,
+            kind: self.task.kind.into(),
             by: self.by.clone(),
             started_at: Time(self.started_at),
-            state,
-            progress: self.progress.position(),
+            state: state.into(),
+            progress: Position::deserialize(json!(self.progress.position())).unwrap_or_default(),
             result,
         })
     }
@@ -209,33 +209,6 @@ async fn posted(
         }
     }
     Ok(found)
-}
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Operation)]
-struct OperationView {
-    id: OperationId,
-    kind: &'static str,
-    by: String,
-    started_at: Time,
-    /// `running`, `done` or `failed`.
-    state: &'static str,
-    progress: Position,
-    /// The answer or the error that its route would have given.
-    #[schema(value_type = Option<Object>)]
-    result: Value,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OperationList {
-    #[schema(value_type = Vec<OperationView>)]
-    operations: Vec<Value>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneOperation {
-    #[schema(value_type = OperationView)]
-    operation: Value,
 }
 
 fn may_watch(caller: &Caller) -> Result<(), ApiError> {

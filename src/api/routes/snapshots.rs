@@ -6,77 +6,26 @@ use axum::http::StatusCode;
 use axum::{Extension, Json};
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
-use utoipa::{IntoParams, ToSchema};
 
-use super::operations::{OneOperation, OperationResponse, Operations, Task};
+use super::operations::{OperationResponse, Operations, Task};
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Body, Id, Query};
+use crate::api::types::operations::OneOperation;
+use crate::api::types::snapshots::{
+    Copied, Copies, Held, ListQuery, OneSnapshot, RestoreBody, SnapshotPage, SnapshotView,
+    Verified, VerifyBody,
+};
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::Scope;
-use crate::recovery::{Contents, Copied, Held, Progress, Wanted};
+use crate::recovery::{self, Contents, Progress, Wanted};
 use crate::service::UndoFailure;
-use crate::store::{Approval, ApprovalId, Execution, SnapshotId};
+use crate::store::{Approval, Execution, SnapshotId};
 
 /// Manifests read at once, for a store that is far away.
 const CONCURRENT_READS: usize = 8;
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Snapshot)]
-struct SnapshotView {
-    id: SnapshotId,
-    approval_id: ApprovalId,
-    code: String,
-    agent_id: String,
-    database: String,
-    operation: String,
-    /// `preview`, `recorded`, `rolled_back`, `undone` or `unreadable`.
-    state: &'static str,
-    problem: Option<String>,
-    bytes: Option<u64>,
-    tables: Vec<Held>,
-    taken_at: Time,
-    age_seconds: i64,
-    expires_at: Option<Time>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct SnapshotPage {
-    snapshots: Vec<SnapshotView>,
-    page: u32,
-    limit: u32,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneSnapshot {
-    snapshot: SnapshotView,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Verified {
-    status: &'static str,
-    trial: Option<Vec<Copied>>,
-    snapshot: SnapshotView,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Copies {
-    status: &'static str,
-    copies: Vec<Copied>,
-    snapshot: SnapshotView,
-}
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct ListQuery {
-    pub agent_id: Option<String>,
-    pub page: Option<u32>,
-    pub limit: Option<u32>,
-}
 
 /// A page of the snapshots in storage, newest first
 #[utoipa::path(get, path = "/api/v1/snapshots", tag = "snapshots", params(ListQuery),
@@ -111,13 +60,6 @@ pub async fn show(caller: Caller, Id(id): Id) -> Result<Json<OneSnapshot>, ApiEr
     Ok(Json(OneSnapshot { snapshot: describe(&caller.gate, &approval, &id).await }))
 }
 
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct VerifyBody {
-    trial: Option<bool>,
-    background: Option<bool>,
-}
-
 /// Check a snapshot's files, and with `trial` that its rows load
 #[utoipa::path(post, path = "/api/v1/snapshots/{id}/verify", tag = "snapshots",
     params(("id" = String, Path)), request_body = Option<VerifyBody>,
@@ -139,18 +81,11 @@ pub async fn verify(
             Some(true) => Some(gate.trial(&approval, &id, &progress).await.map_err(not_loaded)?),
             _ => None,
         };
+        let trial = trial.map(|copies| copies.into_iter().map(Into::into).collect());
         let snapshot = describe(&gate, &approval, &id).await;
-        Ok(Verified { status: "verified", trial, snapshot })
+        Ok(Verified { status: "verified".into(), trial, snapshot })
     };
     operations.run(caller, task, work).await
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct RestoreBody {
-    table: Option<String>,
-    target_table: Option<String>,
-    background: Option<bool>,
 }
 
 /// Load a snapshot's rows into copies beside the originals
@@ -171,9 +106,9 @@ pub async fn restore(
     let wanted = Wanted { table: body.table, name: body.target_table };
     let work = move |Caller { gate, identity }, progress: Arc<Progress>| async move {
         let copies = gate.restore(&approval, &id, &wanted, &identity.name, &progress).await;
-        let copies = copies.map_err(not_loaded)?;
+        let copies = copies.map_err(not_loaded)?.into_iter().map(Into::into).collect();
         let snapshot = describe(&gate, &approval, &id).await;
-        Ok(Copies { status: "restored", copies, snapshot })
+        Ok(Copies { status: "restored".into(), copies, snapshot })
     };
     operations.run(caller, task, work).await
 }
@@ -212,10 +147,10 @@ async fn describe(gate: &Gate, approval: &Approval, id: &SnapshotId) -> Snapshot
         agent_id: approval.request.agent_id.clone(),
         database: approval.request.database.clone(),
         operation: approval.request.operation.clone(),
-        state,
+        state: state.into(),
         problem,
         bytes: contents.as_ref().map(|contents| contents.bytes),
-        tables: contents.map(|contents| contents.tables).unwrap_or_default(),
+        tables: contents.into_iter().flat_map(|contents| contents.tables).map(Into::into).collect(),
         taken_at: Time(taken_at),
         age_seconds: Timestamp::now().duration_since(taken_at).as_secs().max(0),
         expires_at: approval.due_at().or(retained_until).map(Time),
@@ -241,5 +176,17 @@ pub fn not_loaded(failure: UndoFailure) -> ApiError {
             ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "restore_failed", message)
         }
         other => other.into(),
+    }
+}
+
+impl From<recovery::Held> for Held {
+    fn from(recovery::Held { name, rows, partial }: recovery::Held) -> Self {
+        Self { name, rows, partial }
+    }
+}
+
+impl From<recovery::Copied> for Copied {
+    fn from(recovery::Copied { table, copy, rows, partial, notes }: recovery::Copied) -> Self {
+        Self { table, copy, rows, partial, notes }
     }
 }

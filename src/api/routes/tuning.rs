@@ -2,41 +2,16 @@
 
 use axum::Json;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use utoipa::ToSchema;
+use serde_json::json;
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::Body;
+use crate::api::types::tuning::{Reset, ResetBody, Suggestion, Suggestions};
 use crate::approval::Advice;
 use crate::policy::{Policy, Scope};
 use crate::risk::RiskLevel;
 use crate::store::{Search, Tally};
-
-#[derive(Serialize, ToSchema)]
-pub struct Suggestions {
-    /// Whether policy acts on them.
-    auto_tuning: bool,
-    suggestions: Vec<Suggestion>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Suggestion {
-    agent_id: String,
-    operation: String,
-    approved: usize,
-    /// Denied or edited.
-    denied: usize,
-    /// `allow_rule`, `block_rule` or `grant`; null if the decisions suggest nothing.
-    kind: Option<&'static str>,
-    message: String,
-    /// To add to the policy's `rules`.
-    #[schema(value_type = Option<Object>)]
-    rule: Option<Value>,
-    /// Auto-tuning lets such statements through now.
-    applied: bool,
-}
 
 fn suggestion(tally: Tally, policy: &Policy) -> Suggestion {
     let (streak, advice) = (policy.auto_tuning_streak, tally.advice(policy.auto_tuning_streak));
@@ -69,7 +44,16 @@ fn suggestion(tally: Tally, policy: &Policy) -> Suggestion {
     };
     let approved = marks.iter().filter(|mark| mark.approved).count();
     let (denied, rule) = (marks.len() - approved, kind.map(|_| rule));
-    Suggestion { agent_id, operation, approved, denied, kind, message, rule, applied }
+    Suggestion {
+        agent_id,
+        operation,
+        approved,
+        denied,
+        kind: kind.map(Into::into),
+        message,
+        rule,
+        applied,
+    }
 }
 
 /// Each agent's latest decisions by operation, with the rule or grant that they suggest
@@ -82,20 +66,6 @@ pub async fn suggestions(caller: Caller) -> Result<Json<Suggestions>, ApiError> 
         (gate.approvals.tallies(search, Timestamp::now()).await?, gate.policy.load());
     let suggestions = tallies.into_iter().map(|tally| suggestion(tally, &policy)).collect();
     Ok(Json(Suggestions { auto_tuning: policy.auto_tuning, suggestions }))
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct ResetBody {
-    /// An operation, such as `INSERT`.
-    tool: String,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Reset {
-    tool: String,
-    /// The decisions forgotten.
-    rows_deleted: usize,
 }
 
 /// Forget every agent's decisions on one operation

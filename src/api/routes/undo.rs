@@ -5,92 +5,25 @@ use std::sync::Arc;
 use axum::Extension;
 use axum::http::StatusCode;
 use jiff::{Span, SpanRelativeTo, Timestamp};
-use serde::{Deserialize, Serialize};
 use serde_json::json;
-use utoipa::ToSchema;
 
-use super::operations::{OneOperation, OperationResponse, Operations, Task};
+use super::operations::{OperationResponse, Operations, Task};
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Body, Id};
-use crate::approval::view::{ApprovalView, Time};
+use crate::api::types::operations::OneOperation;
+use crate::api::types::undo::{
+    DatabaseOutcome, Executed, Report, Restored, RewindAnswer, RewindBody, RewoundDatabase,
+    UndoAnswer, UndoBody, Undoing,
+};
+use crate::approval::view::Time;
 use crate::policy::Scope;
-use crate::recovery::{Restored, UndoOptions, Undoing};
+use crate::recovery::{self, UndoOptions};
 use crate::service::{Rewound, UndoFailure, UndoRequest, Undone};
-use crate::store::{Agent, Approval, ApprovalId};
+use crate::store::{Agent, Approval};
 
 const NO_SNAPSHOT: &str = "it has no snapshot";
 const ALLOWED_WRITES: &str = "writes that policy allowed without a snapshot are not covered, and not listed; the audit has them";
-
-#[derive(Serialize, ToSchema)]
-struct Report {
-    /// `undone` or `dry_run`.
-    status: &'static str,
-    /// Newest first.
-    statements: Vec<Executed>,
-    tables: Vec<Restored>,
-    notes: Vec<String>,
-    /// Those of the notes that say what did not come back as it was.
-    warnings: Vec<String>,
-    /// After `force`, the approval whose undo takes this one back.
-    undo_id: Option<ApprovalId>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Executed {
-    id: ApprovalId,
-    code: String,
-    agent_id: String,
-    database: String,
-    sql: String,
-    executed_at: Option<Time>,
-    /// Of one that is undone.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    changes: Option<Vec<Undoing>>,
-    /// Why one stays.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<&'static str>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct UndoAnswer {
-    #[serde(flatten)]
-    report: Report,
-    not_covered: Vec<Executed>,
-    approval: ApprovalView,
-}
-
-#[derive(Serialize, ToSchema)]
-struct RewindAnswer {
-    status: &'static str,
-    agent_id: String,
-    since: Time,
-    databases: Vec<RewoundDatabase>,
-    not_covered: Vec<Executed>,
-    notes: Vec<&'static str>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct RewoundDatabase {
-    #[serde(flatten)]
-    outcome: DatabaseOutcome,
-    database: String,
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(untagged)]
-enum DatabaseOutcome {
-    Undone(Report),
-    Failed(ApiError),
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct UndoBody {
-    pub dry_run: Option<bool>,
-    pub force: Option<bool>,
-    pub background: Option<bool>,
-}
 
 /// Take back the transaction that an approved statement ran in
 #[utoipa::path(post, path = "/api/v1/approvals/{id}/undo", tag = "undo",
@@ -132,15 +65,6 @@ impl UndoBody {
             [self.dry_run, self.force, self.background].map(|flag| flag == Some(true));
         (Task { kind, scope: Scope::RestoreWrite, background }, UndoOptions { dry_run, force })
     }
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct RewindBody {
-    since: Option<String>,
-    dry_run: Option<bool>,
-    force: Option<bool>,
-    background: Option<bool>,
 }
 
 /// Take back all that an agent has done since some time
@@ -199,12 +123,12 @@ fn rewound(
         databases.push(RewoundDatabase { outcome, database });
     }
     let answer = RewindAnswer {
-        status: if first_error.is_some() { "failed" } else { status(options) },
+        status: if first_error.is_some() { "failed" } else { status(options) }.into(),
         agent_id: agent.id.clone(),
         since: Time(since),
         databases,
         not_covered: rewound.not_covered.iter().map(|(left, why)| not_undone(left, why)).collect(),
-        notes: vec![ALLOWED_WRITES],
+        notes: vec![ALLOWED_WRITES.into()],
     };
     let Some(error) = first_error else { return Ok(answer) };
     let fields = json!(answer).as_object().cloned().unwrap_or_default();
@@ -216,19 +140,22 @@ fn status(options: UndoOptions) -> &'static str {
 }
 
 fn report(Undone { statements, report, safety, .. }: Undone, options: UndoOptions) -> Report {
-    let undone = |(approval, changes)| Executed { changes: Some(changes), ..executed(approval) };
+    let undone = |(approval, changes): (_, Vec<recovery::Undoing>)| Executed {
+        changes: Some(changes.into_iter().map(Into::into).collect()),
+        ..executed(approval)
+    };
     Report {
-        status: status(options),
+        status: status(options).into(),
         statements: statements.iter().zip(report.changes).map(undone).collect(),
-        tables: report.tables,
+        tables: report.tables.into_iter().map(Into::into).collect(),
         notes: report.notes,
         warnings: report.warnings,
         undo_id: safety.map(|safety| safety.id),
     }
 }
 
-fn not_undone(approval: &Approval, why: &'static str) -> Executed {
-    Executed { reason: Some(why), ..executed(approval) }
+fn not_undone(approval: &Approval, why: &str) -> Executed {
+    Executed { reason: Some(why.into()), ..executed(approval) }
 }
 
 fn executed(approval: &Approval) -> Executed {
@@ -277,5 +204,17 @@ impl From<UndoFailure> for ApiError {
             }
             UndoFailure::Store(error) => error.into(),
         }
+    }
+}
+
+impl From<recovery::Restored> for Restored {
+    fn from(recovery::Restored { name, action, rows }: recovery::Restored) -> Self {
+        Self { name, action: action.into(), rows }
+    }
+}
+
+impl From<recovery::Undoing> for Undoing {
+    fn from(recovery::Undoing { kind, name, action, rows }: recovery::Undoing) -> Self {
+        Self { kind, name, action: action.into(), rows }
     }
 }

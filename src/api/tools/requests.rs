@@ -7,8 +7,8 @@ use utoipa::ToSchema;
 use super::context::{Answer, Tools};
 use crate::api::http::caller::Caller;
 use crate::api::http::input::{self, Body, Id, Query};
-use crate::api::routes::approvals;
-use crate::api::routes::decisions::{self, ReasonBody};
+use crate::api::routes::{approvals, decisions};
+use crate::api::types::decisions::ReasonBody;
 use crate::approval::Verdict;
 use crate::approval::view::ApprovalView;
 

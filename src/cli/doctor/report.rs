@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
@@ -75,7 +76,7 @@ impl Finding {
 pub struct Report {
     json: bool,
     findings: Vec<Finding>,
-    printed: Result<(), String>,
+    printed: Result<()>,
 }
 
 impl Report {
@@ -101,7 +102,7 @@ impl Report {
         }
     }
 
-    pub fn finish(self) -> Result<ExitCode, String> {
+    pub fn finish(self) -> Result<ExitCode> {
         let count = |status| self.findings.iter().filter(|found| found.status == status).count();
         let (failures, warnings) = (count(Status::Failed), count(Status::Warning));
         print(&if self.json {

@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use anyhow::{Context, Result};
+
 use super::drill::{self, Drill};
 use super::report::{Finding, Report};
 use super::snapshots::{self, ScratchStorage};
@@ -28,10 +30,7 @@ struct Scratch {
     drill: Option<Drill>,
 }
 
-pub fn run(
-    Args { json, serve: args }: Args,
-    file: Option<config::File>,
-) -> Result<ExitCode, String> {
+pub fn run(Args { json, serve: args }: Args, file: Option<config::File>) -> Result<ExitCode> {
     args.log.start_if_debugging();
     let mut report = Report::new(json);
     report.add("config", file.as_ref().map(files::config));
@@ -40,7 +39,7 @@ pub fn run(
     report.add("tls", tls::certificate(&args));
     let upstream = login::parse(&args).map_err(|failure| report.add("upstream", [failure])).ok();
 
-    let runtime = tokio::runtime::Runtime::new().map_err(|e| format!("cannot start: {e}"))?;
+    let runtime = tokio::runtime::Runtime::new().context("cannot start")?;
     let outcome = runtime.block_on(async {
         let (mut signals, mut scratch) = (Signals::catch()?, Scratch::default());
         let work = async {

@@ -38,7 +38,7 @@ pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) ->
             (Some(url), _) => {
                 let url = state::parse(url, args.allow_cleartext_passwords).map_err(|cause| {
                     Finding::failure(
-                        cause,
+                        cause.to_string(),
                         "Give --state postgres://user:password@host:5432/database.",
                     )
                 })?;

@@ -39,11 +39,11 @@ pub struct Args {
     jsonl: bool,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, String> {
-    Ok(check(&args).unwrap_or_else(|error| {
+pub fn run(args: Args) -> ExitCode {
+    check(&args).unwrap_or_else(|error| {
         eprintln!("pghold: {}", text::printable(&error));
         ExitCode::from(BAD_INPUT)
-    }))
+    })
 }
 
 fn check(args: &Args) -> Result<ExitCode, String> {

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::{Context, Error, Result};
+
 use crate::cli::print::print;
 use crate::cli::serve::state::parse;
 use crate::cli::{config, data_dir};
@@ -27,13 +29,13 @@ pub struct Move {
     allow_cleartext_passwords: bool,
 }
 
-pub fn run(Command::Move(args): Command) -> Result<ExitCode, String> {
-    let url = args.state.ok_or("give --state postgres://user:password@host:5432/database")?;
+pub fn run(Command::Move(args): Command) -> Result<ExitCode> {
+    let url = args.state.context("give --state postgres://user:password@host:5432/database")?;
     let url = parse(&url, args.allow_cleartext_passwords)?;
-    let runtime = tokio::runtime::Runtime::new().map_err(|e| format!("cannot start: {e}"))?;
-    let home = Home::take(&args.data_dir).map_err(|e| e.to_string())?;
-    let moved = runtime.block_on(home.move_to(&url, &data_dir::server_id(&args.data_dir)?));
-    let (copied, kept) = moved.map_err(|e| e.to_string())?;
+    let runtime = tokio::runtime::Runtime::new().context("cannot start")?;
+    let home = Home::take(&args.data_dir)?;
+    let node = data_dir::server_id(&args.data_dir).map_err(Error::msg)?;
+    let (copied, kept) = runtime.block_on(home.move_to(&url, &node))?;
     print(&format!(
         "Moved to {url}\n  approvals      {}\n  other records  {}\n  audit entries  {}\n\
          The old file is now {}. Start pghold serve with this --state.",

@@ -67,13 +67,13 @@ pub struct Common {
     json: bool,
 }
 
-pub fn run(command: Command) -> Result<ExitCode, String> {
+pub fn run(command: Command) -> anyhow::Result<ExitCode> {
     let output = match command {
-        Command::Create(args) => create(&args)?,
-        Command::List(common) => list(&common)?,
-        Command::Revoke { name, common } => revoke(&name, &common)?,
+        Command::Create(args) => create(&args),
+        Command::List(common) => list(&common),
+        Command::Revoke { name, common } => revoke(&name, &common),
     };
-    print(&output).map(|()| ExitCode::SUCCESS)
+    print(&output.map_err(anyhow::Error::msg)?).map(|()| ExitCode::SUCCESS)
 }
 
 fn create(args: &Create) -> Result<String, String> {

@@ -4,11 +4,12 @@ mod stdio;
 
 use std::process::ExitCode;
 
+use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
 use rmcp::ServiceExt;
 use serde_json::{Value, json};
 
-use super::client::{self, Call, Client, Connection};
+use super::client::{self, Answer, Call, Client, Connection};
 use crate::api::{Mcp, RpcError, ToolBackend};
 
 #[derive(clap::Args)]
@@ -21,14 +22,14 @@ pub struct Args {
     token: Option<String>,
 }
 
-pub fn run(Args { api, token }: Args) -> Result<ExitCode, String> {
+pub fn run(Args { api, token }: Args) -> Result<ExitCode> {
     // The operator's token is in reach, and would let a model approve others' requests.
-    let token = token.filter(|token| !token.trim().is_empty()).ok_or(
+    let token = token.filter(|token| !token.trim().is_empty()).context(
         "no token; set PGHOLD_TOKEN to an agent's. `pghold token create NAME --scope 'query:*'` makes one",
     )?;
     let gateway = Remote(Connection::with_token(api, token).client()?);
     client::block_on(async {
-        let failed = |error: &dyn std::fmt::Display| format!("the MCP session failed: {error}");
+        let failed = |error: &dyn std::fmt::Display| anyhow!("the MCP session failed: {error}");
         let session = Mcp(gateway).serve(stdio::Stdio::open()).await.map_err(|e| failed(&e))?;
         session.waiting().await.map(|_| ExitCode::SUCCESS).map_err(|e| failed(&e))
     })
@@ -43,7 +44,7 @@ impl ToolBackend for Remote {
         let lost =
             |cause: String| RpcError::server("outcome_unknown", format!("{cause}\n{UNKNOWN}"));
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
-        let response = self.0.attempt(Call::Post("/", request)).await.map_err(|error| {
+        let response = self.0.attempt(Call::post("/", request)).await.map_err(|error| {
             let cause = client::cause(&error);
             if !error.is_connect() {
                 return lost(format!("pghold did not answer: {cause}"));
@@ -53,13 +54,13 @@ impl ToolBackend for Remote {
             );
             RpcError::server("unreachable", message)
         })?;
-        match self.0.read(response).await.map_err(lost)? {
-            Ok(mut answer) if answer["error"].is_null() => Ok(answer["result"].take()),
-            Ok(mut answer) => {
-                Err(serde_json::from_value(answer["error"].take())
-                    .map_err(|e| lost(e.to_string()))?)
-            }
-            Err(refusal) => Err(RpcError::of(refusal)),
+        let answer = self.0.read(response).await.map_err(|error| lost(format!("{error:#}")))?;
+        let Answer { mut json, error: None } = answer else {
+            return Err(RpcError::of(answer.json));
+        };
+        match json["error"].take() {
+            Value::Null => Ok(json["result"].take()),
+            error => Err(serde_json::from_value(error).map_err(|e| lost(e.to_string()))?),
         }
     }
 }

@@ -2,10 +2,10 @@
 
 use std::process::ExitCode;
 
-use serde_json::Value;
+use anyhow::{Result, anyhow, bail};
+use serde::de::DeserializeOwned;
 
 use super::output::render;
-use super::progress;
 use crate::cli::client::{Answer, Call, Connection, path_segment};
 use crate::cli::print::print;
 
@@ -52,63 +52,53 @@ pub struct Paging {
 }
 
 impl Paging {
-    /// A list's filters, and the page of it.
-    pub fn query<'a>(
-        &self,
-        filters: impl IntoIterator<Item = (&'a str, Option<String>)>,
-    ) -> Vec<(&'a str, Option<String>)> {
-        let page = [("page", self.page.unwrap_or(1)), ("limit", self.limit.unwrap_or(50))];
-        filters.into_iter().chain(page.map(|(key, n)| (key, Some(n.to_string())))).collect()
+    /// The page and its size, with the defaults filled in.
+    pub fn or_default(&self) -> (u32, u32) {
+        (self.page.unwrap_or(1), self.limit.unwrap_or(50))
     }
 }
 
 impl Common {
-    pub fn call(
+    /// Makes a call, and prints its answer.
+    pub fn call<T: DeserializeOwned>(
         &self,
-        call: Call<'_>,
-        render: impl Fn(&Value) -> String,
-    ) -> Result<ExitCode, String> {
-        self.print(self.connection.send(call)?, render)
+        call: Call,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<ExitCode> {
+        self.print(&self.connection.send(call)?, text)
     }
 
-    /// Like `call`, for a call that names something which the command `list` shows.
-    pub fn call_on_item(
+    /// Like `call`, for a call that names one item. If there is no such item, the error
+    /// points to the command `list`.
+    pub fn call_on_item<T: DeserializeOwned>(
         &self,
         list: &str,
-        call: Call<'_>,
-        render: impl Fn(&Value) -> String,
-    ) -> Result<ExitCode, String> {
+        call: Call,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<ExitCode> {
         let answer = self.connection.send(call)?;
-        let missing = answer.as_ref().err().filter(|error| error["error"] == "not_found");
-        let missing = missing.map(|error| render::word(&error["message"]));
-        self.print(answer, render).map_err(|problem| match missing {
-            Some(message) => format!("{message}\n`pghold {list}` lists them."),
-            None => problem,
+        self.print(&answer, text).map_err(|problem| match &answer.error {
+            Some(error) if error.error == "not_found" => {
+                anyhow!("{}\n`pghold {list}` lists them.", render::one_line(&error.message))
+            }
+            _ => problem,
         })
     }
 
-    /// Like `call`, for a call that may take long.
-    pub fn follow(
+    /// Prints the answer's JSON with `--json`, and otherwise its `text`. Fails if the call did.
+    pub fn print<T: DeserializeOwned>(
         &self,
-        path: &str,
-        body: Value,
-        render: fn(&Value) -> String,
-    ) -> Result<ExitCode, String> {
-        self.print(progress::follow(&self.connection, path, body)?, render)
-    }
-
-    pub fn print(
-        &self,
-        answer: Answer,
-        render: impl Fn(&Value) -> String,
-    ) -> Result<ExitCode, String> {
+        answer: &Answer,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<ExitCode> {
         if self.json {
-            let (Ok(body) | Err(body)) = &answer;
-            print(&render::json(body))?;
+            print(&render::json(&answer.json))?;
         }
-        let body = answer.map_err(|error| render::error(&error))?;
+        if let Some(error) = &answer.error {
+            bail!(render::error(error));
+        }
         if !self.json {
-            print(&render(&body))?;
+            print(&text(&answer.parse()?))?;
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -1,11 +1,14 @@
 //! A decision, whether typed as a command or made in `watch`: its call, and its outcome in words.
 
-use serde_json::{Value, json};
+use anyhow::Result;
 
-use super::output::render::{count, headline, list, one_line, paragraphs, table, time_left, word};
+use super::output::render::{count, headline, json_name, one_line, paragraphs, table, time_left};
 use super::output::request::{approvers, marked_summary, quoted};
-use crate::cli::client::agent_path;
+use crate::api::types::decisions::{ApproveBody, DecideAllBody, Decisions, DenyBody};
+use crate::approval::view::ApprovalView;
+use crate::cli::client::{Call, agent_path};
 use crate::risk::RiskLevel;
+use crate::store::Status;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
@@ -51,9 +54,9 @@ impl Grant {
 
 impl Decision {
     /// Approves the text that `approval` shows, which may be another operator's edit.
-    pub fn approve(approval: &Value, grant: Option<Grant>) -> Self {
-        let edit = approval["modified_sql"].as_str().map(str::to_owned);
-        Self::Approve { id: word(&approval["id"]), edit, grant, by_count: false }
+    pub fn approve(approval: &ApprovalView, grant: Option<Grant>) -> Self {
+        let edit = approval.modified_sql.clone();
+        Self::Approve { id: one_line(&approval.id), edit, grant, by_count: false }
     }
 
     pub fn by_count(mut self, chosen: bool) -> Self {
@@ -63,92 +66,87 @@ impl Decision {
         self
     }
 
-    /// The path and the body to post. `remark` is a note, or the reason for a denial.
-    pub fn call(
-        &self,
-        approver: Option<&str>,
-        remark: Option<&str>,
-    ) -> Result<(String, Value), String> {
-        let (path, mut body) = match self {
+    /// The API call that makes this decision. `remark` is a note, or the reason for a denial.
+    pub fn call(&self, approver: Option<&str>, remark: Option<&str>) -> Result<Call> {
+        let (approver, remark) = (approver.map(str::to_owned), remark.map(str::to_owned));
+        Ok(match self.clone() {
             Self::Approve { id, edit, grant, by_count } => {
-                let mut body = match grant {
-                    None => json!({}),
-                    Some(Grant::Always) => json!({"always": true}),
-                    Some(Grant::Connection(up_to)) => {
-                        json!({"rest_of_connection": true, "up_to": up_to})
-                    }
-                    Some(Grant::Minutes(n, up_to)) => json!({"minutes": n, "up_to": up_to}),
+                let mut body = ApproveBody {
+                    approver,
+                    note: remark,
+                    modified_sql: edit,
+                    by_count: Some(by_count),
+                    ..ApproveBody::default()
                 };
-                if *by_count {
-                    body["by_count"] = true.into();
+                match grant {
+                    None => {}
+                    Some(Grant::Always) => body.always = Some(true),
+                    Some(Grant::Connection(up_to)) => {
+                        (body.rest_of_connection, body.up_to) =
+                            (Some(true), Some(up_to.to_string()));
+                    }
+                    Some(Grant::Minutes(minutes, up_to)) => {
+                        (body.minutes, body.up_to) = (Some(minutes), Some(up_to.to_string()));
+                    }
                 }
-                body["note"] = remark.into();
-                body["modified_sql"] = edit.as_deref().into();
-                (format!("/approve/{id}"), body)
+                Call::post(format!("/approve/{id}"), body)
             }
-            Self::Deny { id } => (format!("/deny/{id}"), json!({"reason": remark})),
+            Self::Deny { id } => {
+                Call::post(format!("/deny/{id}"), DenyBody { approver, reason: remark })
+            }
             Self::Batch { agent, approve, ids } => {
-                let status = if *approve { "approved" } else { "denied" };
-                let body = json!({"status": status, "comment": remark, "ids": ids});
-                (agent_path(agent, "decide")?, body)
+                let status = if approve { "approved" } else { "denied" }.into();
+                let body = DecideAllBody { status, comment: remark, approver, ids };
+                Call::post(agent_path(&agent, "decide")?, body)
             }
-        };
-        body["approver"] = approver.into();
-        Ok((path, body))
+        })
     }
 
     /// What happened, in a line or two.
-    pub fn outcome(&self, answer: &Value) -> String {
-        match self {
-            Self::Approve { grant, .. } => {
-                let lead = match answer["status"].as_str() {
-                    Some("pending") => format!(
-                        "Your approval is recorded, but another approver is needed for {}",
-                        headline(answer)
-                    ),
-                    _ => format!("Approved {}", headline(answer)),
+    pub fn outcome(&self, answer: &Decided) -> String {
+        match (self, answer) {
+            (Self::Approve { grant, .. }, Decided::One(approval)) => {
+                let lead = match approval.status {
+                    Status::Pending => {
+                        "Your approval is recorded, but another approver is needed for"
+                    }
+                    _ => "Approved",
                 };
-                lead + &grant.map(|grant| granted(grant, answer)).unwrap_or_default()
+                let grant = grant.map(|grant| granted(grant, approval)).unwrap_or_default();
+                format!("{lead} {}{grant}", headline(approval))
             }
-            Self::Deny { .. } => format!("Denied {}", headline(answer)),
-            Self::Batch { agent, approve, .. } => {
-                let agent = one_line(agent);
-                let (decided, failed) = (list(&answer["decided"]), list(&answer["failed"]));
-                if decided.is_empty() && failed.is_empty() {
-                    return format!("Nothing from {agent} is waiting for a decision.");
-                }
-                let waiting = decided.iter().filter(|one| one["status"] == "pending").count();
-                let verb = if *approve { "Approved" } else { "Denied" };
-                let done = count(decided.len() - waiting, "request");
-                let mut out = format!("{verb} {done} of {agent}.");
-                if waiting > 0 {
-                    out += &format!(" Another approver is needed for {waiting}.");
-                }
-                for one in failed {
-                    out +=
-                        &format!("\nNot decided: {}: {}", word(&one["id"]), word(&one["message"]));
-                }
-                out
+            (_, Decided::One(approval)) => format!("Denied {}", headline(approval)),
+            (Self::Batch { agent, approve, .. }, Decided::Batch(batch)) => {
+                batch_outcome(agent, *approve, batch)
             }
+            // Only the batch route answers with a batch.
+            (_, Decided::Batch(_)) => String::new(),
         }
     }
 
     /// The outcome, with its details and the next step.
-    pub fn report(&self, answer: &Value) -> String {
-        let (outcome, code) = (self.outcome(answer), word(&answer["code"]));
-        match self {
-            Self::Approve { .. } => format!("{outcome}\n{}{}", edit(answer), next_step(answer)),
-            Self::Deny { .. } => {
+    pub fn report(&self, answer: &Decided) -> String {
+        let outcome = self.outcome(answer);
+        let approves = matches!(self, Self::Approve { .. } | Self::Batch { approve: true, .. });
+        match answer {
+            Decided::One(approval) if approves => {
+                format!("{outcome}\n{}{}", edit(approval), next_step(approval))
+            }
+            Decided::One(approval) => {
+                let code = one_line(&approval.code);
                 format!("{outcome}\nThe denial stands until `pghold deny --lift {code}`.")
             }
-            Self::Batch { .. } if list(&answer["decided"]).is_empty() => outcome,
-            Self::Batch { approve, .. } => {
-                let rows = list(&answer["decided"]).iter().map(|one| {
-                    let [code, status, risk] =
-                        ["code", "status", "risk_level"].map(|k| word(&one[k]));
-                    [code, status, risk, marked_summary(one)]
+            Decided::Batch(batch) if batch.decided.is_empty() => outcome,
+            Decided::Batch(batch) => {
+                let rows = batch.decided.iter().map(|one| {
+                    [
+                        one_line(&one.code),
+                        json_name(one.status),
+                        one.risk_level.to_string(),
+                        marked_summary(one),
+                    ]
                 });
-                let next = if *approve {
+                let next = if approves {
                     "A waiting client goes on by itself. Any other sends each statement again, with its token."
                 } else {
                     "Each denial stands until `pghold deny --lift CODE`."
@@ -159,37 +157,74 @@ impl Decision {
     }
 }
 
-fn granted(grant: Grant, approval: &Value) -> String {
-    match word(&approval["grant_id"]) {
-        id if id.is_empty() => {
+/// The API's answer to a [`Decision`].
+#[derive(serde::Deserialize)]
+#[serde(untagged)]
+pub enum Decided {
+    One(Box<ApprovalView>),
+    Batch(Decisions),
+}
+
+impl Decided {
+    /// How many requests of a batch could not be decided.
+    pub fn failures(&self) -> usize {
+        match self {
+            Self::One(_) => 0,
+            Self::Batch(batch) => batch.failed.len(),
+        }
+    }
+}
+
+fn batch_outcome(agent: &str, approve: bool, Decisions { decided, failed }: &Decisions) -> String {
+    let agent = one_line(agent);
+    if decided.is_empty() && failed.is_empty() {
+        return format!("Nothing from {agent} is waiting for a decision.");
+    }
+    let waiting = decided.iter().filter(|one| one.status == Status::Pending).count();
+    let verb = if approve { "Approved" } else { "Denied" };
+    let mut out = format!("{verb} {} of {agent}.", count(decided.len() - waiting, "request"));
+    if waiting > 0 {
+        out += &format!(" Another approver is needed for {waiting}.");
+    }
+    for one in failed {
+        out += &format!("\nNot decided: {}: {}", one_line(&one.id), one_line(&one.message));
+    }
+    out
+}
+
+fn granted(grant: Grant, approval: &ApprovalView) -> String {
+    match &approval.grant_id {
+        None => {
             format!("\nNo grant was made: both approvers must ask for {}.", grant.covers())
         }
-        id => format!(
+        Some(id) => format!(
             "\nGranted, with no further approval: {}.\nTo end that: `pghold grants revoke {id}`.",
             grant.covers()
         ),
     }
 }
 
-fn edit(approval: &Value) -> String {
-    match &approval["modified_sql"] {
-        Value::Null => String::new(),
-        edit => format!("This edit runs in place of the agent's statement:\n{}", quoted(edit)),
+fn edit(approval: &ApprovalView) -> String {
+    match &approval.modified_sql {
+        None => String::new(),
+        Some(edit) => {
+            format!("This edit runs in place of the agent's statement:\n{}", quoted(edit))
+        }
     }
 }
 
-fn next_step(approval: &Value) -> String {
-    let left = time_left(&approval["expires_at"]);
-    if approval["status"] == "pending" {
-        let (so_far, code) = (approvers(approval), word(&approval["code"]));
+fn next_step(approval: &ApprovalView) -> String {
+    let left = time_left(approval.expires_at);
+    if approval.status == Status::Pending {
+        let (so_far, code) = (approvers(approval), one_line(&approval.code));
         return format!(
             "Approved by {so_far}. The request expires {left}.\nThe next approver starts with \
              `pghold show {code}`, under a token of their own."
         );
     }
-    let token = match &approval["snapshot_id"] {
-        Value::Null => format!("approval_id={}", word(&approval["id"])),
-        snapshot => format!("snapshot_id={}", word(snapshot)),
+    let token = match &approval.snapshot_id {
+        None => format!("approval_id={}", one_line(&approval.id)),
+        Some(snapshot) => format!("snapshot_id={snapshot}"),
     };
     format!(
         "A waiting client goes on by itself. Any other sends the statement again, prefixed \

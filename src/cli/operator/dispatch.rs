@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use anyhow::Result;
+
 use super::args::{Common, Target};
 use super::commands::{
     agents, alerts, audit, decide, grants, pause, pending, recovery, suggestions,
@@ -50,12 +52,12 @@ pub enum Command {
     Audit(Box<audit::Audit>),
 }
 
-pub fn run(command: Command) -> Result<ExitCode, String> {
+pub fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Pending(command) => command.run(),
         Command::Watch(command) => command.run(),
         Command::Show(Target { id, common }) => {
-            common.call(Call::Get(&format!("/api/v1/approvals/{id}"), &[]), request::in_full)
+            common.call(Call::get(format!("/api/v1/approvals/{id}")), request::in_full)
         }
         Command::Approve(command) => command.run(),
         Command::Deny(command) => command.run(),
@@ -66,7 +68,7 @@ pub fn run(command: Command) -> Result<ExitCode, String> {
         Command::Suggestions(command) => command.run(),
         Command::Pause(command) => command.run(),
         Command::Resume(command) => command.run(),
-        Command::Status(common) => common.call(Call::Get("/admin/status", &[]), pause::status),
+        Command::Status(common) => common.call(Call::get("/admin/status"), pause::status),
         Command::Undo(command) => command.run(),
         Command::Rewind(command) => command.run(),
         Command::Restore(command) => command.run(),

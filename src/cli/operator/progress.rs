@@ -2,49 +2,55 @@
 
 use std::io::IsTerminal;
 
+use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::Value;
+use serde::Deserialize;
 
-use super::output::render::word;
-use crate::cli::client::{Answer, Call, Connection, path_segment};
+use super::output::render::json_name;
+use crate::api::types::operations::{OneOperation, OperationView};
+use crate::api::{ApiError, Wait};
+use crate::cli::client::{Answer, Call, Connection};
 
 const TEMPLATE: &str = "{spinner} {msg:9} [{bar:30}] {human_pos}/{human_len} rows, {elapsed}";
-const POLL_SECONDS: &str = "0.25";
+const POLL_SECONDS: f64 = 0.25;
 
-pub fn follow(connection: &Connection, path: &str, mut body: Value) -> Result<Answer, String> {
+/// Makes a call and waits for its result. `call` is given the `background` field of its body.
+pub fn follow(connection: &Connection, call: impl FnOnce(Option<bool>) -> Call) -> Result<Answer> {
     if !std::io::stderr().is_terminal() {
-        return connection.send(Call::Post(path, body));
+        return connection.send(call(None));
     }
-    body["background"] = true.into();
-    let started = match connection.send(Call::Post(path, body))? {
-        Ok(started) => started,
-        refused => return Ok(refused),
-    };
-    let id = path_segment(started["operation"]["id"].as_str().unwrap_or_default())?;
-    let style = ProgressStyle::with_template(TEMPLATE).map_err(|e| e.to_string())?;
+    let started = connection.send(call(Some(true)))?;
+    if started.error.is_some() {
+        return Ok(started);
+    }
+    let path = format!("/api/v1/operations/{}", operation(&started)?.id);
+    let style = ProgressStyle::with_template(TEMPLATE)?;
     let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
-    let answer = poll(connection, &format!("/api/v1/operations/{id}"), &bar);
+    let answer = poll(connection, &path, &bar);
     bar.finish_and_clear();
     answer
 }
 
-fn poll(connection: &Connection, path: &str, bar: &ProgressBar) -> Result<Answer, String> {
+fn poll(connection: &Connection, path: &str, bar: &ProgressBar) -> Result<Answer> {
     loop {
-        let operation =
-            match connection.send(Call::Get(path, &[("wait", Some(POLL_SECONDS.into()))]))? {
-                Ok(mut answer) => answer["operation"].take(),
-                refused => return Ok(refused),
-            };
-        match operation["state"].as_str() {
-            Some("running") => {}
-            Some("done") => return Ok(Ok(operation["result"].clone())),
-            _ => return Ok(Err(operation["result"].clone())),
+        let answer = connection.send(Call::query(path, Wait { wait: Some(POLL_SECONDS) }))?;
+        if answer.error.is_some() {
+            return Ok(answer);
         }
-        let progress = &operation["progress"];
-        bar.set_message(word(&progress["phase"]));
+        let OperationView { state, progress, result: json, .. } = operation(&answer)?;
+        match state.as_str() {
+            "running" => {}
+            "done" => return Ok(Answer { json, error: None }),
+            _ => return Ok(Answer { error: Some(ApiError::deserialize(&json)?), json }),
+        }
+        bar.set_message(json_name(progress.phase));
         bar.update(|state| {
-            state.set_len(progress["rows_total"].as_u64().unwrap_or(0));
-            state.set_pos(progress["rows_done"].as_u64().unwrap_or(0));
+            state.set_len(progress.rows_total);
+            state.set_pos(progress.rows_done);
         });
     }
+}
+
+fn operation(answer: &Answer) -> Result<OperationView> {
+    Ok(serde_json::from_value(answer.parse::<OneOperation>()?.operation)?)
 }

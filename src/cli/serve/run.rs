@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, Error, Result, anyhow, bail};
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use tokio::net::TcpListener;
@@ -29,75 +30,83 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long start-up waits for Postgres. Logins make the same check.
 const UPSTREAM_WAIT: Duration = Duration::from_secs(3);
 
-pub fn run(args: Args, file: Option<config::File>) -> Result<ExitCode, String> {
+pub fn run(args: Args, file: Option<config::File>) -> Result<ExitCode> {
     args.log.start();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_keep_alive(crate::wire::SPARE_THREAD_LIFE)
         .enable_all()
         .build();
-    let runtime = runtime.map_err(|e| format!("cannot start: {e}"))?;
+    let runtime = runtime.context("cannot start")?;
     let log_takes_error = args.log.takes_last_error();
     let outcome = runtime.block_on(serve(args, file));
     // What was acknowledged is on disk, so nothing that still runs is waited for.
     runtime.shutdown_background();
     match outcome {
         Err(problem) if log_takes_error => {
-            tracing::error!("{}", without_passwords(&problem));
+            tracing::error!("{}", without_passwords(&format!("{problem:#}")));
             Ok(ExitCode::FAILURE)
         }
         outcome => outcome.map(|()| ExitCode::SUCCESS),
     }
 }
 
-async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
-    let providers = file.map(|file| notify::read(&file.path, &file.text)).transpose()?;
-    let url = args.upstream.as_deref().ok_or(
+async fn serve(args: Args, file: Option<config::File>) -> Result<()> {
+    let providers =
+        file.map(|file| notify::read(&file.path, &file.text)).transpose().map_err(Error::msg)?;
+    let url = args.upstream.as_deref().context(
         "no upstream; give --upstream postgres://user:password@host:5432/database, or set PGHOLD_UPSTREAM",
     )?;
     let upstream = Upstream::parse(url)
-        .map_err(|cause| format!("--upstream: {cause}"))?
+        .map_err(|cause| anyhow!("--upstream: {cause}"))?
         .allowing_cleartext_password(args.allow_cleartext_passwords);
     if args.tls_cert.is_some() != args.tls_key.is_some() {
-        return Err("give both --tls-cert and --tls-key, or neither".into());
+        bail!("give both --tls-cert and --tls-key, or neither");
     }
-    let policy = follow_policy(&args.policy)?;
+    let policy = follow_policy(&args.policy).map_err(Error::msg)?;
     let folder = &args.data_dir;
     // This locks the folder, so nothing below races with another server.
     let state = State::of(&args)?;
-    let recovery = args.storage.open(folder).await?;
-    let operator = data_dir::operator_token(folder)?;
+    let recovery = args.storage.open(folder).await.map_err(Error::msg)?;
+    let operator = data_dir::operator_token(folder).map_err(Error::msg)?;
     let (tokens_file, if_absent) = args.tokens_file();
     let tokens = Watched::load(tokens_file.clone(), if_absent, move |file, text| {
         Ok(super::tokens::parse(file, text)?.with_operator(&operator))
-    })?;
+    })
+    .map_err(Error::msg)?;
     let limits = args.limits.within_open_files();
     try_upstreams(&upstream, &tokens.value.load_full(), args.pass_through).await?;
     let state_db_check = state.state_db_check().await?;
     if let Some(state_db_check) = &state_db_check {
         let checked = state_db_check.check_agents(&upstream, &tokens.value.load_full()).await;
-        checked.map_err(|exposed| format!("{exposed}. {}", StateDbExposed::FIX))?;
+        checked.map_err(|exposed| anyhow!("{exposed}. {}", StateDbExposed::FIX))?;
         args.storage.warn_unless_shared();
     }
     let store = Arc::new(state.open(&upstream).await?);
     let approvals = Approvals::on(store, policy.clone(), args.audit.limits(), Timestamp::now());
-    let approvals = Arc::new(approvals.await.map_err(|e| e.to_string())?);
+    let approvals = Arc::new(approvals.await?);
     let (shared, lock_timeout) = (tokens.value.clone(), args.storage.lock_timeout);
     let mut gate = Gate::new(upstream, policy, shared, approvals, recovery, lock_timeout);
     gate.state_db_check = state_db_check;
     gate.bounds = limits.bounds();
     let gate = Arc::new(gate);
-    tokens.follow("tokens")?;
+    tokens.follow("tokens").map_err(Error::msg)?;
 
     let settings = wire::Settings {
         listen: args.listen.clone(),
-        tls: args.tls_cert.clone().zip(args.tls_key.clone()).map(follow_certificate).transpose()?,
+        tls: args
+            .tls_cert
+            .clone()
+            .zip(args.tls_key.clone())
+            .map(follow_certificate)
+            .transpose()
+            .map_err(Error::msg)?,
         pass_through: args.pass_through,
         allow_cleartext_passwords: args.allow_cleartext_passwords,
         threads: args.threads.map(usize::from),
         limits: limits.wire(),
     };
-    let server = wire::Server::bind(settings, gate.clone())?;
-    let unbound = |e| format!("cannot listen on {}: {e}; choose another --api", args.api);
+    let server = wire::Server::bind(settings, gate.clone()).map_err(Error::msg)?;
+    let unbound = |e| anyhow!("cannot listen on {}: {e}; choose another --api", args.api);
     let http = TcpListener::bind(&args.api).await.map_err(unbound)?;
     let api_address = http.local_addr().map_err(unbound)?;
     if !api_address.ip().is_loopback() {
@@ -111,7 +120,7 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
         database: gate.upstream.database().to_owned(),
         tokens: std::path::absolute(&tokens_file).unwrap_or(tokens_file),
     };
-    serving.write(folder)?;
+    serving.write(folder).map_err(Error::msg)?;
     print(&startup_summary(&args, &gate.upstream, &serving, api_address))?;
     let mut notifiers = notify::start(providers.unwrap_or_default(), &gate.approvals);
 
@@ -119,14 +128,14 @@ async fn serve(args: Args, file: Option<config::File>) -> Result<(), String> {
         api::router(gate.clone(), server.relay_pool(), serving.listen.clone(), limits.api());
     let outcome = tokio::select! {
         () = signals.drain(&gate.drain, args.drain_timeout) => Ok(()),
-        () = server.run() => Err("the Postgres listener stopped".to_owned()),
-        () = api::serve(http, router, gate.drain.clone(), limits.api()) => Err("the API stopped".to_owned()),
-        () = gate.clone().maintain(args.bypass.settings(folder)) => Err("housekeeping stopped".to_owned()),
+        () = server.run() => Err(anyhow!("the Postgres listener stopped")),
+        () = api::serve(http, router, gate.drain.clone(), limits.api()) => Err(anyhow!("the API stopped")),
+        () = gate.clone().maintain(args.bypass.settings(folder)) => Err(anyhow!("housekeeping stopped")),
     };
     tracing::info!("stopping");
     notifiers.shutdown().await;
     let flushed = tokio::time::timeout(FLUSH_TIMEOUT, gate.approvals.audit().flush()).await;
-    outcome.and(flushed.map_err(|_| "the last audit records could not be written".to_owned()))
+    outcome.and(flushed.map_err(|_| anyhow!("the last audit records could not be written")))
 }
 
 fn follow_policy(path: &Path) -> Result<SharedPolicy, String> {
@@ -158,7 +167,7 @@ fn follow_certificate((chain, key): (PathBuf, PathBuf)) -> Result<wire::SharedTl
 
 /// A wrong URL should show now, and not with the first agent. Only a transaction pooler
 /// stops start-up, and only as an `--upstream` that agents would use.
-async fn try_upstreams(main: &Upstream, tokens: &Tokens, pass_through: bool) -> Result<(), String> {
+async fn try_upstreams(main: &Upstream, tokens: &Tokens, pass_through: bool) -> Result<()> {
     let refusal = |upstream: Upstream| async move {
         match upstream.pooling(upstream.database()).await {
             Ok(Pooling::Shared) => Some(format!(
@@ -191,7 +200,7 @@ async fn try_upstreams(main: &Upstream, tokens: &Tokens, pass_through: bool) -> 
         return found
             .ok()
             .flatten()
-            .map_or(Ok(()), |refusal| Err(format!("--upstream: {refusal}")));
+            .map_or(Ok(()), |refusal| Err(anyhow!("--upstream: {refusal}")));
     }
     tokio::spawn(async move { warn(tried.await.ok().flatten()) });
     Ok(())

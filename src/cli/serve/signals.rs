@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::sleep;
 
@@ -17,8 +18,8 @@ pub struct Signals {
 
 impl Signals {
     /// From here on a signal does not end the process.
-    pub fn catch() -> Result<Self, String> {
-        let catch = |kind| signal(kind).map_err(|e| format!("cannot handle signals: {e}"));
+    pub fn catch() -> Result<Self> {
+        let catch = |kind| signal(kind).context("cannot handle signals");
         Ok(Self {
             terminate: catch(SignalKind::terminate())?,
             interrupt: catch(SignalKind::interrupt())?,

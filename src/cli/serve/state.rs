@@ -1,12 +1,14 @@
 //! Opens the state: SQLite in the data folder, or the Postgres database that `--state` names.
 
+use anyhow::{Error, Result, anyhow};
+
 use super::args::Args;
 use crate::cli::data_dir;
 use crate::store::{Home, Tables};
 use crate::upstream::{StateDbCheck, Upstream};
 
-pub fn parse(url: &str, allow_cleartext_passwords: bool) -> Result<Upstream, String> {
-    let url = Upstream::parse(url).map_err(|cause| format!("--state: {cause}"))?;
+pub fn parse(url: &str, allow_cleartext_passwords: bool) -> Result<Upstream> {
+    let url = Upstream::parse(url).map_err(|cause| anyhow!("--state: {cause}"))?;
     Ok(url.allowing_cleartext_password(allow_cleartext_passwords))
 }
 
@@ -18,26 +20,25 @@ pub struct State {
 }
 
 impl State {
-    pub fn of(args: &Args) -> Result<Self, String> {
+    pub fn of(args: &Args) -> Result<Self> {
         let url = args.state.as_deref().map(|url| parse(url, args.allow_cleartext_passwords));
-        let (url, home) =
-            (url.transpose()?, Home::take(&args.data_dir).map_err(|e| e.to_string())?);
-        Ok(Self { home, node: data_dir::server_id(&args.data_dir)?, url })
+        let (url, home) = (url.transpose()?, Home::take(&args.data_dir)?);
+        Ok(Self { home, node: data_dir::server_id(&args.data_dir).map_err(Error::msg)?, url })
     }
 
-    pub async fn state_db_check(&self) -> Result<Option<StateDbCheck>, String> {
+    pub async fn state_db_check(&self) -> Result<Option<StateDbCheck>> {
         let Some(url) = &self.url else { return Ok(None) };
         let state_db_check = StateDbCheck::around(url).await;
         state_db_check
             .map(Some)
-            .map_err(|cause| format!("--state: cannot connect to {url}: {cause}"))
+            .map_err(|cause| anyhow!("--state: cannot connect to {url}: {cause}"))
     }
 
-    pub async fn open(&self, upstream: &Upstream) -> Result<Tables, String> {
+    pub async fn open(&self, upstream: &Upstream) -> Result<Tables> {
         match &self.url {
             Some(url) => self.home.open_postgres(url, &self.node, &upstream.server()).await,
             None => self.home.open_sqlite(),
         }
-        .map_err(|e| e.to_string())
+        .map_err(Into::into)
     }
 }

@@ -2,11 +2,15 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Value, json};
+use anyhow::Result;
 
+use crate::api::types::agents::Agents as AgentList;
+use crate::api::types::agents::{OneAgent, Quarantine, QuarantineBody};
+use crate::api::types::decisions::ReasonBody;
+use crate::approval::view::Time;
 use crate::cli::client::{Call, agent_path};
 use crate::cli::operator::args::{AgentId, Common};
-use crate::cli::operator::output::render::{around, list, table, time_left, word};
+use crate::cli::operator::output::render::{around, one_line, table, time_left};
 use crate::text::shell_word;
 
 #[derive(clap::Args)]
@@ -46,21 +50,21 @@ enum Action {
 }
 
 impl Agents {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         match self.action {
-            None => self.common.call(Call::Get("/api/v1/agents", &[]), agents),
+            None => self.common.call(Call::get("/api/v1/agents"), agents),
             Some(Action::Quarantine { agent, reason, minutes, common }) => {
                 let path = agent_path(&agent.agent, "quarantine")?;
-                let body = json!({"reason": reason, "minutes": minutes});
-                common.call_on_item("agents", Call::Post(&path, body), quarantined)
+                let body = QuarantineBody { reason, minutes };
+                common.call_on_item("agents", Call::post(path, body), quarantined)
             }
             Some(Action::Release { agent, reason, common }) => {
                 let path = agent_path(&agent.agent, "release")?;
                 common.call_on_item(
                     "agents",
-                    Call::Post(&path, json!({"reason": reason})),
-                    |answer| {
-                        format!("Released {}. It may work again.", word(&answer["agent"]["id"]))
+                    Call::post(path, ReasonBody { reason }),
+                    |answer: &OneAgent| {
+                        format!("Released {}. It may work again.", one_line(&answer.agent.id))
                     },
                 )
             }
@@ -68,41 +72,49 @@ impl Agents {
     }
 }
 
-fn agents(answer: &Value) -> String {
-    let all = list(&answer["agents"]);
+fn agents(answer: &AgentList) -> String {
+    let all = answer.agents.as_slice();
     if all.is_empty() {
         return "There are no agents yet. Make one with `pghold token create NAME`.".into();
     }
     let rows = all.iter().map(|agent| {
-        let [id, strikes, pending, grants] =
-            ["id", "strikes", "pending", "grants"].map(|key| word(&agent[key]));
-        let token = if agent["has_token"] == true { "yes" } else { "no" };
-        let strikes = strikes + &around(" of ", &agent["strike_limit"], "");
-        [id, token.into(), strikes, pending, grants, quarantine(&agent["quarantine"])]
+        let [id, strikes, pending, grants] = [
+            one_line(&agent.id),
+            agent.strikes.to_string(),
+            agent.pending.to_string(),
+            agent.grants.to_string(),
+        ];
+        let token = if agent.has_token { "yes" } else { "no" };
+        let strikes = format!("{strikes} of {}", agent.strike_limit);
+        [
+            id,
+            token.into(),
+            strikes,
+            pending,
+            grants,
+            agent.quarantine.as_ref().map(quarantine).unwrap_or_default(),
+        ]
     });
     let table = table(["AGENT", "TOKEN", "STRIKES", "PENDING", "GRANTS", "QUARANTINE"], rows);
     format!("{table}\n\nStop one with `pghold agents quarantine AGENT`, and `release` it later.")
 }
 
-fn quarantine(quarantine: &Value) -> String {
-    if quarantine.is_null() {
-        return String::new();
-    }
-    let by = if quarantine["by"].is_null() { "strikes".into() } else { word(&quarantine["by"]) };
-    format!("by {by}, {}{}", end(quarantine), around(": ", &quarantine["reason"], ""))
+fn quarantine(quarantine: &Quarantine) -> String {
+    let by = one_line(quarantine.by.as_deref().unwrap_or("strikes"));
+    format!("by {by}, {}{}", end(quarantine.until), around(": ", quarantine.reason.as_ref(), ""))
 }
 
-fn end(quarantine: &Value) -> String {
-    match &quarantine["until"] {
-        Value::Null => "until released".into(),
-        until => format!("ending {}", time_left(until)),
-    }
+fn end(until: Option<Time>) -> String {
+    until.map_or("until released".into(), |until| format!("ending {}", time_left(until)))
 }
 
-fn quarantined(answer: &Value) -> String {
-    let (id, end) = (word(&answer["agent"]["id"]), end(&answer["agent"]["quarantine"]));
+fn quarantined(answer: &OneAgent) -> String {
+    let (id, end) = (
+        one_line(&answer.agent.id),
+        end(answer.agent.quarantine.as_ref().and_then(|found| found.until)),
+    );
     let no_flag = if id.starts_with('-') { "-- " } else { "" };
-    let caveat = match answer["agent"]["has_token"] == true {
+    let caveat = match answer.agent.has_token {
         true => "",
         false => " No token has that name, so it is taken for a Postgres role's.",
     };

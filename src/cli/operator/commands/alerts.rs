@@ -2,11 +2,14 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Value, json};
+use anyhow::Result;
+use serde_json::json;
 
+use crate::api::types::alerts::Alerts as AlertList;
+use crate::api::types::alerts::{ListQuery, OneAlert};
 use crate::cli::client::Call;
 use crate::cli::operator::args::{Common, ListItem};
-use crate::cli::operator::output::render::{list, table, utc, word};
+use crate::cli::operator::output::render::{one_line, or_blank, table, utc};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -27,28 +30,33 @@ enum AlertAction {
 }
 
 impl Alerts {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Some(AlertAction::Acknowledge(ListItem { id, common })) = self.action else {
-            let query = [("status", self.all.then(|| "all".into()))];
-            return self.common.call(Call::Get("/api/v1/alerts", &query), alerts);
+            let query = ListQuery { status: self.all.then(|| "all".into()), agent_id: None };
+            return self.common.call(Call::query("/api/v1/alerts", query), alerts);
         };
         let path = format!("/api/v1/alerts/{id}/acknowledge");
-        common.call_on_item("alerts", Call::Post(&path, json!({})), |answer| {
-            let (id, message) = (word(&answer["alert"]["id"]), word(&answer["alert"]["message"]));
+        common.call_on_item("alerts", Call::post(path, json!({})), |answer: &OneAlert| {
+            let (id, message) = (one_line(&answer.alert.id), one_line(&answer.alert.message));
             format!("Acknowledged {id}: {message}\n`pghold alerts --all` still lists it.")
         })
     }
 }
 
-fn alerts(answer: &Value) -> String {
-    let all = list(&answer["alerts"]);
+fn alerts(answer: &AlertList) -> String {
+    let all = answer.alerts.as_slice();
     if all.is_empty() {
         return "No alert is open.".into();
     }
     let rows = all.iter().map(|alert| {
-        let [id, kind, agent, seen_by, message] =
-            ["id", "kind", "agent_id", "acknowledged_by", "message"].map(|key| word(&alert[key]));
-        [id, utc(&alert["created_at"]), kind, agent, seen_by, message]
+        let [id, kind, agent, seen_by, message] = [
+            one_line(&alert.id),
+            one_line(&alert.kind),
+            one_line(&alert.agent_id),
+            or_blank(alert.acknowledged_by.as_ref()),
+            one_line(&alert.message),
+        ];
+        [id, utc(alert.created_at), kind, agent, seen_by, message]
     });
     let table = table(["ID", "RAISED (UTC)", "KIND", "AGENT", "SEEN BY", "MESSAGE"], rows);
     format!("{table}\n\nMark one as seen with `pghold alerts acknowledge ID`.")

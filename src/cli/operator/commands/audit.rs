@@ -5,11 +5,14 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use serde_json::Value;
+use anyhow::{Result, anyhow, bail};
 
+use crate::api::types::audit::{
+    AuditFilters, AuditPage, AuditVerification, ExportQuery, PageQuery, VerifyQuery,
+};
 use crate::cli::client::{Call, Connection, block_on};
 use crate::cli::operator::args::{Common, Paging};
-use crate::cli::operator::output::render::{self, list, summary, table, utc, word};
+use crate::cli::operator::output::render::{self, around, one_line, or_blank, summary, table, utc};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -38,7 +41,7 @@ enum Action {
     },
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct Filters {
     /// Only this agent
     #[arg(long, value_name = "ID")]
@@ -78,72 +81,63 @@ struct Export {
 }
 
 impl Audit {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         match self.action {
             Some(Action::Export(export)) => export.run().map(|()| ExitCode::SUCCESS),
             Some(Action::Verify { head, common }) => {
-                let call = Call::Get("/api/v1/audit/verify", &[("head", head)]);
+                let call = Call::query("/api/v1/audit/verify", VerifyQuery { head });
                 let answer = common.connection.send(call)?;
-                let intact = answer.as_ref().is_ok_and(|answer| answer["intact"] == true);
-                common.print(answer, verification)?;
+                common.print(&answer, verification)?;
+                let AuditVerification { intact, .. } = answer.parse()?;
                 Ok(if intact { ExitCode::SUCCESS } else { ExitCode::FAILURE })
             }
             None => {
-                let query = self.paging.query(self.filters.query());
-                self.common.call(Call::Get("/audit", &query), listing)
+                let (page, limit) = self.paging.or_default();
+                let query = PageQuery::new(self.filters.query(), page, limit);
+                self.common.call(Call::query("/audit", query), listing)
             }
         }
     }
 }
 
 impl Filters {
-    fn query(&self) -> Vec<(&'static str, Option<String>)> {
-        let Self { agent, event, status, operation, approval, from, to } = self;
-        let query = [
-            ("agent_id", agent),
-            ("event", event),
-            ("status", status),
-            ("operation", operation),
-            ("approval_id", approval),
-            ("from", from),
-            ("to", to),
-        ];
-        query.map(|(name, value)| (name, value.clone())).into()
+    fn query(&self) -> AuditFilters {
+        let Self { agent, event, status, operation, approval, from, to } = self.clone();
+        AuditFilters { agent_id: agent, event, status, operation, approval_id: approval, from, to }
     }
 }
 
 impl Export {
-    fn run(&self) -> Result<(), String> {
+    fn run(&self) -> Result<()> {
         match &self.output {
             Some(path) => self.to_file(path),
             // The text is as agents wrote it, and could act on a terminal.
             None if std::io::stdout().is_terminal() => {
-                Err("an export is not for a terminal; redirect it, or give --output FILE".into())
+                Err(anyhow!("an export is not for a terminal; redirect it, or give --output FILE"))
             }
             None => self.to(&mut std::io::stdout()),
         }
     }
 
-    fn to_file(&self, path: &Path) -> Result<(), String> {
-        let at = |error| format!("{}: {error}", path.display());
+    fn to_file(&self, path: &Path) -> Result<()> {
+        let at = |error| anyhow!("{}: {error}", path.display());
         let created = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path);
         let mut file = created.map_err(at)?;
         let written = self.to(&mut file).and_then(|()| file.sync_all().map_err(at));
         written.inspect_err(|_| drop(std::fs::remove_file(path)))
     }
 
-    fn to(&self, out: &mut dyn Write) -> Result<(), String> {
+    fn to(&self, out: &mut dyn Write) -> Result<()> {
         /// Holds the record that ends an export.
         const TAIL_BYTES: usize = 1024;
-        let mut query = self.filters.query();
-        query.push(("format", Some(self.format.clone())));
+        let query = ExportQuery::new(self.filters.query(), self.format.clone());
         let (mut tail, mut failure) = (Vec::new(), None);
         let client = self.connection.client()?;
         block_on(async {
-            let mut response = client.open(Call::Get("/api/v1/audit/export", &query)).await?;
+            let mut response = client.open(Call::query("/api/v1/audit/export", query)).await?;
             if !response.status().is_success() {
-                let (Ok(error) | Err(error)) = client.read(response).await?;
-                return Err(render::error(&error));
+                let error = client.read(response).await?.error;
+                bail!(error.as_ref().map(render::error).unwrap_or_default());
             }
             // A body that breaks off shows by its tail.
             while failure.is_none()
@@ -161,54 +155,54 @@ impl Export {
         match failure {
             // A reader that has seen enough, as `head` does, is not an error.
             Some(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            Some(error) => Err(format!("cannot write the export: {error}")),
+            Some(error) => Err(anyhow!("cannot write the export: {error}")),
             None if is_whole && tail.ends_with('\n') => Ok(()),
-            None => Err("the export was cut short; the gateway's log may say why".into()),
+            None => Err(anyhow!("the export was cut short; the gateway's log may say why")),
         }
     }
 }
 
-fn verification(answer: &Value) -> String {
-    let [workspace, events, head] = ["workspace", "events", "head"].map(|key| word(&answer[key]));
-    if answer["intact"] != true {
-        let problem = word(&answer["problem"]);
+fn verification(answer: &AuditVerification) -> String {
+    let [workspace, events, head] =
+        [one_line(&answer.workspace), answer.events.to_string(), one_line(&answer.head)];
+    if !answer.intact {
+        let problem = or_blank(answer.problem.as_ref());
         return format!(
             "The chain of workspace {workspace} is BROKEN: {problem}.\nLast sound link: {head}"
         );
     }
     let mut out =
         format!("The chain of workspace {workspace} is intact. Events checked: {events}.\n");
-    if answer["pruned_at"].is_string() {
-        let (pruned, at) = (word(&answer["pruned"]), utc(&answer["pruned_at"]));
+    if let Some(pruned_at) = answer.pruned_at {
+        let (pruned, at) = (answer.pruned.to_string(), utc(pruned_at));
         out += &format!("Retention has removed the {pruned} before them, last at {at} UTC.\n");
     }
     out + &format!("Head: {head}\nKeep that elsewhere, and give it as --head next time.")
 }
 
-fn listing(answer: &Value) -> String {
-    let entries = list(&answer["entries"]);
+fn listing(answer: &AuditPage) -> String {
+    let entries = answer.entries.as_slice();
     let rows = entries.iter().map(|entry| {
-        let [agent, event, mut status, risk] =
-            ["agent_id", "event", "status", "risk_level"].map(|key| word(&entry[key]));
-        if entry["observed"].is_string() {
-            status += &format!(" (would be {})", word(&entry["observed"]));
-        }
-        if entry["actor"].is_string() {
-            status += &format!(" by {}", word(&entry["actor"]));
-        }
-        let detail =
-            if entry["sql"].is_null() { word(&entry["note"]) } else { summary(&entry["sql"]) };
-        [utc(&entry["at"]), agent, event, status, risk, detail]
+        let [agent, event, mut status, risk] = [
+            one_line(&entry.agent_id),
+            one_line(&entry.event),
+            one_line(&entry.status),
+            or_blank(entry.risk_level),
+        ];
+        status += &around(" (would be ", entry.observed.as_ref(), ")");
+        status += &around(" by ", entry.actor.as_ref(), "");
+        let detail = entry.sql.as_deref().map_or_else(|| or_blank(entry.note.as_ref()), summary);
+        [utc(entry.at), agent, event, status, risk, detail]
     });
     let mut out = match entries {
         [] => "No entries match.".into(),
         _ => table(["TIME (UTC)", "AGENT", "EVENT", "STATUS", "RISK", "SQL"], rows),
     };
-    if answer["limit"] == entries.len() {
-        let next = answer["page"].as_u64().unwrap_or(1) + 1;
+    if answer.limit as usize == entries.len() {
+        let next = u64::from(answer.page) + 1;
         out += &format!("\n\nFor older entries add --page {next}.");
     }
-    if let Some(dropped @ 1..) = answer["dropped"].as_u64() {
+    if let dropped @ 1.. = answer.dropped {
         out += &format!("\n\n{dropped} statements were not recorded; the gateway's log says why.");
     }
     out

@@ -8,13 +8,15 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::{Context, Error, Result, anyhow, bail};
 use clap::builder::NonEmptyStringValueParser;
-use serde_json::{Value, json};
 
+use crate::api::types::decisions::ReasonBody;
+use crate::approval::view::ApprovalView;
 use crate::cli::client::{Call, path_segment};
 use crate::cli::operator::args::{Approver, Common, Target};
-use crate::cli::operator::decision::{Decision, Grant};
-use crate::cli::operator::output::render::{headline, list};
+use crate::cli::operator::decision::{Decided, Decision, Grant};
+use crate::cli::operator::output::render::headline;
 use crate::cli::operator::output::request;
 use crate::risk::RiskLevel;
 use crate::text;
@@ -39,11 +41,11 @@ enum Chosen {
 }
 
 impl Subject {
-    fn chosen(self) -> Result<Chosen, String> {
+    fn chosen(self) -> Result<Chosen> {
         match self {
             Self { id: Some(id), all: false, agent: None } => Ok(Chosen::One(id)),
             Self { id: None, all: true, agent: Some(agent) } => Ok(Chosen::AllOf(agent)),
-            _ => Err("give either one request's code, or --all with --agent ID".into()),
+            _ => Err(anyhow!("give either one request's code, or --all with --agent ID")),
         }
     }
 }
@@ -104,17 +106,17 @@ struct GrantFlags {
 }
 
 impl GrantFlags {
-    fn chosen(self) -> Result<Option<Grant>, String> {
+    fn chosen(self) -> Result<Option<Grant>> {
         let up_to = self.up_to.unwrap_or(RiskLevel::Critical);
         match (self.always, self.rest_of_connection, self.minutes) {
             (_, false, None) if self.up_to.is_some() => {
-                Err("--up-to goes with --rest-of-connection or --minutes".into())
+                Err(anyhow!("--up-to goes with --rest-of-connection or --minutes"))
             }
             (false, false, None) => Ok(None),
             (true, false, None) => Ok(Some(Grant::Always)),
             (false, true, None) => Ok(Some(Grant::Connection(up_to))),
             (false, false, Some(minutes)) => Ok(Some(Grant::Minutes(minutes, up_to))),
-            _ => Err("give only one of --always, --rest-of-connection and --minutes".into()),
+            _ => Err(anyhow!("give only one of --always, --rest-of-connection and --minutes")),
         }
     }
 }
@@ -125,16 +127,17 @@ fn level(text: &str) -> Result<RiskLevel, String> {
 }
 
 impl Approve {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { subject, note, by_count, approver, common, edit, grant } = self;
         let grant = grant.chosen()?;
         let decision = match (subject.chosen()?, edit) {
             (Chosen::One(id), Edit { accept_edit: Some(checksum), .. }) => {
                 let path = format!("/api/v1/approvals/{id}");
-                match common.connection.send(Call::Get(&path, &[]))? {
-                    Ok(approval) => agree(&approval, &checksum, grant)?.by_count(by_count),
-                    refused => return common.print(refused, request::in_full),
+                let answer = common.connection.send(Call::get(path))?;
+                if answer.error.is_some() {
+                    return common.print(&answer, request::in_full);
                 }
+                agree(&answer.parse()?, &checksum, grant)?.by_count(by_count)
             }
             (Chosen::One(id), Edit { sql, sql_file, .. }) => {
                 let edit = sql_file.as_deref().map(read_sql).transpose()?.or(sql);
@@ -145,31 +148,31 @@ impl Approve {
             {
                 Decision::Batch { agent, approve: true, ids: None }
             }
-            _ if by_count => return Err("--by-count goes with one request, not with --all".into()),
-            _ => return Err("an edit or a grant goes with one request, not with --all".into()),
+            _ if by_count => bail!("--by-count goes with one request, not with --all"),
+            _ => bail!("an edit or a grant goes with one request, not with --all"),
         };
         decide(&common, &decision, &approver, note)
     }
 }
 
-fn agree(approval: &Value, checksum: &str, grant: Option<Grant>) -> Result<Decision, String> {
-    let problem = match approval["modified_sql"].as_str().map(request::checksum) {
+fn agree(approval: &ApprovalView, checksum: &str, grant: Option<Grant>) -> Result<Decision> {
+    let problem = match approval.modified_sql.as_deref().map(request::checksum) {
         Some(now) if now.eq_ignore_ascii_case(checksum.trim()) => {
             return Ok(Decision::approve(approval, grant));
         }
         Some(_) => "its edit is not the one with that checksum",
         None => "it has no edit",
     };
-    Err(format!("nothing was approved: {problem}\nRead it again with `pghold show`."))
+    Err(anyhow!("nothing was approved: {problem}\nRead it again with `pghold show`."))
 }
 
-fn read_sql(file: &Path) -> Result<String, String> {
+fn read_sql(file: &Path) -> Result<String> {
     if file != Path::new("-") {
-        return text::read_file(file);
+        return text::read_file(file).map_err(Error::msg);
     }
     let mut bytes = Vec::new();
-    let read = std::io::stdin().read_to_end(&mut bytes).map_err(|e| e.to_string());
-    read.and_then(|_| text::decode(&bytes)).map_err(|e| format!("standard input: {e}"))
+    std::io::stdin().read_to_end(&mut bytes).context("standard input")?;
+    text::decode(&bytes).map_err(Error::msg).context("standard input")
 }
 
 #[derive(clap::Args)]
@@ -191,16 +194,16 @@ pub struct Deny {
 }
 
 impl Deny {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { subject, reason, approver, lift, common } = self;
         let decision = match subject.chosen()? {
             Chosen::One(id) if lift => {
                 let path = format!("/api/v1/approvals/{id}/lift");
-                return common.call(Call::Post(&path, json!({"reason": reason})), |lifted| {
+                return common.call(Call::post(path, ReasonBody { reason }), |lifted| {
                     format!("Lifted the denial of {}\nThe agent may ask again.", headline(lifted))
                 });
             }
-            Chosen::AllOf(_) if lift => return Err("--lift takes one request, not --all".into()),
+            Chosen::AllOf(_) if lift => bail!("--lift takes one request, not --all"),
             Chosen::One(id) => Decision::Deny { id },
             Chosen::AllOf(agent) => Decision::Batch { agent, approve: false, ids: None },
         };
@@ -213,13 +216,13 @@ fn decide(
     decision: &Decision,
     approver: &Approver,
     remark: Option<String>,
-) -> Result<ExitCode, String> {
-    let (path, body) = decision.call(approver.name.as_deref(), remark.as_deref())?;
-    let answer = common.connection.send(Call::Post(&path, body))?;
-    let failed = answer.as_ref().map_or(0, |answer| list(&answer["failed"]).len());
-    let code = common.print(answer, |answer| decision.report(answer))?;
+) -> Result<ExitCode> {
+    let call = decision.call(approver.name.as_deref(), remark.as_deref())?;
+    let answer = common.connection.send(call)?;
+    let code = common.print(&answer, |decided| decision.report(decided))?;
+    let failed = answer.parse().map_or(0, |decided: Decided| decided.failures());
     if failed > 0 {
-        return Err(format!("{failed} could not be decided; `pghold pending` lists what waits"));
+        bail!("{failed} could not be decided; `pghold pending` lists what waits");
     }
     Ok(code)
 }
@@ -234,14 +237,13 @@ pub struct Cancel {
 }
 
 impl Cancel {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { reason, target: Target { id, common } } = self;
         let path = format!("/api/v1/approvals/{id}/cancel");
-        common.call(Call::Post(&path, json!({"reason": reason})), |cancelled| {
-            let made_grant =
-                list(&cancelled["approved_by"]).iter().any(|by| !by["grant"].is_null());
-            let grant = match &cancelled["grant_id"] {
-                Value::String(id) if made_grant => format!("Its grant, {id}, has ended. "),
+        common.call(Call::post(path, ReasonBody { reason }), |cancelled: &ApprovalView| {
+            let made_grant = cancelled.approved_by.iter().any(|by| by.grant.is_some());
+            let grant = match &cancelled.grant_id {
+                Some(id) if made_grant => format!("Its grant, {id}, has ended. "),
                 _ => String::new(),
             };
             format!("Cancelled {}\n{grant}The agent may ask again.", headline(cancelled))

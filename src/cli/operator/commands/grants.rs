@@ -2,11 +2,14 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Value, json};
+use anyhow::Result;
+use serde_json::json;
 
+use crate::api::types::grants::Grants as GrantList;
+use crate::api::types::grants::{GrantView, ListQuery, OneGrant};
 use crate::cli::client::Call;
 use crate::cli::operator::args::{Common, ListItem};
-use crate::cli::operator::output::render::{around, list, summary, table, time_left, word};
+use crate::cli::operator::output::render::{around, one_line, summary, table, time_left};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -30,49 +33,55 @@ enum GrantAction {
 }
 
 impl Grants {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Some(GrantAction::Revoke(ListItem { id, common })) = self.action else {
-            let whose = around(" for ", &self.agent.as_deref().into(), "");
-            let query = [("agent_id", self.agent), ("status", self.all.then(|| "all".into()))];
-            return self.common.call(Call::Get("/api/v1/grants", &query), |a| grants(a, &whose));
+            let whose = around(" for ", self.agent.as_ref(), "");
+            let query = ListQuery { agent_id: self.agent, status: self.all.then(|| "all".into()) };
+            return self.common.call(Call::query("/api/v1/grants", query), |a| grants(a, &whose));
         };
         let path = format!("/api/v1/grants/{id}/revoke");
-        common.call_on_item("grants", Call::Post(&path, json!({})), |answer| {
-            let grant = &answer["grant"];
-            let (id, agent, covers) = (word(&grant["id"]), word(&grant["agent_id"]), covers(grant));
+        common.call_on_item("grants", Call::post(path, json!({})), |answer: &OneGrant| {
+            let grant = &answer.grant;
+            let (id, agent, covers) =
+                (one_line(&grant.id), one_line(&grant.agent_id), covers(grant));
             format!("Revoked {id} ({agent}): {covers}\nWhat it covered needs approval again.")
         })
     }
 }
 
-fn grants(answer: &Value, whose: &str) -> String {
-    let all = list(&answer["grants"]);
+fn grants(answer: &GrantList, whose: &str) -> String {
+    let all = answer.grants.as_slice();
     if all.is_empty() {
         return format!(
             "No grant is in force{whose}. `pghold approve --help` says how to make one."
         );
     }
     let rows = all.iter().map(|grant| {
-        let [id, status, agent, database, up_to, by] =
-            ["id", "status", "agent_id", "database", "up_to", "created_by"]
-                .map(|k| word(&grant[k]));
-        let ends = match &grant["expires_at"] {
+        let [id, status, agent, database, up_to, by] = [
+            one_line(&grant.id),
+            one_line(&grant.status),
+            one_line(&grant.agent_id),
+            one_line(&grant.database),
+            grant.up_to.to_string(),
+            one_line(&grant.created_by),
+        ];
+        let ends = match grant.expires_at {
             _ if status != "active" => String::new(),
-            _ if grant["scope"] == "connection" => "with its connection".into(),
-            Value::Null => "when revoked".into(),
-            end => time_left(end),
+            _ if grant.scope == "connection" => "with its connection".into(),
+            None => "when revoked".into(),
+            Some(end) => time_left(end),
         };
-        let status = status + &around(" by ", &grant["revoked_by"], "");
+        let status = status + &around(" by ", grant.revoked_by.as_ref(), "");
         [id, status, agent, database, up_to, by, ends, covers(grant)]
     });
     let table = table(["ID", "STATUS", "AGENT", "DATABASE", "UP TO", "BY", "ENDS", "COVERS"], rows);
     format!("{table}\n\nEnd a grant{whose} with `pghold grants revoke ID`.")
 }
 
-fn covers(grant: &Value) -> String {
-    match grant["scope"].as_str() {
-        Some("statement") => summary(&grant["sql"]),
-        Some("connection") => "any statement on one connection".into(),
+fn covers(grant: &GrantView) -> String {
+    match grant.scope.as_str() {
+        "statement" => summary(&grant.sql),
+        "connection" => "any statement on one connection".into(),
         _ => "any statement".into(),
     }
 }

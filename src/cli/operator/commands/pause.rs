@@ -2,11 +2,15 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Value, json};
+use anyhow::Result;
 
+use crate::api::types::admin::{GatewayStatus, PauseBody};
+use crate::api::types::decisions::ReasonBody;
 use crate::cli::client::Call;
 use crate::cli::operator::args::Common;
-use crate::cli::operator::output::render::{around, fields, list, paragraphs, span, utc, word};
+use crate::cli::operator::output::render::{
+    around, fields, one_line, or_blank, paragraphs, span, utc,
+};
 
 const RESUME: &str = "End the pause with `pghold resume`.";
 
@@ -23,10 +27,13 @@ pub struct Pause {
 }
 
 impl Pause {
-    pub fn run(self) -> Result<ExitCode, String> {
-        let body = json!({"reason": self.reason, "allow_reads": self.allow_reads});
-        self.common.call(Call::Post("/admin/pause", body), |status| {
-            let (workspace, refused) = (word(&status["workspace"]), refused(&status["pause"]));
+    pub fn run(self) -> Result<ExitCode> {
+        let body = PauseBody { reason: self.reason, allow_reads: Some(self.allow_reads) };
+        self.common.call(Call::post("/admin/pause", body), |status: &GatewayStatus| {
+            let (workspace, refused) = (
+                one_line(&status.workspace),
+                refused(status.pause.as_ref().is_some_and(|pause| pause.allow_reads)),
+            );
             format!("Paused the workspace {workspace}: {refused}.\n{RESUME}")
         })
     }
@@ -42,55 +49,54 @@ pub struct Resume {
 }
 
 impl Resume {
-    pub fn run(self) -> Result<ExitCode, String> {
-        self.common.call(Call::Post("/admin/resume", json!({"reason": self.reason})), |status| {
-            format!(
-                "The workspace {} is running.\n{}",
-                word(&status["workspace"]),
-                next_steps(status)
-            )
-        })
+    pub fn run(self) -> Result<ExitCode> {
+        self.common.call(
+            Call::post("/admin/resume", ReasonBody { reason: self.reason }),
+            |status: &GatewayStatus| {
+                format!(
+                    "The workspace {} is running.\n{}",
+                    one_line(&status.workspace),
+                    next_steps(status)
+                )
+            },
+        )
     }
 }
 
-pub fn status(status: &Value) -> String {
-    let pause = &status["pause"];
+pub fn status(status: &GatewayStatus) -> String {
+    let pause = status.pause.as_ref();
     let (state, paused) = match pause {
-        Value::Null => ("running".into(), String::new()),
-        _ => (
-            format!("paused: {}", refused(pause)),
-            format!("{} UTC{}", utc(&pause["since"]), around(" by ", &pause["by"], "")),
+        None => ("running".into(), String::new()),
+        Some(pause) => (
+            format!("paused: {}", refused(pause.allow_reads)),
+            format!("{} UTC{}", utc(pause.since), around(" by ", pause.by.as_ref(), "")),
         ),
     };
-    let uptime = span(status["uptime_seconds"].as_i64().unwrap_or(0));
+    let uptime = span(status.uptime_seconds.try_into().unwrap_or(0));
     let facts = fields([
-        ("Gateway", format!("pghold {}, up {uptime}", word(&status["version"]))),
-        ("Workspace", word(&status["workspace"])),
+        ("Gateway", format!("pghold {}, up {uptime}", one_line(&status.version))),
+        ("Workspace", one_line(&status.workspace)),
         ("State", state),
         ("Since", paused),
-        ("Reason", word(&pause["reason"])),
-        ("Pending", word(&status["pending"])),
+        ("Reason", or_blank(pause.and_then(|pause| pause.reason.as_ref()))),
+        ("Pending", status.pending.to_string()),
     ]);
     paragraphs([facts, next_steps(status)])
 }
 
-fn refused(pause: &Value) -> &'static str {
-    if pause["allow_reads"] == true {
-        "only reads pass"
-    } else {
-        "statements are refused, reads too"
-    }
+fn refused(allow_reads: bool) -> &'static str {
+    if allow_reads { "only reads pass" } else { "statements are refused, reads too" }
 }
 
-fn next_steps(status: &Value) -> String {
+fn next_steps(status: &GatewayStatus) -> String {
     let mut out = String::new();
-    if status["paused"] == true {
+    if status.paused {
         out += &format!("{RESUME}\n");
     }
-    if status["pending"] != 0 {
+    if status.pending != 0 {
         out += "Decide what waits with `pghold watch`.\n";
     }
-    let agents: Vec<_> = list(&status["quarantined"]).iter().map(word).collect();
+    let agents: Vec<_> = status.quarantined.iter().map(one_line).collect();
     if !agents.is_empty() {
         out += &format!("In quarantine: {}. `pghold agents` says why.\n", agents.join(", "));
     }

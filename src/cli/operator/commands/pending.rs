@@ -2,14 +2,18 @@
 
 use std::process::ExitCode;
 
-use serde_json::Value;
+use anyhow::Result;
 
+use crate::api::types::approvals::Pending as PendingList;
+use crate::api::types::approvals::{ApprovalPage, ListQuery};
+use crate::approval::view::ApprovalView;
 use crate::cli::client::Call;
 use crate::cli::operator::args::{Common, Paging};
 use crate::cli::operator::output::render::{
-    count, list, one_line, paragraphs, table, time_left, utc, word,
+    count, json_name, one_line, or_blank, paragraphs, table, time_left, utc,
 };
 use crate::cli::operator::output::request::{marked_summary, undo};
+use crate::store::Status;
 
 const NEXT_STEP: &str = "Read one with `pghold show CODE`, then `approve` or `deny` it.";
 
@@ -38,37 +42,47 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { agent, status, operation, risk, paging, common } = self;
+        let status = status.map(|status| status.to_lowercase());
+        let risk_level = risk.map(|level| level.to_uppercase());
         let filters = [
-            ("agent_id", agent),
-            ("status", status.map(|status| status.to_lowercase())),
-            ("operation", operation),
-            ("risk_level", risk.map(|level| level.to_uppercase())),
+            ("agent_id", &agent),
+            ("status", &status),
+            ("operation", &operation),
+            ("risk_level", &risk_level),
         ];
         let named: Vec<_> = (filters.iter())
             .filter_map(|(key, value)| Some(format!("{key} {}", one_line(value.as_ref()?))))
             .collect();
         if named.is_empty() && paging.page.or(paging.limit).is_none() {
-            return common.call(Call::Get("/pending", &[]), queue);
+            return common.call(Call::get("/pending"), queue);
         }
         let with =
             if named.is_empty() { String::new() } else { format!(" with {}", named.join(", ")) };
-        common.call(Call::Get("/api/v1/approvals", &paging.query(filters)), |a| page(a, &with))
+        let (number, limit) = paging.or_default();
+        let query = ListQuery {
+            status,
+            agent_id: agent,
+            operation,
+            risk_level,
+            page: Some(number),
+            limit: Some(limit),
+        };
+        common.call(Call::query("/api/v1/approvals", query), |answer| page(answer, &with))
     }
 }
 
-fn queue(answer: &Value) -> String {
-    match list(&answer["pending"]) {
+fn queue(answer: &PendingList) -> String {
+    match answer.pending.as_slice() {
         [] => "Nothing is waiting for a decision.".into(),
         pending => paragraphs([waiting(pending), NEXT_STEP.into()]),
     }
 }
 
-fn page(answer: &Value, with: &str) -> String {
-    let approvals = list(&answer["approvals"]);
-    let [total, page, limit] =
-        ["total", "page", "limit"].map(|key| answer[key].as_u64().unwrap_or(0));
+fn page(answer: &ApprovalPage, with: &str) -> String {
+    let approvals = answer.approvals.as_slice();
+    let ApprovalPage { total, page, limit, .. } = *answer;
     let all = count(total as usize, "request");
     let mut extent = format!("{} of {all}{with}, newest first.", approvals.len());
     if page.saturating_mul(limit) < total {
@@ -77,7 +91,7 @@ fn page(answer: &Value, with: &str) -> String {
     match approvals {
         [] if total == 0 => format!("No request matches{}.", with.trim_start_matches(" with")),
         [] => format!("Page {page} is past the end of {all}{with}."),
-        _ if approvals.iter().all(|approval| approval["status"] == "pending") => {
+        _ if approvals.iter().all(|approval| approval.status == Status::Pending) => {
             paragraphs([waiting(approvals), format!("{extent}\n{NEXT_STEP}")])
         }
         _ => {
@@ -86,21 +100,30 @@ fn page(answer: &Value, with: &str) -> String {
     }
 }
 
-fn waiting(approvals: &[Value]) -> String {
+fn waiting(approvals: &[ApprovalView]) -> String {
     let rows = approvals.iter().map(|approval| {
-        let [code, risk, agent, database] =
-            ["code", "risk_level", "agent_id", "database"].map(|key| word(&approval[key]));
-        let left = time_left(&approval["expires_at"]);
+        let [code, risk, agent, database] = [
+            one_line(&approval.code),
+            approval.risk_level.to_string(),
+            one_line(&approval.agent_id),
+            one_line(&approval.database),
+        ];
+        let left = time_left(approval.expires_at);
         [code, risk, agent, database, undo(approval).into(), left, marked_summary(approval)]
     });
     table(["CODE", "RISK", "AGENT", "DATABASE", "UNDO", "EXPIRES", "SQL"], rows)
 }
 
-fn history(approvals: &[Value]) -> String {
+fn history(approvals: &[ApprovalView]) -> String {
     let rows = approvals.iter().map(|approval| {
-        let [code, status, risk, agent, by] =
-            ["code", "status", "risk_level", "agent_id", "decided_by"].map(|k| word(&approval[k]));
-        [code, status, by, risk, agent, utc(&approval["created_at"]), marked_summary(approval)]
+        let [code, status, risk, agent, by] = [
+            one_line(&approval.code),
+            json_name(approval.status),
+            approval.risk_level.to_string(),
+            one_line(&approval.agent_id),
+            or_blank(approval.decided_by.as_ref()),
+        ];
+        [code, status, by, risk, agent, utc(approval.created_at), marked_summary(approval)]
     });
     table(["CODE", "STATUS", "BY", "RISK", "AGENT", "ASKED (UTC)", "SQL"], rows)
 }

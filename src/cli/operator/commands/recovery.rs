@@ -2,8 +2,10 @@
 
 use std::process::ExitCode;
 
-use serde_json::json;
+use anyhow::Result;
 
+use crate::api::types::snapshots::{ListQuery, RestoreBody, VerifyBody};
+use crate::api::types::undo::{RewindBody, UndoBody};
 use crate::cli::client::{Call, agent_path};
 use crate::cli::operator::args::{AgentId, Common, Paging, Target};
 use crate::cli::operator::output::reports;
@@ -30,10 +32,12 @@ pub struct Undo {
 }
 
 impl Undo {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { flags: UndoFlags { dry_run, force }, target: Target { id, common } } = self;
-        let body = json!({"dry_run": dry_run, "force": force});
-        common.follow(&format!("/api/v1/approvals/{id}/undo"), body, reports::undone)
+        let body = |background| UndoBody { dry_run: Some(dry_run), force: Some(force), background };
+        let call =
+            |background| Call::post(format!("/api/v1/approvals/{id}/undo"), body(background));
+        common.print(&progress::follow(&common.connection, call)?, reports::undone)
     }
 }
 
@@ -51,19 +55,19 @@ pub struct Rewind {
 }
 
 impl Rewind {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { agent, since, flags: UndoFlags { dry_run, force }, common } = self;
         let path = agent_path(&agent.agent, "rewind")?;
-        let body = json!({"since": since, "dry_run": dry_run, "force": force});
-        let answer = progress::follow(&common.connection, &path, body)?;
+        let (since, dry_run, force) = (Some(since), Some(dry_run), Some(force));
+        let call = |background| Call::post(path, RewindBody { since, dry_run, force, background });
+        let answer = progress::follow(&common.connection, call)?;
         // One database may have failed and another not.
-        if let Err(failed) = &answer
-            && failed["databases"].is_array()
+        if let Some(report) = answer.error.as_ref().and_then(|error| error.details())
             && !common.json
         {
-            print(&reports::rewound(failed))?;
+            print(&reports::rewound(&report))?;
         }
-        common.print(answer, reports::rewound)
+        common.print(&answer, reports::rewound)
     }
 }
 
@@ -80,10 +84,12 @@ pub struct Restore {
 }
 
 impl Restore {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { table, name, target: Target { id, common } } = self;
-        let body = json!({"table": table, "target_table": name});
-        common.follow(&format!("/api/v1/snapshots/{id}/restore"), body, reports::restored)
+        let path = format!("/api/v1/snapshots/{id}/restore");
+        let call =
+            |background| Call::post(path, RestoreBody { table, target_table: name, background });
+        common.print(&progress::follow(&common.connection, call)?, reports::restored)
     }
 }
 
@@ -116,19 +122,22 @@ enum Action {
 }
 
 impl Snapshots {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Self { action, agent, paging, common } = self;
         match action {
             None => {
-                let query = paging.query([("agent_id", agent)]);
-                common.call(Call::Get("/api/v1/snapshots", &query), reports::snapshots)
+                let (page, limit) = paging.or_default();
+                let query = ListQuery { agent_id: agent, page: Some(page), limit: Some(limit) };
+                common.call(Call::query("/api/v1/snapshots", query), reports::snapshots)
             }
             Some(Action::Show(Target { id, common })) => {
-                common.call(Call::Get(&format!("/api/v1/snapshots/{id}"), &[]), reports::snapshot)
+                common.call(Call::get(format!("/api/v1/snapshots/{id}")), reports::snapshot)
             }
             Some(Action::Verify { trial, target: Target { id, common } }) => {
                 let path = format!("/api/v1/snapshots/{id}/verify");
-                common.follow(&path, json!({"trial": trial}), reports::verified)
+                let call =
+                    |background| Call::post(path, VerifyBody { trial: Some(trial), background });
+                common.print(&progress::follow(&common.connection, call)?, reports::verified)
             }
         }
     }

@@ -2,13 +2,13 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Value, json};
+use anyhow::Result;
 
+use crate::api::types::tuning::Suggestions as SuggestionList;
+use crate::api::types::tuning::{Reset, ResetBody};
 use crate::cli::client::Call;
 use crate::cli::operator::args::Common;
-use crate::cli::operator::output::render::{
-    around, count, list, one_line, paragraphs, table, word,
-};
+use crate::cli::operator::output::render::{around, count, one_line, or_blank, paragraphs, table};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -31,40 +31,48 @@ enum SuggestionAction {
 }
 
 impl Suggestions {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let Some(SuggestionAction::Reset { operation, common }) = self.action else {
-            return self.common.call(Call::Get("/api/v1/suggestions", &[]), suggestions);
+            return self.common.call(Call::get("/api/v1/suggestions"), suggestions);
         };
-        let call = Call::Post("/api/v1/approvals/reset-auto-tuning", json!({"tool": operation}));
+        let call = Call::post(
+            "/api/v1/approvals/reset-auto-tuning",
+            ResetBody { tool: operation.clone() },
+        );
         let operation = one_line(&operation);
-        common.call(call, |answer| match answer["rows_deleted"].as_u64().unwrap_or(0) {
+        common.call(call, |answer: &Reset| match answer.rows_deleted {
             0 => format!("No decision on {operation} is on record. `pghold suggestions` lists those that are."),
             rows => format!(
                 "Forgot {} on {operation}. Its record starts afresh; the audit keeps them.",
-                count(rows as usize, "decision")
+                count(rows, "decision")
             ),
         })
     }
 }
 
-fn suggestions(answer: &Value) -> String {
-    let all = list(&answer["suggestions"]);
+fn suggestions(answer: &SuggestionList) -> String {
+    let all = answer.suggestions.as_slice();
     if all.is_empty() {
         return "No decisions are on record yet.".into();
     }
     let rows = all.iter().map(|record| {
-        let [agent, operation, approved, denied, kind] =
-            ["agent_id", "operation", "approved", "denied", "kind"].map(|key| word(&record[key]));
-        let applied = if record["applied"] == true { " (in force)" } else { "" };
+        let [agent, operation, approved, denied, kind] = [
+            one_line(&record.agent_id),
+            one_line(&record.operation),
+            record.approved.to_string(),
+            record.denied.to_string(),
+            or_blank(record.kind.as_ref()),
+        ];
+        let applied = if record.applied { " (in force)" } else { "" };
         [agent, operation, approved, denied, kind.replace('_', " ") + applied]
     });
-    let advice = all.iter().filter(|record| !record["kind"].is_null()).map(|record| {
-        let rule = around("  For the policy's rules: ", &record["rule"], "\n");
+    let advice = all.iter().filter(|record| record.kind.is_some()).map(|record| {
+        let rule = around("  For the policy's rules: ", record.rule.as_ref(), "\n");
         let [agent, operation, message] =
-            ["agent_id", "operation", "message"].map(|key| word(&record[key]));
+            [one_line(&record.agent_id), one_line(&record.operation), one_line(&record.message)];
         format!("- {operation} by {agent}: {message}\n{rule}")
     });
-    let mode = if answer["auto_tuning"] == true {
+    let mode = if answer.auto_tuning {
         "Auto-tuning is on: policy acts on this record."
     } else {
         "Auto-tuning is off: these are only suggestions."

@@ -1,40 +1,44 @@
 //! What a request reaches, as text for a terminal. See `render`.
 
-use serde_json::Value;
-
-use super::render::{GUTTER, cut, list, table, word};
+use super::render::{GUTTER, around, cut, json_name, one_line, table};
+use crate::approval::view::{ImpactView, TableView};
+use crate::catalog::Sample;
+use crate::risk::{Effect, Via};
 
 /// Of a sampled value; `--json` has more.
 const CELL_WIDTH: usize = 30;
 
-pub fn impact(impact: &Value) -> String {
+pub fn impact(impact: &ImpactView) -> String {
     let mut out = String::new();
-    let tables = list(&impact["tables"]);
+    let tables = impact.tables.as_slice();
     if !tables.is_empty() {
         let rows = tables.iter().map(|t| {
-            let via = if t["via"] == "named" { String::new() } else { word(&t["via"]) };
+            let via = if t.via == Some(Via::Named) { String::new() } else { json_name(t.via) };
             let via = via.replace('_', " ");
-            [word(&t["name"]), effect(t), row_count(t), percent(t), via, word(&t["lock"])]
+            [one_line(&t.name), effect(t), row_count(t), percent(t), via, json_name(t.lock)]
         });
         let header = ["TABLE", "EFFECT", "ROWS", "OF TABLE", "THROUGH", "LOCK"];
         out += &format!("\n{}\n", table(header, rows));
     }
-    let having = |test: &dyn Fn(&Value) -> bool| {
-        let own = tables.iter().filter(|t| t["via"] != "child" && test(t));
-        let mut names: Vec<String> = own.map(|t| word(&t["name"])).collect();
+    let having = |test: &dyn Fn(&TableView) -> bool| {
+        let own = tables.iter().filter(|t| t.via != Some(Via::Child) && test(t));
+        let mut names: Vec<String> = own.map(|t| one_line(&t.name)).collect();
         names.dedup();
         names.join(", ")
     };
     let warnings = [
-        ("Blocks reads and writes of", having(&|t| t["lock_blocks"] == "reads and writes")),
-        ("Blocks writes to", having(&|t| t["lock_blocks"] == "writes")),
-        ("Rewrites", having(&|t| t["rewrite"] == true)),
-        ("May rewrite", having(&|t| t["rewrite"].is_null() && t["via"].is_string())),
+        (
+            "Blocks reads and writes of",
+            having(&|t| t.lock_blocks.as_deref() == Some("reads and writes")),
+        ),
+        ("Blocks writes to", having(&|t| t.lock_blocks.as_deref() == Some("writes"))),
+        ("Rewrites", having(&|t| t.rewrite == Some(true))),
+        ("May rewrite", having(&|t| t.rewrite.is_none() && t.via.is_some())),
     ];
     let mut lines: Vec<String> = (warnings.iter().filter(|(_, names)| !names.is_empty()))
         .map(|(lead, names)| format!("! {lead} {names}"))
         .collect();
-    if impact["complete"] == false {
+    if !impact.complete {
         lines.push("! May change more than is listed".into());
     }
     if !lines.is_empty() {
@@ -43,26 +47,27 @@ pub fn impact(impact: &Value) -> String {
 
     out += &covers(tables);
 
-    let dependents = list(&impact["dependents"]);
+    let dependents = impact.dependents.as_slice();
     if !dependents.is_empty() {
-        let rows = dependents.iter().map(|object| [word(&object["kind"]), word(&object["name"])]);
+        let rows = dependents.iter().map(|object| [one_line(&object.kind), one_line(&object.name)]);
         out += &format!("\n{}\n", table(["ALSO DROPPED", "NAME"], rows));
     }
-    let unlisted = impact["dependent_count"].as_u64().unwrap_or(0);
+    let unlisted = impact.dependent_count;
     if let more @ 1.. = unlisted.saturating_sub(dependents.len() as u64) {
         out += &format!("and {more} more\n");
     }
-    out + &tables.iter().filter(|t| t["sample"].is_object()).map(sample).collect::<String>()
+    out + &tables.iter().filter_map(sample).collect::<String>()
 }
 
 /// What the approval holds each write to. Statements that are alike share a line.
-fn covers(tables: &[Value]) -> String {
-    let several = tables.iter().any(|table| table["statement"].as_u64() > Some(1));
+fn covers(tables: &[TableView]) -> String {
+    let several = tables.iter().any(|table| table.statement > Some(1));
     let mut lines: Vec<(String, Vec<String>)> = Vec::new();
-    for table in tables.iter().filter(|table| table["covers"].is_string()) {
-        let [covers, name, effect] = ["covers", "name", "effect"].map(|key| word(&table[key]));
+    for table in tables.iter().filter(|table| table.covers.is_some()) {
+        let [covers, name, effect] =
+            [json_name(&table.covers), one_line(&table.name), json_name(table.effect)];
         let (line, number) =
-            (format!("{covers} of {name} ({effect}"), table["statement"].to_string());
+            (format!("{covers} of {name} ({effect}"), table.statement.unwrap_or(1).to_string());
         match lines.iter_mut().find(|(known, _)| *known == line) {
             Some((_, statements)) => statements.push(number),
             None => lines.push((line, vec![number])),
@@ -80,31 +85,32 @@ fn covers(tables: &[Value]) -> String {
     if lines.is_empty() { lines } else { format!("\n{lines}") }
 }
 
-fn sample(of: &Value) -> String {
-    let cell =
-        |value: &Value| if value.is_null() { "NULL".into() } else { cut(word(value), CELL_WIDTH) };
-    let cells = |row: &Value| list(row).iter().map(cell).collect::<Vec<_>>();
-    let rows = list(&of["sample"]["rows"]);
-    let grid = table(cells(&of["sample"]["columns"]), rows.iter().map(cells));
+fn sample(of: &TableView) -> Option<String> {
+    let Sample { columns, rows } = of.sample.as_ref()?;
+    let cell = |text: &String| cut(one_line(text), CELL_WIDTH);
+    let cells = |row: &Vec<Option<String>>| -> Vec<_> {
+        row.iter().map(|value| value.as_ref().map_or("NULL".into(), cell)).collect()
+    };
+    let grid = table(columns.iter().map(cell).collect::<Vec<_>>(), rows.iter().map(cells));
     let grid: String = grid.lines().map(|line| format!("{GUTTER}{line}\n")).collect();
-    let (name, effect) = (word(&of["name"]), word(&of["effect"]).replace('_', " "));
-    format!("\nSample of {name}, before the {effect}:\n{grid}")
+    let (name, effect) = (one_line(&of.name), json_name(of.effect).replace('_', " "));
+    Some(format!("\nSample of {name}, before the {effect}:\n{grid}"))
 }
 
-fn row_count(table: &Value) -> String {
-    match table["rows"].as_u64() {
-        Some(rows) if table["exact"] == true => rows.to_string(),
+fn row_count(table: &TableView) -> String {
+    match table.rows {
+        Some(rows) if table.exact => rows.to_string(),
         Some(rows) => format!("about {rows}"),
-        None if table["at_most"].is_u64() => format!("at most {}", table["at_most"]),
-        None if matches!(table["effect"].as_str(), Some("alter" | "create")) => String::new(),
-        None if table["via"] == "child" => "with its parent".into(),
+        None if table.at_most.is_some() => around("at most ", table.at_most, ""),
+        None if matches!(table.effect, Effect::Alter | Effect::Create) => String::new(),
+        None if table.via == Some(Via::Child) => "with its parent".into(),
         None => "unknown".into(),
     }
 }
 
-fn effect(table: &Value) -> String {
-    let columns: Vec<String> = list(&table["columns"]).iter().map(word).collect();
-    let effect = word(&table["effect"]);
+fn effect(table: &TableView) -> String {
+    let columns: Vec<String> = table.columns.iter().map(one_line).collect();
+    let effect = json_name(table.effect);
     match columns.join(", ") {
         columns if columns.is_empty() || effect == "insert" => effect,
         columns => format!("{effect} ({})", cut(columns, CELL_WIDTH)),
@@ -112,10 +118,10 @@ fn effect(table: &Value) -> String {
 }
 
 /// Only all of a table is 100%, and only none of it 0%.
-fn percent(table: &Value) -> String {
-    match table["percent"].as_f64() {
+fn percent(table: &TableView) -> String {
+    match table.percent {
         None => String::new(),
-        Some(percent) if percent < 1. && table["rows"] != 0 => "<1%".into(),
+        Some(percent) if percent < 1. && table.rows != Some(0) => "<1%".into(),
         Some(percent) => format!("{}%", percent.floor()),
     }
 }

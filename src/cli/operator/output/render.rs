@@ -3,10 +3,16 @@
 //! Agents wrote much of it. So every value goes through `text::printable`, and
 //! one of several lines is set off so that it cannot pass for pghold's words.
 
+use std::fmt::Display;
+
 use comfy_table::{Row, Table, presets};
 use jiff::Timestamp;
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::{Value, json};
 
+use crate::api::ApiError;
+use crate::api::types::undo::UndoErrorDetails;
+use crate::approval::view::{ApprovalView, Time};
 use crate::text::printable;
 
 /// The characters of SQL that fit in a table's row.
@@ -15,12 +21,13 @@ const SQL_WIDTH: usize = 60;
 pub const GUTTER: &str = "  | ";
 
 /// The API's message, and the next step at a command line.
-pub fn error(error: &Value) -> String {
-    let mut out = word(&error["message"]);
-    for conflict in list(&error["conflicts"]) {
-        out += &format!("\n  {}: {}", word(&conflict["table"]), word(&conflict["message"]));
+pub fn error(error: &ApiError) -> String {
+    let UndoErrorDetails { conflicts, force_helps } = error.details().unwrap_or_default();
+    let mut out = one_line(&error.message);
+    for conflict in conflicts {
+        out += &format!("\n  {}: {}", one_line(conflict.table), one_line(conflict.message));
     }
-    out + match error["error"].as_str().unwrap_or_default() {
+    out + match error.error.as_str() {
         "unauthorized" => "\nSet PGHOLD_TOKEN, or give the --data-dir that `pghold serve` uses.",
         "forbidden" => "\nChoose the token with --token or PGHOLD_TOKEN.",
         "not_found" => {
@@ -30,7 +37,7 @@ pub fn error(error: &Value) -> String {
         "edited" => "\n`pghold show` has the edit, and the command that agrees to it.",
         "already_approved" => "\nAnother operator must approve it, with a token of their own.",
         "reason_required" => "\nGive one with --reason.",
-        "conflicts" | "cannot_undo" if error["force_helps"] == true => {
+        "conflicts" | "cannot_undo" if force_helps => {
             "\n--force goes ahead in spite of this; see what it would do with --force --dry-run."
         }
         "conflicts" => "\nResolve them, then try again. `pghold restore` copies the saved rows.",
@@ -61,27 +68,24 @@ pub fn table(header: impl Into<Row>, rows: impl Iterator<Item = impl Into<Row>>)
     table.trim_fmt()
 }
 
-pub fn list(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
+/// Escapes whatever could break the line or act on a terminal.
+pub fn one_line(text: impl Display) -> String {
+    printable(&text.to_string()).replace('\t', "\\t")
 }
 
-/// Any value, on one line.
-pub fn word(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => one_line(text),
-        other => one_line(&other.to_string()),
-    }
+pub fn or_blank(value: Option<impl Display>) -> String {
+    value.map(one_line).unwrap_or_default()
 }
 
-pub fn one_line(text: &str) -> String {
-    printable(text).replace('\t', "\\t")
+/// A variant of an enum, spelled as the API spells it.
+pub fn json_name(variant: impl Serialize) -> String {
+    or_blank(json!(variant).as_str())
 }
 
 /// The start of a statement, with its spacing squeezed.
-pub fn summary(sql: &Value) -> String {
-    let words: Vec<_> = sql.as_str().unwrap_or_default().split_ascii_whitespace().collect();
-    cut(one_line(&words.join(" ")), SQL_WIDTH)
+pub fn summary(sql: &str) -> String {
+    let words: Vec<_> = sql.split_ascii_whitespace().collect();
+    cut(one_line(words.join(" ")), SQL_WIDTH)
 }
 
 pub fn cut(line: String, width: usize) -> String {
@@ -91,14 +95,12 @@ pub fn cut(line: String, width: usize) -> String {
     }
 }
 
-pub fn headline(approval: &Value) -> String {
-    let (code, agent) = (word(&approval["code"]), word(&approval["agent_id"]));
-    format!("{code} ({agent}): {}", summary(sql(approval)))
+pub fn headline(approval: &ApprovalView) -> String {
+    headline_of(&approval.code, &approval.agent_id, approval.effective_sql())
 }
 
-/// What will run: an operator's edit, or else the agent's text.
-pub fn sql(approval: &Value) -> &Value {
-    if approval["modified_sql"].is_string() { &approval["modified_sql"] } else { &approval["sql"] }
+pub fn headline_of(code: &str, agent: &str, sql: &str) -> String {
+    format!("{} ({}): {}", one_line(code), one_line(agent), summary(sql))
 }
 
 pub fn count(number: usize, noun: &str) -> String {
@@ -118,21 +120,16 @@ pub fn fields<'a>(all: impl IntoIterator<Item = (&'a str, String)>) -> String {
 }
 
 /// A value between two texts, or nothing if there is no value.
-pub fn around(before: &str, value: &Value, after: &str) -> String {
-    if value.is_null() { String::new() } else { format!("{before}{}{after}", word(value)) }
+pub fn around(before: &str, value: Option<impl Display>, after: &str) -> String {
+    value.map(|value| format!("{before}{}{after}", one_line(value))).unwrap_or_default()
 }
 
-fn timestamp(value: &Value) -> Option<Timestamp> {
-    value.as_str()?.parse().ok()
+pub fn utc(Time(time): Time) -> String {
+    time.strftime("%F %T").to_string()
 }
 
-pub fn utc(value: &Value) -> String {
-    timestamp(value).map_or_else(|| word(value), |time| time.strftime("%F %T").to_string())
-}
-
-pub fn time_left(value: &Value) -> String {
-    let left = |end| format!("in {}", span(Timestamp::now().duration_until(end).as_secs()));
-    timestamp(value).map_or_else(|| word(value), left)
+pub fn time_left(Time(end): Time) -> String {
+    format!("in {}", span(Timestamp::now().duration_until(end).as_secs()))
 }
 
 pub fn span(seconds: i64) -> String {

@@ -3,6 +3,7 @@
 use std::io::{IsTerminal, stdin, stdout};
 use std::process::ExitCode;
 
+use anyhow::{Context, Result};
 use ratatui::crossterm::terminal;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -24,12 +25,12 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn run(self) -> Result<ExitCode, String> {
+    pub fn run(self) -> Result<ExitCode> {
         let sender =
             DecisionSender { client: self.connection.client()?, approver: self.approver.name };
         let full = !self.plain && has_full_terminal();
         block_on(async {
-            let stop = stop_signal().map_err(|e| format!("cannot listen for signals: {e}"))?;
+            let stop = stop_signal().context("cannot listen for signals")?;
             let watch = async {
                 let (feed, first) = Feed::start(sender.client.clone()).await?;
                 if full {

@@ -5,13 +5,21 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use reqwest::Response;
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
+use crate::api::types::admin::Whoami;
+use crate::api::types::approvals::Pending;
+use crate::api::types::events::Event;
+use crate::approval::view::ApprovalView;
 use crate::cli::client::{Answer, Call, Client, cause};
 use crate::cli::operator::output::render;
+use crate::store::Status;
 
 /// The gateway sends a comment every 15 seconds.
 const SILENCE: Duration = Duration::from_secs(40);
@@ -20,14 +28,14 @@ const LAST_RETRY: Duration = Duration::from_secs(5);
 
 /// The pending requests, oldest first, and the answer of `whoami`.
 pub struct Loaded {
-    pub pending: Vec<Value>,
-    pub me: Value,
+    pub pending: Vec<ApprovalView>,
+    pub me: Whoami,
 }
 
 pub enum Update {
     Loaded(Loaded),
     /// A request is no longer pending.
-    Ended(Value),
+    Ended(Box<ApprovalView>),
     Alert(String),
     /// Until the next `Loaded`.
     Lost(String),
@@ -39,27 +47,28 @@ enum Failure {
     Lost(String),
 }
 
-pub struct Feed(mpsc::Receiver<Result<Update, String>>);
+pub struct Feed(mpsc::Receiver<Result<Update>>);
 
 impl Feed {
     /// Only this first connection is not retried: a wrong address should be said at once.
-    pub async fn start(client: Client) -> Result<(Self, Loaded), String> {
+    pub async fn start(client: Client) -> Result<(Self, Loaded)> {
         let connected = connect(&client).await;
-        let (events, first) = connected.map_err(|(Failure::Refused(e) | Failure::Lost(e))| e)?;
+        let (events, first) =
+            connected.map_err(|(Failure::Refused(e) | Failure::Lost(e))| anyhow!(e))?;
         let (sender, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
             let problem = follow(&client, events, &sender).await;
-            let _ = sender.send(Err(problem)).await;
+            let _ = sender.send(Err(anyhow!(problem))).await;
         });
         Ok((Self(receiver), first))
     }
 
-    pub async fn next(&mut self) -> Result<Update, String> {
-        self.0.recv().await.unwrap_or_else(|| Err("the event feed stopped".into()))
+    pub async fn next(&mut self) -> Result<Update> {
+        self.0.recv().await.unwrap_or_else(|| Err(anyhow!("the event feed stopped")))
     }
 }
 
-type Sender = mpsc::Sender<Result<Update, String>>;
+type Sender = mpsc::Sender<Result<Update>>;
 
 async fn publish(sender: &Sender, update: Update) {
     // The receiver goes only as the program ends.
@@ -95,18 +104,19 @@ async fn follow(client: &Client, mut events: Events, sender: &Sender) -> String 
 /// Passes on the next events. A burst of them loads the queue once.
 async fn relay(client: &Client, events: &mut Events, sender: &Sender) -> Result<(), Failure> {
     let mut changed = false;
-    for (name, mut data) in with_timeout(events.next()).await? {
-        let approval = data["approval"].take();
+    for (name, data) in with_timeout(events.next()).await? {
+        let event = Event::deserialize(data).ok();
+        let (approval, note) = event.map_or((None, None), |event| (event.approval, event.note));
         match name.split_once('.') {
-            Some(("approval", _)) if approval["automatic"] != true => {
+            Some(("approval", _)) if !approval.as_ref().is_some_and(|found| found.automatic) => {
                 changed = true;
-                if approval["status"] != "pending" {
-                    publish(sender, Update::Ended(approval)).await;
+                if let Some(ended) = approval.filter(|found| found.status != Status::Pending) {
+                    publish(sender, Update::Ended(Box::new(ended))).await;
                 }
             }
             Some(("gateway", _)) => changed = true,
             Some(("alert", "raised")) => {
-                publish(sender, Update::Alert(render::word(&data["note"]))).await
+                publish(sender, Update::Alert(render::or_blank(note))).await
             }
             _ => {}
         }
@@ -119,11 +129,10 @@ async fn relay(client: &Client, events: &mut Events, sender: &Sender) -> Result<
 
 async fn connect(client: &Client) -> Result<(Events, Loaded), Failure> {
     with_timeout(async {
-        let response =
-            client.open(Call::Get("/api/v1/events", &[])).await.map_err(Failure::Lost)?;
+        let response = client.open(Call::get("/api/v1/events")).await.map_err(lost)?;
         let kind = response.headers().get(reqwest::header::CONTENT_TYPE);
         if !kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream")) {
-            accepted(client.read(response).await)?;
+            accepted::<IgnoredAny>(client.read(response).await)?;
             return Err(Failure::Lost("the answer is not a stream of events; check --api".into()));
         }
         let mut events = Events { response, parser: Parser::default() };
@@ -135,17 +144,22 @@ async fn connect(client: &Client) -> Result<(Events, Loaded), Failure> {
 }
 
 async fn load(client: &Client) -> Result<Loaded, Failure> {
-    let me = accepted(client.send(Call::Get("/api/v1/whoami", &[])).await)?;
-    let mut queue = accepted(client.send(Call::Get("/pending", &[])).await)?;
-    let pending = queue["pending"].as_array_mut().map(std::mem::take).unwrap_or_default();
+    let me = accepted(client.send(Call::get("/api/v1/whoami")).await)?;
+    let Pending { pending } = accepted(client.send(Call::get("/pending")).await)?;
     Ok(Loaded { pending, me })
 }
 
-fn accepted(answer: Result<Answer, String>) -> Result<Value, Failure> {
-    answer.map_err(Failure::Lost)?.map_err(|error| match error["error"].as_str() {
-        Some("unauthorized" | "forbidden") => Failure::Refused(render::error(&error)),
-        _ => Failure::Lost(render::word(&error["message"])),
+fn accepted<T: DeserializeOwned>(answer: Result<Answer>) -> Result<T, Failure> {
+    let answer = answer.map_err(lost)?;
+    let Some(error) = &answer.error else { return answer.parse().map_err(lost) };
+    Err(match error.error.as_str() {
+        "unauthorized" | "forbidden" => Failure::Refused(render::error(error)),
+        _ => Failure::Lost(render::one_line(&error.message)),
     })
+}
+
+fn lost(error: anyhow::Error) -> Failure {
+    Failure::Lost(format!("{error:#}"))
 }
 
 async fn with_timeout<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {

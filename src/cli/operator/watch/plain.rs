@@ -5,23 +5,26 @@
 
 use std::io::{self, Write};
 
-use serde_json::Value;
+use anyhow::{Context, Result, anyhow};
 
 use super::feed::{Feed, Loaded, Update};
 use super::input::Input;
 use super::queue::{Queue, identity};
 use super::sender::DecisionSender;
+use crate::api::types::admin::Whoami;
+use crate::approval::view::ApprovalView;
 use crate::cli::operator::decision::Decision;
-use crate::cli::operator::output::render::{list, word};
+use crate::cli::operator::output::render::one_line;
 use crate::cli::operator::output::request::description;
+use crate::store::ApprovalId;
 
-pub async fn run(sender: &DecisionSender, feed: Feed, first: Loaded) -> Result<(), String> {
+pub async fn run(sender: &DecisionSender, feed: Feed, first: Loaded) -> Result<()> {
     let mut session = Session {
         sender,
         feed,
         input: Input::new(),
         queue: Queue::default(),
-        me: Value::Null,
+        me: Whoami::default(),
         lost: false,
         shown: Vec::new(),
     };
@@ -43,17 +46,18 @@ struct Session<'a> {
     feed: Feed,
     input: Input,
     queue: Queue,
-    me: Value,
+    me: Whoami,
     lost: bool,
     /// The requests that have had their turn.
-    shown: Vec<(Value, Value)>,
+    shown: Vec<(ApprovalId, Option<String>)>,
 }
 
 impl Session<'_> {
     fn next(&self) -> Option<usize> {
         let has_approved =
-            |row: &Value| list(&row["approved_by"]).iter().any(|by| by["name"] == self.me["name"]);
-        let is_new = |row: &Value| !self.shown.contains(&identity(row)) && !has_approved(row);
+            |row: &ApprovalView| row.approved_by.iter().any(|by| by.name == self.me.name);
+        let is_new =
+            |row: &ApprovalView| !self.shown.contains(&identity(row)) && !has_approved(row);
         self.queue.pending().find(|(_, row)| is_new(row)).map(|(at, _)| at)
     }
 
@@ -61,7 +65,7 @@ impl Session<'_> {
     fn apply(&mut self, update: Update) -> Option<String> {
         match update {
             Update::Loaded(Loaded { pending, me }) => {
-                self.shown.retain(|(id, _)| pending.iter().any(|row| row["id"] == *id));
+                self.shown.retain(|(id, _)| pending.iter().any(|row| row.id == *id));
                 self.queue.load(pending);
                 self.me = me;
                 std::mem::take(&mut self.lost).then(|| "Connected again.".into())
@@ -77,7 +81,7 @@ impl Session<'_> {
     }
 
     /// Until there is a request to show. False if the operator is done.
-    async fn wait(&mut self) -> Result<bool, String> {
+    async fn wait(&mut self) -> Result<bool> {
         let is_terminal = self.input.is_terminal;
         let keys = if is_terminal { " Enter shows any that were skipped; q quits." } else { "" };
         say(&format!("Waiting for requests.{keys}\n"))?;
@@ -97,11 +101,11 @@ impl Session<'_> {
     }
 
     /// One request's turn. False if the operator is done.
-    async fn decide(&mut self, place: Option<usize>) -> Result<bool, String> {
+    async fn decide(&mut self, place: Option<usize>) -> Result<bool> {
         self.queue.select(place);
         let Some(approval) = self.queue.current().cloned() else { return Ok(true) };
         self.shown.push(identity(&approval));
-        let code = word(&approval["code"]);
+        let code = one_line(&approval.code);
         say(&format!("\n{}\n\n", description(&approval)))?;
         self.input.forget().await.map_err(unreadable)?;
         loop {
@@ -112,11 +116,11 @@ impl Session<'_> {
                 "a" | "approve" => (Decision::approve(&approval, None), String::new()),
                 "c" | "count" => (Decision::approve(&approval, None).by_count(true), String::new()),
                 "d" | "deny" => {
-                    let required = self.me["require_denial_reason"] == true;
+                    let required = self.me.require_denial_reason;
                     let prompt =
                         if required { "Reason (required): " } else { "Reason (optional): " };
                     let Some(reason) = self.ask(prompt).await? else { return Ok(false) };
-                    (Decision::Deny { id: word(&approval["id"]) }, reason)
+                    (Decision::Deny { id: one_line(&approval.id) }, reason)
                 }
                 "s" | "skip" => return Ok(true),
                 _ if self.queue.gone().is_some() => return Ok(true),
@@ -128,7 +132,9 @@ impl Session<'_> {
             let answer = self.sender.send(&decision, &reason).await;
             // A pipe's next line is meant for the next request.
             let again = answer.is_err() && self.input.is_terminal;
-            say(&(answer.map_or_else(|problem| problem, |done| decision.report(&done)) + "\n"))?;
+            say(&(answer
+                .map_or_else(|problem| format!("{problem:#}"), |done| decision.report(&done))
+                + "\n"))?;
             if !again {
                 return Ok(true);
             }
@@ -137,7 +143,7 @@ impl Session<'_> {
 
     /// If the request goes meanwhile, this still waits: an answer may be on its way, and must
     /// not fall to the next one.
-    async fn ask(&mut self, prompt: &str) -> Result<Option<String>, String> {
+    async fn ask(&mut self, prompt: &str) -> Result<Option<String>> {
         say(prompt)?;
         loop {
             let update = tokio::select! {
@@ -167,12 +173,12 @@ async fn idle_line(input: &mut Input) -> io::Result<Option<String>> {
 }
 
 /// Unlike other output, this must have a reader: nothing unseen is decided.
-fn say(text: &str) -> Result<(), String> {
+fn say(text: &str) -> Result<()> {
     let mut out = io::stdout();
     let written = out.write_all(text.as_bytes()).and_then(|()| out.flush());
-    written.map_err(|e| format!("cannot print: {e}"))
+    written.context("cannot print")
 }
 
-fn unreadable(error: io::Error) -> String {
-    format!("cannot read an answer: {error}")
+fn unreadable(error: io::Error) -> anyhow::Error {
+    anyhow!("cannot read an answer: {error}")
 }

@@ -3,26 +3,26 @@
 //! No update changes that one. If it is decided elsewhere, expires or is edited, it stays where
 //! it is, marked as gone, until the operator moves. An edit counts as another request.
 
-use serde_json::Value;
-
-use crate::cli::operator::output::render::word;
+use crate::approval::view::ApprovalView;
+use crate::cli::operator::output::render::{json_name, one_line};
 use crate::cli::operator::output::request::decided_by;
+use crate::store::{ApprovalId, Status};
 
 #[derive(Default)]
 pub struct Queue {
-    rows: Vec<Value>,
+    rows: Vec<ApprovalView>,
     cursor: Option<usize>,
     /// What became of the row under the cursor, if it is no longer pending.
     gone: Option<String>,
 }
 
 /// What an operator reads and decides.
-pub fn identity(approval: &Value) -> (Value, Value) {
-    (approval["id"].clone(), approval["modified_sql"].clone())
+pub fn identity(approval: &ApprovalView) -> (ApprovalId, Option<String>) {
+    (approval.id.clone(), approval.modified_sql.clone())
 }
 
 impl Queue {
-    pub fn rows(&self) -> &[Value] {
+    pub fn rows(&self) -> &[ApprovalView] {
         &self.rows
     }
 
@@ -30,22 +30,22 @@ impl Queue {
         self.cursor
     }
 
-    pub fn current(&self) -> Option<&Value> {
+    pub fn current(&self) -> Option<&ApprovalView> {
         self.rows.get(self.cursor?)
     }
 
     /// Such as `K7M2QX was approved by admin`.
     pub fn gone(&self) -> Option<String> {
-        Some(format!("{} {}", word(&self.current()?["code"]), self.gone.as_ref()?))
+        Some(format!("{} {}", one_line(&self.current()?.code), self.gone.as_ref()?))
     }
 
     /// The rows that still wait, each with its place.
-    pub fn pending(&self) -> impl Iterator<Item = (usize, &Value)> {
+    pub fn pending(&self) -> impl Iterator<Item = (usize, &ApprovalView)> {
         let gone = self.gone.as_ref().and(self.cursor);
         self.rows.iter().enumerate().filter(move |&(at, _)| Some(at) != gone)
     }
 
-    pub fn load(&mut self, pending: Vec<Value>) {
+    pub fn load(&mut self, pending: Vec<ApprovalView>) {
         let mut before = std::mem::replace(&mut self.rows, pending);
         let Some(was_at) = self.cursor else { return };
         let current = before.swap_remove(was_at);
@@ -54,22 +54,22 @@ impl Queue {
         if self.cursor.is_some() {
             return;
         }
-        let edit = self.rows.iter().position(|row| row["id"] == current["id"]);
+        let edit = self.rows.iter().position(|row| row.id == current.id);
         let outcome = if edit.is_some() { "was edited" } else { "is no longer pending" };
         self.gone.get_or_insert_with(|| outcome.into());
-        let was_above = |row: &&Value| before[..was_at].iter().any(|old| old["id"] == row["id"]);
+        let was_above = |row: &&ApprovalView| before[..was_at].iter().any(|old| old.id == row.id);
         let at = edit.unwrap_or_else(|| self.rows.iter().take_while(was_above).count());
         self.rows.insert(at, current);
         self.cursor = Some(at);
     }
 
     /// Takes a request's last state, which says more than its absence from the next load.
-    pub fn end(&mut self, approval: &Value) {
-        let others = |row: &&Value| row["id"] != approval["id"];
+    pub fn end(&mut self, approval: &ApprovalView) {
+        let others = |row: &&ApprovalView| row.id != approval.id;
         if self.current().is_some_and(|row| !others(&row)) {
-            self.gone = Some(match word(&approval["status"]).as_str() {
-                "expired" => "has expired".into(),
-                status => format!("was {status}{}", decided_by(approval)),
+            self.gone = Some(match approval.status {
+                Status::Expired => "has expired".into(),
+                status => format!("was {}{}", json_name(status), decided_by(approval)),
             });
         }
         let rest = self.pending().map(|(_, row)| row).filter(others).cloned().collect();

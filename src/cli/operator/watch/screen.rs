@@ -3,6 +3,7 @@
 use std::io::{self, stdout};
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use ratatui::Terminal;
@@ -25,8 +26,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// How long quitting waits for decisions that are on their way.
 const LAST_ANSWERS: Duration = Duration::from_secs(10);
 
-pub async fn run(sender: &DecisionSender, mut feed: Feed, first: Loaded) -> Result<(), String> {
-    let failed = |error: io::Error| format!("cannot use the terminal: {error}; try --plain");
+pub async fn run(sender: &DecisionSender, mut feed: Feed, first: Loaded) -> Result<()> {
+    let failed = |error: io::Error| anyhow!("cannot use the terminal: {error}; try --plain");
     let screen = Screen::enter().map_err(failed)?;
     // Its destructor panics if the terminal has gone, and `Screen` shows the cursor anyway.
     let terminal = Terminal::new(CrosstermBackend::new(stdout())).map_err(failed)?;
@@ -59,7 +60,8 @@ pub async fn run(sender: &DecisionSender, mut feed: Feed, first: Loaded) -> Resu
         }
     }
     drop(screen);
-    let unanswered = |_| "a decision got no answer; `pghold pending` says if it went through";
+    let unanswered =
+        |_| anyhow!("a decision got no answer; `pghold pending` says if it went through");
     while let Some((answer, decision)) =
         tokio::time::timeout(LAST_ANSWERS, sent.next()).await.map_err(unanswered)?
     {

@@ -1,10 +1,10 @@
 //! Sends the operator's decisions to the gateway.
 
-use serde_json::Value;
+use anyhow::{Result, bail};
 
-use crate::cli::client::{Call, Client};
-use crate::cli::operator::decision::Decision;
-use crate::cli::operator::output::render::word;
+use crate::cli::client::Client;
+use crate::cli::operator::decision::{Decided, Decision};
+use crate::cli::operator::output::render::one_line;
 
 pub struct DecisionSender {
     pub client: Client,
@@ -12,10 +12,12 @@ pub struct DecisionSender {
 }
 
 impl DecisionSender {
-    pub async fn send(&self, decision: &Decision, reason: &str) -> Result<Value, String> {
+    pub async fn send(&self, decision: &Decision, reason: &str) -> Result<Decided> {
         let reason = Some(reason.trim()).filter(|reason| !reason.is_empty());
-        let (path, body) = decision.call(self.approver.as_deref(), reason)?;
-        let answer = self.client.send(Call::Post(&path, body)).await?;
-        answer.map_err(|error| format!("Not decided: {}", word(&error["message"])))
+        let answer = self.client.send(decision.call(self.approver.as_deref(), reason)?).await?;
+        if let Some(error) = &answer.error {
+            bail!("Not decided: {}", one_line(&error.message));
+        }
+        answer.parse()
     }
 }

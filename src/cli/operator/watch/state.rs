@@ -3,13 +3,15 @@
 //! Only a key moves the cursor or closes a prompt. Were an update to close one, the rest of a
 //! typed reason would be read as commands.
 
+use anyhow::Result;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
-use serde_json::Value;
 
 use super::feed::{Loaded, Update};
 use super::queue::Queue;
-use crate::cli::operator::decision::{Decision, Grant};
-use crate::cli::operator::output::render::{list, word};
+use crate::api::types::admin::Whoami;
+use crate::approval::view::ApprovalView;
+use crate::cli::operator::decision::{Decided, Decision, Grant};
+use crate::cli::operator::output::render::one_line;
 use crate::risk::RiskLevel;
 
 const MAX_REASON_BYTES: usize = 1000;
@@ -19,12 +21,12 @@ const MAX_MINUTES_DIGITS: usize = 4;
 pub struct State {
     pub queue: Queue,
     /// The answer of `whoami`.
-    pub me: Value,
+    pub me: Whoami,
     /// Why the queue may be out of date.
     pub lost: Option<String>,
     pub mode: Mode,
     /// The requests that an open prompt decides, if it is for all of an agent's.
-    pub batch: Vec<Value>,
+    pub batch: Vec<ApprovalView>,
     /// The first line that the detail pane shows.
     pub scroll: usize,
     pub pane: Pane,
@@ -79,10 +81,10 @@ impl State {
         }
     }
 
-    pub fn answered(&mut self, decision: &Decision, answer: Result<Value, String>) {
-        self.message = Some(answer.and_then(|answer| {
+    pub fn answered(&mut self, decision: &Decision, answer: Result<Decided>) {
+        self.message = Some(answer.map_err(|error| format!("{error:#}")).and_then(|answer| {
             let outcome = decision.outcome(&answer);
-            if list(&answer["failed"]).is_empty() { Ok(outcome) } else { Err(outcome) }
+            if answer.failures() == 0 { Ok(outcome) } else { Err(outcome) }
         }));
     }
 
@@ -92,7 +94,7 @@ impl State {
     }
 
     pub fn may_decide(&self) -> bool {
-        list(&self.me["scopes"]).iter().any(|scope| scope == "approval:write")
+        self.me.scopes.iter().any(|scope| scope == "approval:write")
     }
 
     /// Pasted text is never taken for keys.
@@ -139,7 +141,7 @@ impl State {
                 return self.send(decision, String::new());
             }
             (Mode::Reason(decision, reason), KeyCode::Enter)
-                if !reason.trim().is_empty() || self.me["require_denial_reason"] != true =>
+                if !reason.trim().is_empty() || !self.me.require_denial_reason =>
             {
                 return self.send(decision, reason);
             }
@@ -221,17 +223,14 @@ impl State {
         match key {
             'a' => self.confirm(None),
             'c' => Mode::Confirm(Decision::approve(current, None).by_count(true)),
-            'd' => Mode::Reason(Decision::Deny { id: word(&current["id"]) }, String::new()),
-            'g' => {
-                let level = serde_json::from_value(current["risk_level"].clone());
-                Mode::Grant(level.unwrap_or(RiskLevel::High))
-            }
+            'd' => Mode::Reason(Decision::Deny { id: one_line(&current.id) }, String::new()),
+            'g' => Mode::Grant(current.risk_level),
             _ => {
-                let agent = current["agent_id"].as_str().unwrap_or_default().to_owned();
+                let agent = current.agent_id.clone();
                 let rows = self.queue.pending().map(|(_, row)| row);
-                self.batch = rows.filter(|row| row["agent_id"] == agent).cloned().collect();
+                self.batch = rows.filter(|row| row.agent_id == agent).cloned().collect();
                 self.scroll = 0;
-                let ids = Some(self.batch.iter().map(|row| word(&row["id"])).collect());
+                let ids = Some(self.batch.iter().map(|row| one_line(&row.id)).collect());
                 let approve = key == 'A';
                 let decision = Decision::Batch { agent, approve, ids };
                 if approve {

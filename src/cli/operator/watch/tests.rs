@@ -1,28 +1,44 @@
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::feed::{Loaded, Parser, Update};
 use super::state::{Action, Pane, State};
 use super::view;
+use crate::api::types::admin::Whoami;
+use crate::approval::view::ApprovalView;
 use crate::cli::operator::decision::{Decision, Grant};
 use crate::risk::RiskLevel;
+use crate::store::Status;
 
-/// Its agent is the first letter of its ID.
-fn request(id: &str) -> Value {
-    json!({"id": id, "code": id, "agent_id": id[..1], "risk_level": "HIGH", "sql": "DELETE"})
+fn id_of(code: &str) -> String {
+    format!("appr_{code:0>24}")
 }
 
-fn loaded(pending: Vec<Value>) -> Loaded {
-    Loaded { pending, me: json!({"scopes": ["approval:write"]}) }
+/// Its agent is the first letter of its code.
+fn request(code: &str) -> ApprovalView {
+    let approval = json!({
+        "id": id_of(code), "code": code, "agent_id": code[..1], "status": "pending",
+        "workspace": "default", "database": "shop", "sql": "DELETE", "parameters": [],
+        "operation": "DELETE", "risk_level": "HIGH", "tier": "", "reasons": [],
+        "impact": {"tables": [], "complete": true, "dependents": [], "dependent_count": 0},
+        "created_at": "2030-01-31T09:00:00Z", "expires_at": "2030-01-31T09:05:00Z",
+        "snapshot_removed": false, "approvals_required": 1, "approved_by": [],
+        "automatic": false, "execution": "unused",
+    });
+    serde_json::from_value(approval).unwrap()
+}
+
+fn loaded(pending: Vec<ApprovalView>) -> Loaded {
+    Loaded { pending, me: Whoami { scopes: vec!["approval:write".into()], ..Whoami::default() } }
 }
 
 fn load(state: &mut State, ids: &[&str]) {
     state.update(Update::Loaded(loaded(ids.iter().copied().map(request).collect())));
 }
 
-fn watching(pending: Vec<Value>) -> State {
+fn watching(pending: Vec<ApprovalView>) -> State {
     let mut state = State::new(loaded(pending));
     draw(&mut state, 80, 24);
     state
@@ -48,7 +64,7 @@ fn press(state: &mut State, keys: &str) -> Vec<Action> {
 
 fn approves(id: &str, edit: Option<&str>, grant: Option<Grant>) -> [Action; 1] {
     let decision =
-        Decision::Approve { id: id.into(), edit: edit.map(Into::into), grant, by_count: false };
+        Decision::Approve { id: id_of(id), edit: edit.map(Into::into), grant, by_count: false };
     [Action::Send(decision, String::new())]
 }
 
@@ -64,7 +80,9 @@ fn no_update_puts_another_request_under_a_key() {
 
     // The letters of the reason would otherwise move and approve.
     press(&mut state, "d");
-    state.update(Update::Ended(json!({"id": "a3", "status": "denied", "decided_by": "admin"})));
+    let denied =
+        ApprovalView { status: Status::Denied, decided_by: Some("admin".into()), ..request("a3") };
+    state.update(Update::Ended(Box::new(denied)));
     load(&mut state, &["a4", "a5"]);
     assert_eq!(press(&mut state, "just say no\n"), []);
     assert_eq!(press(&mut state, "djust say no\n"), []);
@@ -72,7 +90,7 @@ fn no_update_puts_another_request_under_a_key() {
 
     press(&mut state, "ja");
     let mut edited = request("a4");
-    edited["modified_sql"] = "TRUNCATE".into();
+    edited.modified_sql = Some("TRUNCATE".into());
     state.update(Update::Loaded(loaded(vec![edited, request("a5")])));
     assert_eq!(press(&mut state, "y"), []);
     assert_eq!(press(&mut state, "jay"), approves("a4", Some("TRUNCATE"), None));
@@ -84,7 +102,7 @@ fn a_batch_or_a_grant_is_what_its_prompt_showed() {
     press(&mut state, "A");
     load(&mut state, &["a1", "b1", "a2", "a3"]);
     assert!(draw(&mut state, 80, 24).contains("Approve 2 requests of a?"));
-    let ids = Some(vec!["a1".into(), "a2".into()]);
+    let ids = Some(vec![id_of("a1"), id_of("a2")]);
     let batch = Decision::Batch { agent: "a".into(), approve: true, ids };
     assert_eq!(press(&mut state, "y"), [Action::Send(batch, String::new())]);
 
@@ -96,18 +114,17 @@ fn a_batch_or_a_grant_is_what_its_prompt_showed() {
 
     state.paste("ay");
     assert_eq!(press(&mut state, "anya\x1by"), []);
-    state.me["require_denial_reason"] = true.into();
+    state.me.require_denial_reason = true;
     assert_eq!(press(&mut state, "d\n"), []);
     state.paste("not\nnow");
-    let denial = Action::Send(Decision::Deny { id: "a3".into() }, "not now".into());
+    let denial = Action::Send(Decision::Deny { id: id_of("a3") }, "not now".into());
     assert_eq!(press(&mut state, "\n"), [denial]);
 }
 
 #[test]
 fn at_any_size_all_of_the_sql_can_be_read_or_nothing_can_be_decided() {
     let mut long = request("a1");
-    long["sql"] =
-        format!("DELETE \u{1b}[2J\u{202e}{}\n{}§", "語".repeat(200), "x\n".repeat(30)).into();
+    long.sql = format!("DELETE \u{1b}[2J\u{202e}{}\n{}§", "語".repeat(200), "x\n".repeat(30));
     for width in [0, 1, 5, 31, 32, 33, 80] {
         for height in [0, 1, 3, 9, 10, 11, 24] {
             let mut state = watching(vec![long.clone()]);

@@ -5,15 +5,16 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Cell, HighlightSpacing, Paragraph, Row, Table, TableState};
-use serde_json::Value;
 
 use super::state::{Mode, Pane, State};
 use super::wrap::{shorten, wrap};
+use crate::approval::view::ApprovalView;
 use crate::cli::operator::decision::Decision;
-use crate::cli::operator::output::render::{GUTTER, count, cut, fields, one_line, time_left, word};
+use crate::cli::operator::output::render::{GUTTER, count, cut, fields, one_line, time_left};
 use crate::cli::operator::output::request::{
     approvers, consequences, marked_summary, snapshot, statement, undo,
 };
+use crate::risk::RiskLevel;
 
 const MIN_WIDTH: u16 = 32;
 const MIN_HEIGHT: u16 = 10;
@@ -69,11 +70,11 @@ pub fn draw(frame: &mut Frame<'_>, state: &State) -> Pane {
 fn status(state: &State) -> Line<'static> {
     let flag =
         |on: bool, text: &'static str| Span::from(if on { text } else { "" }).red().reversed();
-    let (name, workspace) = (word(&state.me["name"]), word(&state.me["workspace"]));
+    let (name, workspace) = (one_line(&state.me.name), one_line(&state.me.workspace));
     Line::from(vec![
         "pghold ".bold(),
         flag(state.lost.is_some(), " RECONNECTING "),
-        flag(state.me["paused"] == true, " PAUSED "),
+        flag(state.me.paused, " PAUSED "),
         flag(!state.may_decide(), " READ ONLY "),
         format!(" {} waiting", state.queue.pending().count()).bold(),
         format!("  {name} in {workspace}").dim(),
@@ -82,15 +83,15 @@ fn status(state: &State) -> Line<'static> {
 
 fn draw_queue(frame: &mut Frame<'_>, state: &State, area: Rect) {
     let queue = &state.queue;
-    let agent = |row: &Value| cut(word(&row["agent_id"]), AGENT_WIDTH);
-    let widest = |text: &dyn Fn(&Value) -> String, least: usize| {
+    let agent = |row: &ApprovalView| cut(one_line(&row.agent_id), AGENT_WIDTH);
+    let widest = |text: &dyn Fn(&ApprovalView) -> String, least: usize| {
         let widths = queue.rows().iter().map(|row| Span::raw(text(row)).width());
         widths.fold(least, usize::max) as u16
     };
     // Each with its width, and the narrowest screen that has room for it.
     let mut columns = [
         ("CODE", 6, 0),
-        ("RISK", widest(&|row| word(&row["risk_level"]), 8), 0),
+        ("RISK", widest(&|row| row.risk_level.to_string(), 8), 0),
         ("AGENT", widest(&agent, 5), 60),
         ("UNDO", 4, 72),
         ("LEFT", 7, 48),
@@ -104,10 +105,10 @@ fn draw_queue(frame: &mut Frame<'_>, state: &State, area: Rect) {
     *last_width = sql_width;
     let rows = queue.rows().iter().enumerate().map(|(at, row)| {
         let gone = Some(at) == queue.cursor() && queue.gone().is_some();
-        let left = time_left(&row["expires_at"]).replace("in ", "");
+        let left = time_left(row.expires_at).replace("in ", "");
         let cells = [
-            Cell::new(word(&row["code"])),
-            Cell::new(word(&row["risk_level"])).style(risk_style(row)),
+            Cell::new(one_line(&row.code)),
+            Cell::new(row.risk_level.to_string()).style(risk_style(row)),
             Cell::new(agent(row)),
             Cell::new(undo(row)),
             Cell::new(if gone { "gone".into() } else { left }),
@@ -127,8 +128,8 @@ fn draw_queue(frame: &mut Frame<'_>, state: &State, area: Rect) {
     frame.render_stateful_widget(table, area, &mut TableState::new().with_selected(queue.cursor()));
 }
 
-fn risk_style(approval: &Value) -> Style {
-    if approval["risk_level"] == "HIGH" { Style::new().yellow() } else { Style::new().red() }
+fn risk_style(approval: &ApprovalView) -> Style {
+    if approval.risk_level == RiskLevel::High { Style::new().yellow() } else { Style::new().red() }
 }
 
 /// The pane's text, and the line after the last of any statement in it.
@@ -139,15 +140,23 @@ struct Detail {
 }
 
 impl Detail {
-    fn add(&mut self, approval: &Value, width: usize) {
-        let field = |key| word(&approval[key]);
-        let left = time_left(&approval["expires_at"]);
+    fn add(&mut self, approval: &ApprovalView, width: usize) {
+        let left = time_left(approval.expires_at);
         // Not its age, which was true only when the queue was loaded.
-        let snapshot =
-            approval["snapshot_id"].as_str().map_or_else(|| snapshot(approval), one_line);
+        let snapshot = approval.snapshot_id.as_ref().map_or_else(|| snapshot(approval), one_line);
         let facts = fields([
-            ("Agent", format!("{}, in {}", field("agent_id"), field("database"))),
-            ("Risk", format!("{}: {}; expires {left}", field("risk_level"), field("operation"))),
+            (
+                "Agent",
+                format!("{}, in {}", one_line(&approval.agent_id), one_line(&approval.database)),
+            ),
+            (
+                "Risk",
+                format!(
+                    "{}: {}; expires {left}",
+                    approval.risk_level.to_string(),
+                    one_line(&approval.operation)
+                ),
+            ),
             ("Undo", format!("{}; snapshot: {snapshot}", undo(approval))),
             ("Approvers", approvers(approval)),
         ]);
@@ -182,12 +191,12 @@ fn draw_detail(frame: &mut Frame<'_>, state: &State, area: Rect) -> Pane {
         _ if state.mode == Mode::Help => say(" Keys ", HELP),
         _ if !state.batch.is_empty() => {
             for approval in &state.batch {
-                let [code, risk] = ["code", "risk_level"].map(|key| word(&approval[key]));
+                let [code, risk] = [one_line(&approval.code), approval.risk_level.to_string()];
                 let line = format!("{code}  {risk:<15}  {}", marked_summary(approval));
                 detail.lines.push(Line::styled(shorten(line, width), risk_style(approval)));
             }
             for approval in &state.batch {
-                detail.lines.extend([Line::default(), word(&approval["code"]).reversed().into()]);
+                detail.lines.extend([Line::default(), one_line(&approval.code).reversed().into()]);
                 detail.add(approval, width);
             }
             format!(" {} ", count(state.batch.len(), "request")).bold()
@@ -197,7 +206,7 @@ fn draw_detail(frame: &mut Frame<'_>, state: &State, area: Rect) -> Pane {
             match gone {
                 Some(gone) => format!(" {gone}; j moves on ").yellow().reversed(),
                 None => Span::styled(
-                    format!(" {} ", word(&approval["code"])),
+                    format!(" {} ", one_line(&approval.code)),
                     risk_style(approval).bold(),
                 ),
             }
@@ -234,7 +243,7 @@ fn footer(state: &State, width: usize) -> Vec<Line<'static>> {
         (_, Some(Ok(outcome))) => styled(outcome, width, Style::new().green()),
         (None, None) => Vec::new(),
     };
-    let code = state.queue.current().map(|row| word(&row["code"])).unwrap_or_default();
+    let code = state.queue.current().map(|row| one_line(&row.code)).unwrap_or_default();
     let subject = |decision: &Decision| match decision {
         Decision::Batch { agent, .. } => {
             format!(
@@ -259,8 +268,7 @@ fn footer(state: &State, width: usize) -> Vec<Line<'static>> {
         Mode::Refused(why) => format!("{why}. Press Enter."),
         Mode::Confirm(decision) => format!("Approve {}? y/n", subject(decision)),
         Mode::Reason(decision, reason) => {
-            let required =
-                if state.me["require_denial_reason"] == true { " (required)" } else { "" };
+            let required = if state.me.require_denial_reason { " (required)" } else { "" };
             let (subject, reason) = (subject(decision), one_line(reason));
             format!("Deny {subject}? Enter denies, Esc cancels.\nReason{required}: {reason}_")
         }
