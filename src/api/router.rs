@@ -26,7 +26,7 @@ use super::ui;
 use crate::gate::Gate;
 use crate::wire::RelayPool;
 
-/// `listen` are the addresses at which agents reach the `relay_pool`.
+/// `listen` has the addresses on which the gateway accepts Postgres connections.
 pub fn router(
     gate: Arc<Gate>,
     relay_pool: RelayPool,
@@ -103,7 +103,8 @@ async fn wrong_method(method: Method, uri: Uri) -> ApiError {
     ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
 }
 
-/// Answers hold text that agents wrote: no cache may keep it, and no browser may take it for a page.
+/// Adds the version. Responses hold text that agents wrote, so also forbids caching them and
+/// sniffing them as HTML.
 async fn add_headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));

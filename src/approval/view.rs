@@ -1,5 +1,5 @@
-//! How an approval looks in JSON, wherever it goes. Outside programs depend on
-//! these names; the stored format is apart.
+//! The JSON of an approval, as the API and the notifiers send it and the CLI reads it. Outside
+//! programs depend on these names. The stored format is separate.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};

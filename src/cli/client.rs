@@ -122,7 +122,7 @@ impl Client {
 }
 
 impl Connection {
-    /// One that never falls back on the operator's token.
+    /// A connection that never falls back on the operator's token file.
     pub fn with_token(api: Option<String>, token: String) -> Self {
         Self { api, token: Some(token), data_dir: None }
     }
@@ -169,7 +169,8 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     outcome
 }
 
-/// IDs are pasted from an agent's messages, and must not be able to name another route.
+/// Checks an ID for use in a path. IDs are pasted from an agent's messages, and must not be able to
+/// name another route.
 pub fn path_segment(text: &str) -> Result<String, &'static str> {
     let id = text.trim();
     if id.is_empty() || !id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
@@ -178,7 +179,7 @@ pub fn path_segment(text: &str) -> Result<String, &'static str> {
     Ok(id.to_owned())
 }
 
-/// The route of an action on an agent, whose ID may hold any character.
+/// The path of an action on an agent, whose ID may hold any character.
 pub fn agent_path(agent: &str, action: &str) -> Result<String> {
     // URLs resolve these two even when they are encoded, which would name another route.
     if matches!(agent, "." | "..") {

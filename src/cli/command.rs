@@ -75,7 +75,7 @@ pub fn main() -> ExitCode {
     outcome.unwrap_or_else(|problem| fail(&format!("{problem:#}"), 1))
 }
 
-/// From the bare commands, so that nothing of a config file gets into the script.
+/// Uses the commands without the config file's defaults, so that none gets into the script.
 fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "pghold", &mut script);

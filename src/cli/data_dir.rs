@@ -16,7 +16,7 @@ pub const SNAPSHOTS: &str = "snapshots";
 pub const SERVER_ID: &str = "server-id";
 const SERVING: &str = "serving.json";
 
-/// What the last `serve` on this folder was given, from which `token create` makes a URL.
+/// The settings of the last `serve` on this folder. `token create` builds a URL from them.
 #[derive(Serialize, Deserialize)]
 pub struct Serving {
     pub format: u32,

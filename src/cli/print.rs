@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 
-/// An error may repeat a URL that was typed in the wrong place.
+/// Masks the password of each URL. An error may quote a URL that was given to the wrong flag.
 pub fn without_passwords(message: &str) -> String {
     let hide = |piece: &str| {
         let (before, rest) = piece.split_once("://")?;

@@ -58,7 +58,7 @@ impl Caller {
         Ok(Self { identity, gate: Arc::clone(gate) })
     }
 
-    /// For a connection that outlasts a reload of the tokens.
+    /// Checks the token again. Long-lived connections call this, since tokens can be reloaded.
     pub fn renew(&mut self) -> Result<(), ApiError> {
         let current = self.gate.tokens.load().current(&self.identity);
         self.identity = current.ok_or_else(|| refuse("this token has been revoked or changed"))?;

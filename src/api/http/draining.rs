@@ -1,4 +1,4 @@
-//! What becomes of requests while the gateway stops.
+//! Refuses new requests during shutdown, and lets running ones finish.
 
 use std::sync::Arc;
 
@@ -11,12 +11,14 @@ use crate::api::error::ApiError;
 use crate::drain::{Drain, Stage};
 use crate::gate::Gate;
 
-/// These watch, or restrain, the work that is still running.
+/// Paths that are still served during the drain, since they monitor or pause the running work.
 const SERVED_WHILE_DRAINING: [&str; 3] = ["/metrics", "/admin/", "/api/v1/operations"];
 
-/// A request that has begun may finish. A new one is sent elsewhere, `/health` included.
+/// Lets running requests finish. New ones get a 503, `/health` included, so that clients and load
+/// balancers move to another node.
 pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
-    // Entered first, so that the drain cannot miss a request that has missed the drain.
+    // Register before reading the stage. Otherwise a drain that starts between the two would not
+    // wait for this request.
     let _busy = gate.drain.enter().await;
     let serving = || gate.drain.stage() == Stage::Serving;
     let path = request.uri().path();
@@ -32,7 +34,7 @@ pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) 
     response
 }
 
-/// Work that outlives its request, and that the drain waits for from now on.
+/// Wraps work that outlives its request, so that the drain waits for it from this call on.
 pub async fn finish<T>(
     drain: Drain,
     work: impl Future<Output = Result<T, ApiError>>,

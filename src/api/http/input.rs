@@ -1,4 +1,4 @@
-//! Extractors for what a request carries, which fail in the API's own shape.
+//! Extractors for a request's path, query string and body. Each fails with an `ApiError`.
 
 use std::time::Duration;
 
@@ -43,7 +43,8 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// The query string of a route that takes none. Ignoring `?dry_run=true` would do real harm.
+/// Rejects any query string on a route that takes a body. Silently ignoring `?dry_run=true` would
+/// run the real undo.
 #[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NoParameters {}
@@ -116,7 +117,7 @@ impl Wait {
     }
 }
 
-/// A form sends a filter that was left blank.
+/// Treats a blank value as absent, since HTML forms send their empty fields too.
 pub fn given(value: Option<String>) -> Option<String> {
     value.filter(|value| !value.trim().is_empty())
 }
@@ -141,7 +142,8 @@ pub fn level(field: &str, text: &str) -> Result<RiskLevel, ApiError> {
     choice(field, text, RiskLevel::ALL.map(|level| (level.to_string(), level)))
 }
 
-/// The records of a workspace: those in force, which `status` calls `in_force`, or `all`.
+/// A search of the workspace's records. `status` is `all`, or else the word `in_force` (the
+/// default), which selects those in force now.
 pub fn search(
     workspace: &str,
     status: Option<String>,
@@ -158,7 +160,7 @@ pub fn search(
     })
 }
 
-/// The number and size of the page that a list is asked for.
+/// Checks a page's number and size, and fills in their defaults.
 pub fn page(page: Option<u32>, limit: Option<u32>) -> Result<(u32, u32), ApiError> {
     let (page, limit) = (page.unwrap_or(1), limit.unwrap_or(DEFAULT_LIMIT));
     if page == 0 {
@@ -188,7 +190,7 @@ pub fn object<T: DeserializeOwned>(text: &str) -> Result<T, String> {
         return Err("expected a JSON object".into());
     }
     let read = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text));
-    // The place would be one within this part, not within the body.
+    // Drop serde's line and column, which count from this fragment and not from the body.
     read.map_err(|e| e.to_string()).map_err(|why| match why.rsplit_once(" at line ") {
         Some((cause, _)) => cause.to_owned(),
         None => why,

@@ -1,4 +1,5 @@
-//! Completes and serves the description that the handlers make of themselves.
+//! Serves /openapi.json, adding the security scheme and the error response to what utoipa derives
+//! from the handlers.
 
 use axum::http::header;
 use axum::routing::{MethodRouter, get};
@@ -21,7 +22,7 @@ pub fn serve<S: Clone + Send + Sync + 'static>(mut api: OpenApi) -> MethodRouter
     for item in api.paths.paths.values_mut() {
         for operation in [&mut item.get, &mut item.post].into_iter().flatten() {
             operation.responses.responses.insert("default".into(), error.clone().into());
-            // Handlers are named within their modules, which are the tags.
+            // Handlers' names are unique only within a module, so prefix each with its tag.
             let tag = operation.tags.iter().flatten().next().cloned().unwrap_or_default();
             operation.operation_id =
                 operation.operation_id.take().map(|name| format!("{tag}_{name}"));

@@ -1,6 +1,6 @@
 //! The API's listening socket and its connections.
 //!
-//! No client keeps a connection by sending nothing or by reading nothing.
+//! A client that stops sending, or stops reading, is disconnected after a timeout.
 
 use std::io;
 use std::net::IpAddr;
@@ -29,7 +29,8 @@ use crate::wire::SPARE_SOCKETS;
 /// The header that carries pghold's version, on every response.
 pub const VERSION_HEADER: &str = "pghold-version";
 
-/// How long a refused client's input is thrown away, lest a reset overtake the refusal.
+/// How long to read and discard a refused client's input. Closing with unread input sends a TCP
+/// reset, which can make the client lose the response.
 const LINGER: Duration = Duration::from_secs(1);
 
 /// Accepts connections until dropped.
@@ -81,7 +82,7 @@ async fn run_connection(socket: Socket, router: Router, drain: Drain, limits: Li
         .header_read_timeout(limits.http_request_timeout)
         .serve_connection(TokioIo::new(socket), service)
         .with_upgrades();
-    // A connection that came during the drain has yet to be told of it.
+    // A connection accepted during the drain stays open, so that its request gets a 503.
     let stage = if drain.stage() == Stage::Serving { Stage::Draining } else { Stage::Ending };
     let _busy = (stage == Stage::Draining).then_some(drain.enter().await);
     let ended = match drain.before(stage, &mut connection).await {
@@ -91,7 +92,7 @@ async fn run_connection(socket: Socket, router: Router, drain: Drain, limits: Li
             (&mut connection).await
         }
     };
-    // One that was only idle has asked nothing, and gets no answer.
+    // Send a 408 only if part of a request arrived. An idle connection is just closed.
     if ended.is_err_and(|error| error.is_timeout())
         && let Some(parts) = connection.into_parts().filter(|parts| !parts.read_buf.is_empty())
     {
@@ -99,7 +100,8 @@ async fn run_connection(socket: Socket, router: Router, drain: Drain, limits: Li
     }
 }
 
-/// A client's socket, which a WebSocket keeps. A write fails once it has made no progress for too long.
+/// A client's socket and its connection slot, both of which outlast a WebSocket upgrade. A write
+/// fails if it makes no progress for `send_timeout`.
 struct Socket {
     stream: TcpStream,
     address: IpAddr,
@@ -109,7 +111,7 @@ struct Socket {
 }
 
 impl Socket {
-    /// Answers where hyper has no request to answer.
+    /// Writes an error response by hand, for when hyper has no request to respond to.
     async fn refuse(mut self, error: ApiError) {
         let (body, version) = (json!(error).to_string(), env!("CARGO_PKG_VERSION"));
         let answer = format!(

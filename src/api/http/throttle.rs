@@ -1,4 +1,4 @@
-//! How often a token may call, and how often an address may show a wrong one.
+//! Rate limits: requests for each token, and wrong tokens for each address.
 //!
 //! Behind a load balancer all clients share an address, so a right token is
 //! never turned away for what others have sent.
@@ -40,7 +40,7 @@ pub async fn admit(
     next: Next,
 ) -> Result<Response, ApiError> {
     let Throttle { gate, requests, failures } = &*throttle;
-    // As the routes choose: only the WebSocket's takes a token as a subprotocol.
+    // Find the token as the routes do: only the WebSocket's accepts it as a subprotocol.
     let offered = caller::subprotocol_secret(request.headers())
         .filter(|_| request.uri().path() == WEBSOCKET_PATH);
     let secret = offered.or_else(|| caller::secret(request.headers()));

@@ -20,7 +20,7 @@ use crate::drain::Stage;
 use crate::policy::Scope;
 use crate::store::Change;
 
-/// How long a revoked token's quiet stream stays open. It gets no event meanwhile.
+/// How often an idle stream checks its token. It is also checked before every event.
 const RENEW_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Subscription {
@@ -38,7 +38,7 @@ impl Subscription {
         json!({"name": self.caller.identity.name, "workspace": self.caller.workspace()})
     }
 
-    /// Safe to drop. After an error the subscription is over.
+    /// The next event. Cancel-safe. An error ends the subscription.
     pub async fn next(&mut self) -> Result<Event, ApiError> {
         loop {
             let received = tokio::time::timeout(RENEW_EVERY, self.changes.recv());

@@ -68,7 +68,7 @@ struct Session {
     socket: WebSocket,
     subscription: Subscription,
     every_event: bool,
-    /// The requests that were pending at the start, whose events may yet come.
+    /// The requests sent on connecting. Their events may still arrive, and must not repeat them.
     backlog: HashSet<String>,
 }
 

@@ -1,4 +1,4 @@
-//! The gateway as a whole: its health, who is asking, and the pause.
+//! The gateway's health and status, the caller's identity, and pausing.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,7 +27,8 @@ pub async fn health(
     Extension(Started(started)): Extension<Started>,
 ) -> Json<Health> {
     const STORE_TIMEOUT: Duration = Duration::from_secs(2);
-    // Reads pass without the store. A failure here would take all its nodes out of service at once.
+    // Reads work without the store, so report `degraded` and not an error. An error would make a
+    // load balancer drop every node that shares the store.
     let counted =
         tokio::time::timeout(STORE_TIMEOUT, gate.approvals.count_pending(Timestamp::now()));
     let pending = counted.await.ok().and_then(Result::ok);

@@ -68,7 +68,8 @@ impl<'a> AgentList<'a> {
     }
 }
 
-/// In the default workspace any name that no other's token has may be a role's.
+/// Whether `id` could log in to the caller's workspace: as one of its tokens or, in the default
+/// workspace, as a Postgres role whose name no other workspace's token has.
 fn could_log_in(caller: &Caller, id: &str) -> bool {
     let token = caller.gate.tokens.load().by_name(id);
     let workspace = token.as_ref().map_or(DEFAULT_WORKSPACE, |token| &token.workspace);
@@ -77,7 +78,7 @@ fn could_log_in(caller: &Caller, id: &str) -> bool {
 
 pub async fn find(caller: &Caller, id: &str) -> Result<AgentView, ApiError> {
     let mut list = AgentList::of(caller).await?;
-    // One whose token has been revoked may still have work to rewind.
+    // An agent whose token has been revoked may still have work to rewind.
     let asked = Listing {
         workspace: caller.workspace().to_owned(),
         agent_id: Some(id.to_owned()),
@@ -110,7 +111,7 @@ pub async fn quarantine(
     Body(body): Body<QuarantineBody>,
 ) -> Result<Json<OneAgent>, ApiError> {
     check(&caller, &id)?;
-    // The store is asked only if need be, so that a quarantine holds while it is down.
+    // Avoid the store where possible, so that a quarantine works while it is down.
     if !could_log_in(&caller, &id) {
         find(&caller, &id).await?;
     }
@@ -152,7 +153,8 @@ pub async fn release(
     Ok(Json(OneAgent { agent }))
 }
 
-/// A short quarantine in place of a long one would be a release too.
+/// An agent may neither release nor quarantine itself: replacing a long quarantine with a short one
+/// would amount to a release.
 fn check(caller: &Caller, id: &str) -> Result<(), ApiError> {
     caller.require(Scope::ApprovalWrite)?;
     if caller.identity.name == id {

@@ -35,7 +35,8 @@ async fn store_filter(caller: &Caller, filters: AuditFilters) -> Result<Filter, 
     })
 }
 
-/// An ID needs no look-up, since entries may outlive their approval.
+/// Resolves a code or a snapshot ID. An approval ID is not looked up, since audit entries may
+/// outlive their approval.
 async fn approval_id(caller: &Caller, name: Option<String>) -> Result<Option<String>, ApiError> {
     let Some(name) = name else { return Ok(None) };
     Ok(Some(match ApprovalId::try_from(name.to_ascii_lowercase()) {

@@ -13,7 +13,7 @@ use crate::approval::Levels;
 use crate::policy::Scope;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-/// With the store. Half of what Prometheus allows a scrape by default.
+/// How long to wait for the store: half of Prometheus's default scrape timeout.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The metrics of the token's workspace, for Prometheus

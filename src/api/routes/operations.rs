@@ -1,6 +1,6 @@
-//! Work that may take long. It runs to its end whether or not its caller stays,
-//! and can be watched meanwhile. What runs in the background is also posted in the
-//! store, since a load balancer may send its watcher to any node.
+//! Long-running operations: undo, rewind, restore and verify. Each runs to its end even if the
+//! client disconnects, and can be polled meanwhile. A background operation's state is also written
+//! to the store, since a load balancer may send the poll to any node.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -32,17 +32,17 @@ const READ_EVERY: Duration = Duration::from_millis(100);
 
 type Outcome = Result<Value, ApiError>;
 
-/// The work's answer; or 202, and the operation to watch.
+/// 200 with the result, or 202 with the operation to poll.
 pub type OperationResponse = Result<(StatusCode, Json<Value>), ApiError>;
 
 /// Oldest first.
 #[derive(Clone, Default)]
 pub struct Operations(Arc<Mutex<VecDeque<Arc<Operation>>>>);
 
-/// What a caller asks to have done.
+/// The kind of operation to start, and how.
 pub struct Task {
     pub kind: &'static str,
-    /// What it takes to start it, and to watch it.
+    /// The scope needed to start it, and to see it.
     pub scope: Scope,
     /// Answer at once, with the operation to watch.
     pub background: bool,
@@ -141,7 +141,7 @@ impl Operation {
         self.outcome.subscribe().wait_for(Option::is_some).await.ok()?.clone()
     }
 
-    /// Gives what it posted.
+    /// Writes the current state to the store for other nodes to read, and returns it.
     async fn post(&self, gate: &Gate) -> Value {
         let view = self.view();
         let bulletin = Bulletin {
@@ -189,7 +189,8 @@ fn is_running(view: &Value) -> bool {
     view["state"] == "running"
 }
 
-/// Those in the store that the caller could have started, and that this process does not know.
+/// The operations in the store, other than `known`, that the caller could have started. One whose
+/// node has stopped is reported as failed.
 async fn posted(
     caller: &Caller,
     known: &[Arc<Operation>],

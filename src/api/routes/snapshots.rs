@@ -24,7 +24,7 @@ use crate::recovery::{self, Contents, Progress, Wanted};
 use crate::service::UndoFailure;
 use crate::store::{Approval, Execution, SnapshotId};
 
-/// Manifests read at once, for a store that is far away.
+/// How many manifests are read at once, to hide the latency of object storage.
 const CONCURRENT_READS: usize = 8;
 
 /// A page of the snapshots in storage, newest first

@@ -1,4 +1,4 @@
-//! What past decisions suggest, and forgetting them.
+//! Rules and grants suggested by past decisions, and resetting that history.
 
 use axum::Json;
 use jiff::Timestamp;

@@ -90,7 +90,7 @@ pub async fn rewind(
     operations.run(caller, task, work).await
 }
 
-/// A time, or a span back from now.
+/// Parses a time, or a span such as `2h` that is counted back from now.
 fn parse_since(text: &str, now: Timestamp) -> Result<Timestamp, ApiError> {
     let ago = || {
         let span = text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours());

@@ -20,7 +20,7 @@ const METHOD_NOT_FOUND: i32 = -32601;
 const INVALID_PARAMS: i32 = -32602;
 const SERVER_ERROR: i32 = -32000;
 
-/// Each of them may hold a whole result in memory.
+/// The most requests in a batch. Each may hold a whole result in memory.
 const MAX_BATCH: usize = 20;
 
 #[derive(Deserialize, ToSchema)]

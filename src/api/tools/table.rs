@@ -135,8 +135,9 @@ fn read<T: DeserializeOwned>(arguments: &str) -> Result<T, ApiError> {
     object(arguments).map_err(|why| ApiError::bad_request(format!("arguments: {why}")))
 }
 
-/// With one type for each argument and for an array's items, since some models' APIs take neither
-/// a list of types nor a schema without one. Any value for Postgres can be given as a string.
+/// The JSON Schema of a tool's arguments. Each argument and array item gets exactly one type, since
+/// some models' APIs reject a list of types, or none. Untyped items become strings, which can
+/// express any Postgres value.
 fn schema_of<T: PartialSchema>() -> Value {
     let mut schema = json!(T::schema());
     if schema["properties"].is_null() {

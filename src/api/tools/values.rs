@@ -1,4 +1,4 @@
-//! Between Postgres's text for a value and JSON. Pure.
+//! Converts between Postgres's text format and JSON. No I/O.
 //!
 //! A number is a JSON number only if a reader that uses doubles, as JavaScript does, gets it exactly.
 
@@ -21,7 +21,7 @@ pub fn type_name(oid: u32) -> String {
     }
 }
 
-/// Whatever has no better form stays text.
+/// A value with no exact JSON form stays a string.
 pub fn value(oid: u32, text: String) -> Value {
     let converted = Type::from_oid(oid).and_then(|known| convert(&known, &text));
     converted.unwrap_or(Value::String(text))

@@ -13,10 +13,10 @@ use crate::service::bypass::{Blind, Scope, Server, Visit, watched};
 use crate::sql::quote_ident;
 use crate::upstream::{Session, SessionError, Upstream};
 
-/// Well within the shortest time between the two looks that make an alert.
+/// Much less than the shortest `--bypass-interval`; an alert takes two checks in a row.
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);
 
-/// Does `work`, while a server on this data folder is told that its connections are pghold's.
+/// Runs `work`, and tells a server on this data folder that its connections are not bypasses.
 pub async fn announcing(upstream: Option<&Upstream>, data: &Path, work: impl Future<Output = ()>) {
     let announce = async {
         let mut visits = HashMap::new();
@@ -77,7 +77,8 @@ async fn look(server: &Server) -> Result<Finding, Failure> {
     Ok(Finding::warning(message, fix).command(format!("GRANT pg_read_all_stats TO {role};")))
 }
 
-/// Those whose addresses Postgres keeps from pghold, and that pghold cannot log in as.
+/// The roles whose client addresses pg_stat_activity hides from pghold, and that pghold cannot log
+/// in as.
 async fn hidden_roles(server: &Server) -> Result<Vec<String>, SessionError> {
     const HIDDEN: &str = "SELECT rolname::text FROM pg_roles
         WHERE rolname::text IN (SELECT json_array_elements_text($1::json))

@@ -76,7 +76,7 @@ fn failed(step: &str, error: &Failure) -> Finding {
 }
 
 impl Drill {
-    /// `None`, with the reason reported, if there is nowhere to hold one.
+    /// `None`, with the reason reported, if the drill cannot run here.
     async fn plan(
         Login { upstream, role, .. }: &Login,
         report: &mut Report,
@@ -119,7 +119,7 @@ impl Drill {
         Ok(None)
     }
 
-    /// `step` says what went wrong, should the next thing fail.
+    /// Keeps `step` set to the message to report if the current step fails.
     async fn run(
         &self,
         args: &serve::Args,
@@ -240,7 +240,7 @@ impl Drill {
     }
 }
 
-/// Gives the token of the request.
+/// Sends a statement that should be held, and returns its approval's token.
 async fn hold(agent: &mut Inner, sql: &str) -> Result<String, Failure> {
     let ending = agent.query(sql, &mut Results::default()).await;
     let held = ending.error.as_ref().filter(|error| error.code == "PH001");

@@ -40,7 +40,7 @@ pub fn policy(path: &Path) -> Vec<Finding> {
     std::iter::once(summary).chain(notes).collect()
 }
 
-/// Gives none if the file is at fault.
+/// Returns no tokens if the file cannot be read.
 pub fn tokens(args: &serve::Args, report: &mut Report) -> Tokens {
     let (path, if_absent) = args.tokens_file();
     let name = path.display().to_string();

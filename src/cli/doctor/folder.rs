@@ -9,7 +9,7 @@ use rustix::process::geteuid;
 use super::report::Finding;
 use crate::text::shell_word;
 
-/// Gives the folder, or else the one that it would be made in. `flag` names another.
+/// Returns the folder, or its nearest ancestor that exists. `flag` is the one that sets it.
 pub fn writable(folder: &Path, flag: &str) -> Result<PathBuf, Finding> {
     let whole = std::path::absolute(folder).unwrap_or_else(|_| folder.to_owned());
     let mut ancestors = whole.ancestors();
@@ -23,7 +23,7 @@ pub fn writable(folder: &Path, flag: &str) -> Result<PathBuf, Finding> {
         let fix =
             format!("Name another folder with {flag}, or let this user write to {}", word(&whole));
         let (finding, user) = (Finding::failure(message, fix), geteuid().as_raw());
-        // One that exists may be /var/lib, which no advice should give away.
+        // Never suggest changing the owner of an existing folder: it may be /var/lib.
         match nearest == whole {
             true => finding,
             false => finding.command(format!("sudo install -d -m 700 -o {user} {}", word(&whole))),

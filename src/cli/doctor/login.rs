@@ -43,7 +43,7 @@ pub fn parse(args: &serve::Args) -> Result<Upstream, Finding> {
     Ok(upstream.allowing_cleartext_password(args.allow_cleartext_passwords))
 }
 
-/// Gives `--upstream` first, and then each URL in the tokens.
+/// Returns the login of `--upstream` first, and then one for each URL in the tokens.
 pub async fn check(main: &Upstream, tokens: &Tokens, report: &mut Report) -> Vec<Login> {
     let mut by_url = BTreeMap::from([(None, Vec::new())]);
     for token in tokens.identities().iter().filter(|token| token.allows(Scope::QueryExecute)) {

@@ -1,4 +1,4 @@
-//! `pghold doctor`: finds what would stop `serve` or an undo, and says how to mend it.
+//! `pghold doctor`: finds what would stop `serve` or an undo, and says how to fix it.
 //!
 //! It takes no lock and opens the state only to read, so it can run beside a
 //! server. All that it makes is removed again, also after a failure or a signal.

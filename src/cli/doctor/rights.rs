@@ -29,7 +29,7 @@ struct Rights {
     track_counts: bool,
 }
 
-/// An owner that undo cannot act for, with its tables that the role can change.
+/// A table owner that undo cannot act as, and those of its tables that the role can change.
 #[derive(Deserialize)]
 struct OtherOwner {
     owner: String,
@@ -39,7 +39,7 @@ struct OtherOwner {
 
 struct Role<'a> {
     name: &'a str,
-    /// The way to its database.
+    /// How to connect to its database.
     upstream: &'a Upstream,
     /// The role that undoes its statements.
     undoer: &'a str,

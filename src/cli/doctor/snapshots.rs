@@ -1,4 +1,4 @@
-//! Snapshot storage, tried in a corner of its own that a running server passes over.
+//! Checks snapshot storage, under a scratch prefix that a running server ignores.
 
 use std::fs;
 use std::path::Path;
@@ -22,11 +22,11 @@ const MIB: u64 = 1 << 20;
 
 pub enum ScratchStorage {
     Folder(TempDir),
-    /// A second way to the prefix, and its URL.
+    /// A second handle on the scratch prefix, for emptying it, and its URL.
     Bucket(Recovery, String),
 }
 
-/// Gives storage for the drill, if there is any to be had.
+/// Returns storage for the drill, if the check passed.
 pub async fn check(
     args: &serve::Args,
     trial: &mut Option<ScratchStorage>,
@@ -170,7 +170,7 @@ impl ScratchStorage {
     }
 }
 
-/// With no retention, every snapshot is a stray at the end of time.
+/// Retention is zero, so a sweep dated far in the future deletes every snapshot.
 async fn empty(recovery: &Recovery) -> Result<(), RecoveryError> {
     for id in recovery.possible_strays(Timestamp::MAX).await? {
         recovery.remove(&id).await?;

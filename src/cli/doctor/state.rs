@@ -1,4 +1,4 @@
-//! The data folder, the store, and the fence around a store in Postgres.
+//! Checks the data folder and the store, and that agents cannot reach a store in Postgres.
 
 use std::cmp::Ordering;
 use std::path::Path;
@@ -16,7 +16,7 @@ use crate::sql::quote_ident;
 use crate::store::{Examined, Fitness, Home};
 use crate::upstream::{Pooling, StateDbCheck, StateDbExposed, Upstream};
 
-/// Gives the roles of recent pass-through logins.
+/// Returns the roles of recent pass-through logins.
 pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) -> Vec<String> {
     let examined = async {
         let (own, is_used) = own(&args.data_dir, report)?;
@@ -84,7 +84,7 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
                 .command(format!("sudo chown -R {user} {data} && chmod -R u+rw {data}")));
         }
     }
-    // Each would make its file if there were none.
+    // These readers create a missing file, so call them only if it exists.
     let if_there = |name, read: fn(&Path) -> Result<String, String>| {
         let problem = data.join(name).exists().then(|| read(data).err()).flatten();
         problem.map(|problem| {

@@ -86,7 +86,7 @@ fn ignore_broken_pipe(result: io::Result<()>) -> io::Result<()> {
     )
 }
 
-/// A decision, in the words of a policy's rules.
+/// A decision, named as a policy's rules name their actions.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Outcome {
@@ -124,7 +124,7 @@ impl Checked {
     }
 }
 
-/// Judges statements in order, as one connection would send them.
+/// Checks statements in order, tracking prepared statements as one connection would.
 struct Checker<'a> {
     policy: &'a Policy,
     prepared: HashMap<String, Script>,
@@ -167,7 +167,8 @@ impl<'a> Checker<'a> {
         Checked::new(assessment.level, assessment.operation, outcome, assessment.reasons)
     }
 
-    /// Says so if the policy would allow a write that reaches no further than its text shows.
+    /// A note, if a rule would allow the write provided that it changes only the tables that it
+    /// names. Without a database that cannot be known.
     fn rule_that_may_allow(&self, assessment: &Assessment) -> Option<String> {
         let relations = assessment.targets.iter().filter(|t| t.kind == ObjectKind::Relation);
         let facts = Facts { tables: relations.map(as_plain_table).collect(), ..Facts::default() };
@@ -261,7 +262,7 @@ fn answer_lines(mut input: Box<dyn BufRead>, policy: &Policy) -> io::Result<()> 
     Ok(())
 }
 
-/// A line is one message: it has its highest level and its strictest decision.
+/// Checks a line as one message, which gets its statements' highest level and strictest decision.
 fn check_line(line: &str, policy: &Policy) -> Result<Checked, String> {
     let request: Value = serde_json::from_str(line).map_err(|e| format!("it is not JSON ({e})"))?;
     let sql = request["sql"].as_str().ok_or(r#"expected an object with a string in "sql""#)?;

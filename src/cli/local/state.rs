@@ -1,4 +1,4 @@
-//! `--state`, which keeps the state in Postgres, and `pghold state move`, which takes it there.
+//! `pghold state move`: moves the state from SQLite in the data folder to Postgres.
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(Args { api, token }: Args) -> Result<ExitCode> {
-    // The operator's token is in reach, and would let a model approve others' requests.
+    // Never fall back on the operator's token file: it would let a model approve requests.
     let token = token.filter(|token| !token.trim().is_empty()).context(
         "no token; set PGHOLD_TOKEN to an agent's. `pghold token create NAME --scope 'query:*'` makes one",
     )?;

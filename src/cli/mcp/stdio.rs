@@ -25,7 +25,8 @@ impl Stdio {
     }
 }
 
-/// A line that is too long goes on in pieces, for rmcp to refuse.
+/// Copies standard input to `valid`, except lines that are not JSON, whose errors go to
+/// `malformed`. An overlong line is passed on in pieces, for rmcp to refuse.
 async fn filter_malformed(
     mut valid: DuplexStream,
     malformed: mpsc::Sender<serde_json::Error>,

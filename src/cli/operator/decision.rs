@@ -16,7 +16,7 @@ pub enum Decision {
         id: String,
         edit: Option<String>,
         grant: Option<Grant>,
-        /// For the number of rows shown, and not those very rows.
+        /// Approve the number of rows shown, whichever rows they turn out to be.
         by_count: bool,
     },
     Deny {
@@ -38,7 +38,7 @@ pub enum Grant {
 }
 
 impl Grant {
-    /// What it lets the agent run unasked.
+    /// What the grant lets the agent run without approval, in words.
     pub fn covers(self) -> String {
         match self {
             Self::Always => "this statement, with any values, until revoked".into(),

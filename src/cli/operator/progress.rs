@@ -1,4 +1,4 @@
-//! A bar for a call that may take long. Only a terminal gets one.
+//! A progress bar for a long-running call, shown only on a terminal.
 
 use std::io::IsTerminal;
 

@@ -12,7 +12,7 @@ use crate::cli::{config, data_dir};
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:6543";
 pub const DEFAULT_API: &str = "127.0.0.1:8080";
 
-/// `config` reads a file's value by its flag's `value_name`.
+/// `config` chooses how to parse each value of the file by its flag's `value_name`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The Postgres server: postgres://user:password@host:5432/database
@@ -69,7 +69,7 @@ pub struct Args {
 }
 
 impl Args {
-    /// With the text that stands for it, if it may be missing.
+    /// The tokens file, and the text to use in its place if it is allowed to be missing.
     pub fn tokens_file(&self) -> (PathBuf, Option<&'static str>) {
         match &self.tokens {
             Some(file) => (file.clone(), None),

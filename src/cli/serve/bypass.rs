@@ -43,7 +43,7 @@ fn scope(name: String) -> Scope {
     }
 }
 
-/// Closed connections are remembered from one look to the next, which bounds it above.
+/// At most 10 minutes, since closed connections are remembered from one check to the next.
 fn interval(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_millis(100)..=Duration::from_secs(600);
     Some(duration(text)?).filter(|every| allowed.contains(every)).ok_or("expected 100ms to 10m")

@@ -127,7 +127,7 @@ impl Args {
     }
 }
 
-/// Gives the limit that is then in force.
+/// Raises the soft limit on open files towards `needed`, and returns the limit now in force.
 fn allow_open_files(needed: usize) -> usize {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let (current, raised) =

@@ -26,7 +26,7 @@ pub struct Watched<T, const FILES: usize = 1> {
 
 struct Source<T, const FILES: usize> {
     paths: [PathBuf; FILES],
-    /// The text that a missing file stands for, if it may be missing.
+    /// The text to use if a file is missing. With `None`, a missing file is an error.
     if_absent: Option<&'static str>,
     parse: Parse<T, FILES>,
 }

@@ -146,7 +146,7 @@ fn follow_policy(path: &Path) -> Result<SharedPolicy, String> {
         }
         policy
     };
-    // `load` has the built-in policies, and lists them if a name is neither one nor a file.
+    // `load` knows the built-in policies, and lists them if the name is neither one nor a file.
     if policy::built_in(path).is_some() || !path.exists() {
         return Ok(Arc::new(ArcSwap::from_pointee(announce(Policy::load(path)?))));
     }
@@ -165,8 +165,9 @@ fn follow_certificate((chain, key): (PathBuf, PathBuf)) -> Result<wire::SharedTl
     Ok(tls)
 }
 
-/// A wrong URL should show now, and not with the first agent. Only a transaction pooler
-/// stops start-up, and only as an `--upstream` that agents would use.
+/// Connects to each upstream, so that a wrong URL is reported at start-up and not at the first
+/// login. Problems are only logged, unless agents would use an `--upstream` that is a pooler in
+/// transaction mode.
 async fn try_upstreams(main: &Upstream, tokens: &Tokens, pass_through: bool) -> Result<()> {
     let refusal = |upstream: Upstream| async move {
         match upstream.pooling(upstream.database()).await {

@@ -12,7 +12,7 @@ pub fn parse(url: &str, allow_cleartext_passwords: bool) -> Result<Upstream> {
     Ok(url.allowing_cleartext_password(allow_cleartext_passwords))
 }
 
-/// Where a server's state is to be. It locks the data folder, and changes nothing else until opened.
+/// Where a server keeps its state. Making one locks the data folder; `open` opens the store.
 pub struct State {
     home: Home,
     node: String,

@@ -77,7 +77,7 @@ pub async fn execute_query(tools: &Tools, caller: Caller, arguments: Execute) ->
     run::run(tools.relay_pool.clone(), caller.identity, call).await
 }
 
-/// Presents a token as an agent on the wire would.
+/// The SQL comment that presents an approval's token, as an agent would write it.
 fn comment(snapshot_id: Option<String>, approval_id: Option<String>) -> Result<String, ApiError> {
     let mut comment = String::new();
     for (key, id) in [("snapshot_id", snapshot_id), ("approval_id", approval_id)] {
@@ -92,7 +92,7 @@ fn comment(snapshot_id: Option<String>, approval_id: Option<String>) -> Result<S
     Ok(if comment.is_empty() { comment } else { format!("/* pghold{comment} */ ") })
 }
 
-/// A URL only names a database. It is never dialled, and nothing else of it is used or repeated.
+/// `db_url` only names a database. pghold never connects to it, and never echoes it.
 fn database(
     tools: &Tools,
     caller: &Caller,

@@ -1,4 +1,4 @@
-//! The result of `execute_query`, from how its exchange ended. Pure.
+//! Builds the result of `execute_query` from what Postgres, or pghold, replied. No I/O.
 
 use std::collections::HashSet;
 
@@ -18,7 +18,7 @@ pub fn not_sent(ending: Ending) -> Value {
     )
 }
 
-/// `cancelled` says that its time ran out.
+/// `cancelled` is true if the call reached its time limit.
 pub fn of(call: &Call, ending: Ending, mut results: Results, cancelled: bool) -> Value {
     let (notices, commands) = (std::mem::take(&mut results.notices), results.commands.clone());
     let late = format!("the statement was cancelled at its time limit of {:?}", call.timeout);
@@ -86,7 +86,7 @@ fn error(said: &Said, offset: usize) -> Value {
     with(with(refusal, "sqlstate", said.code.as_str()), "hint", hint)
 }
 
-/// Where the wire's hint speaks of comments and SET, this speaks of tools.
+/// A hint in terms of tool calls, to replace the usual one about SQL comments and SET.
 fn next_step(refusal: &Value) -> Option<String> {
     let id = refusal["approval_id"].as_str();
     match (refusal["status"].as_str()?, id) {

@@ -1,4 +1,4 @@
-//! Takes one call through the wire, on a connection of its own, and ends that connection.
+//! Runs one call through the relay, on a new connection that is closed afterwards.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -21,7 +21,8 @@ use crate::wire::{Ending, Inner, RelayPool, Results};
 /// How long a cancelled statement, or a closing connection, is waited for.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Only what decides how values are spelled, so that a statement means what it would on the wire.
+/// Sets only how values are formatted, and that a held statement fails and does not wait, so that a
+/// statement means the same as on an agent's own connection.
 const SETTINGS: [(&str, &str); 5] = [
     ("client_encoding", "UTF8"),
     ("DateStyle", "ISO"),
@@ -70,7 +71,7 @@ async fn run_connection(
         tokio::select! {
             ending = &mut sent => (ending, false),
             () = async { tokio::select! { () = sleep(call.timeout) => {}, () = abandoned => {} } } => {
-                // Again and again, since a cancel that comes between two commands is lost.
+                // Repeat the cancel, since Postgres ignores one that arrives between two commands.
                 let cancelling = async {
                     loop {
                         cancel.cancel().await;
@@ -95,7 +96,7 @@ enum Kind {
 }
 
 impl Kind {
-    /// This chooses a protocol and judges nothing.
+    /// Only chooses between the simple and the extended protocol. The gate still assesses it.
     fn of(sql: &str, bounds: Bounds) -> Self {
         let Ok(Script { statements, .. }) =
             Script::parse_within(sql.as_bytes(), Syntax::default(), bounds)

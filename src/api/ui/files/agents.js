@@ -78,7 +78,7 @@ export function agentsView() {
     draw,
     none: empty("No agents yet", "Make one with: pghold token create NAME"),
   });
-  // A strike, and the end of a quarantine's time, come with no event.
+  // Poll, since no event announces a strike or the expiry of a quarantine.
   const poll = setInterval(() => (element.isConnected ? refresh() : clearInterval(poll)), 10_000);
   return {
     element: page(

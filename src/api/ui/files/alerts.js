@@ -1,4 +1,4 @@
-// What pghold wants an operator to know.
+// The list of alerts.
 
 import { get, path, post } from "./api.js";
 import { h } from "./dom.js";

@@ -1,4 +1,4 @@
-// The decisions. Each is bound to the request as the operator saw it.
+// Approving, denying and withdrawing. Each applies to the request as the operator saw it.
 
 import { approver, path, post } from "./api.js";
 import { ask, reasonInput, typed } from "./dialog.js";
@@ -25,7 +25,7 @@ const subject = (request) => h("div", "row boxed", rowOf(request, "queue"));
 
 /** @param {Approval} request @param {Done} done @param {object} terms */
 export async function approve(request, done, terms = {}) {
-  // Names the text that was on screen, so that an edit made since is never approved unread.
+  // Send the edit that was on screen, so that a newer edit is never approved unread.
   const body = { approver: approver(), modified_sql: request.modified_sql ?? undefined, ...terms };
   const answer = /** @type {Approval} */ (await post(path`approve/${request.id}`, body));
   toast(

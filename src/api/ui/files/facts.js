@@ -1,4 +1,4 @@
-// What to know before deciding, and what has happened since.
+// A request's key facts (undo, snapshot, locks) and its timeline.
 
 import { h } from "./dom.js";
 import { count, shorten } from "./text.js";

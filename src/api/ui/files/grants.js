@@ -1,4 +1,4 @@
-// Standing approvals, and what past decisions suggest.
+// Grants, and the rules that past decisions suggest.
 
 import { get, path, post } from "./api.js";
 import { ask } from "./dialog.js";

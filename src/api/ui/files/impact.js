@@ -1,4 +1,4 @@
-// The picture of what a statement reaches, and samples of the rows.
+// A diagram of the tables that a statement changes, and samples of their rows.
 
 import { h, some } from "./dom.js";
 import { rowsOf, severity, toneOf } from "./summary.js";
@@ -20,7 +20,7 @@ function meter({ rows, percent, table_rows }) {
   if (rows === null || percent === null)
     return h("div", { class: "meter unknown", "aria-hidden": "true" });
   const cells = Math.min(table_rows || CELLS, CELLS);
-  // Some is never drawn as none, nor most as all.
+  // Never round a few rows down to an empty bar, or most rows up to a full one.
   const share = Math.min(
     Math.max(Math.round((percent / 100) * cells), 1),
     percent < 100 ? cells - 1 : cells,
@@ -98,7 +98,8 @@ export function reach(impact) {
   const tables = impact.tables.toSorted(
     (a, b) => isReached(a) - isReached(b) || severity(a) - severity(b),
   );
-  // The API does not say which table leads to which, so all that follow hang from all that are named.
+  // The API does not say which table leads to which, so every table that is reached indirectly is
+  // drawn under all the named ones.
   const [named, reached] = [0, 1].map((tier) =>
     tables.filter((table) => isReached(table) === tier),
   );

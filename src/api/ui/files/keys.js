@@ -35,7 +35,7 @@ function move(step) {
   const current = rows.findIndex((row) => row.getAttribute("aria-current") === "true");
   const ahead = step > 0 ? rows.slice(current + 1) : rows.slice(0, Math.max(current, 0)).reverse();
   const isOpen = (/** @type {HTMLElement} */ row) => !row.classList.contains("closed");
-  // From a request that is dealt with, the next is any that still waits.
+  // From a decided request, move to any that is still pending.
   const next =
     ahead.find(isOpen) ?? (current < 0 || !isOpen(rows[current]) ? rows.find(isOpen) : undefined);
 

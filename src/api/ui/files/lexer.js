@@ -1,5 +1,5 @@
-// Where strings, names and comments end, by the rules of src/sql/lexer.rs. Colour is a claim about
-// what will run, so where Postgres could read the text in two ways this stops claiming.
+// Finds where strings, names and comments end, by the rules of pghold's SQL lexer. Operators trust
+// the highlighting, so it stops wherever Postgres could read the text in two ways.
 
 /** @typedef {"plain" | "keyword" | "danger" | "string" | "name" | "number" | "comment" | "unsure"} Kind */
 

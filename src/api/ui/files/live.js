@@ -26,7 +26,7 @@ export async function identify() {
 }
 
 /** @param {Change} change */
-async function absorb({ event, approval }) {
+async function applyChange({ event, approval }) {
   const everything = event === "connected";
   if (everything || event.startsWith("gateway.")) await identify();
   if (everything || event.startsWith("alert.")) {
@@ -81,7 +81,7 @@ export async function follow(changed) {
   for (let failures = 0; ; failures++) {
     try {
       for await (const change of changes()) {
-        await absorb(change);
+        await applyChange(change);
         failures = 0;
         changed(change);
       }
@@ -96,7 +96,7 @@ export async function follow(changed) {
 }
 
 /**
- * Wraps a load so that calls during one make a single later one, and answers come in order.
+ * Wraps a load so that only one runs at a time. Calls made meanwhile cause one more load.
  * @param {() => Promise<void>} load which must not fail
  */
 export function oneAtATime(load) {

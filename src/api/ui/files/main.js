@@ -25,7 +25,7 @@ const VIEWS = {
 const REFUSED = "pghold no longer accepts that token.";
 
 /** Runs until the token is refused. @param {HTMLElement} root */
-async function operate(root) {
+async function runDashboard(root) {
   const bar = topBar(Object.keys(VIEWS));
   const main = h("main", { tabindex: "-1" });
   /** @type {View | undefined} */
@@ -76,7 +76,7 @@ const root = document.getElementById("app") ?? document.body;
 addEventListener("keydown", pressed);
 if (!hasLogin()) await signIn(root, "");
 for (;;) {
-  if (await resume(root)) await operate(root);
+  if (await resume(root)) await runDashboard(root);
   setLogin(null);
   document.querySelector("dialog")?.close();
   await signIn(root, REFUSED);

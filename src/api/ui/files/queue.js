@@ -12,8 +12,8 @@ import { rowOf } from "./summary.js";
 import { count } from "./text.js";
 import { button, empty, icon } from "./widgets.js";
 
-/** Past this many closed rows, nobody is watching. */
-const MOST_CLOSED = 200;
+/** With more closed rows than this, assume that nobody is watching, and regroup. */
+const MAX_CLOSED = 200;
 
 /** @returns {View} */
 export function queueView() {
@@ -149,7 +149,7 @@ export function queueView() {
       if (row && change.approval) row.request = change.approval;
       if (isFresh) start();
       else draw();
-      if (document.hidden || rows.size - live.pending.size > MOST_CLOSED) tidy();
+      if (document.hidden || rows.size - live.pending.size > MAX_CLOSED) tidy();
       panes.changed(change);
     },
   };

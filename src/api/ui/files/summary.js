@@ -1,4 +1,4 @@
-// A request in a few words: what it does, and where it stands.
+// A request's one-line summary and its status.
 
 import { h } from "./dom.js";
 import { sqlLine } from "./sql.js";
@@ -73,7 +73,7 @@ export function headline({ impact, operation }) {
 }
 
 /** @param {Approval} request @returns {[string, Tone]} */
-function standing({ status, execution, lifted_at }) {
+function statusOf({ status, execution, lifted_at }) {
   if (execution === "undone") return ["Undone", "info"];
   if (execution === "committed") return ["Ran", "good"];
   if (execution === "claimed") return ["Running", "good"];
@@ -83,7 +83,7 @@ function standing({ status, execution, lifted_at }) {
 }
 
 /** @param {Approval} request */
-export const statusBadge = (request) => badge(...standing(request));
+export const statusBadge = (request) => badge(...statusOf(request));
 
 /**
  * The inside of a list's row. Its height never changes.

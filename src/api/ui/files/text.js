@@ -15,7 +15,7 @@ function nameOf(character) {
   return ESCAPES[character] ?? `U+${code.padStart(4, "0")}`;
 }
 
-/** Stands for what cannot be seen. Text cannot imitate it. @param {string} label */
+/** Marks an invisible character. Text cannot imitate it. @param {string} label */
 export function marker(label) {
   return Object.assign(document.createElement("mark"), { className: "marker", textContent: label });
 }

@@ -1,4 +1,4 @@
-// The bar above every view. Its height is fixed, so that news in it moves nothing below.
+// The bar above every view. Its height is fixed, so that its updates move nothing below.
 
 import { post, setLogin } from "./api.js";
 import { ask, reasonInput, typed } from "./dialog.js";

@@ -128,7 +128,7 @@ impl Export {
     }
 
     fn to(&self, out: &mut dyn Write) -> Result<()> {
-        /// Holds the record that ends an export.
+        /// Enough to hold the record that ends an export.
         const TAIL_BYTES: usize = 1024;
         let query = ExportQuery::new(self.filters.query(), self.format.clone());
         let (mut tail, mut failure) = (Vec::new(), None);
@@ -139,7 +139,7 @@ impl Export {
                 let error = client.read(response).await?.error;
                 bail!(error.as_ref().map(render::error).unwrap_or_default());
             }
-            // A body that breaks off shows by its tail.
+            // Ignore read errors here: a truncated export is detected by its missing last record.
             while failure.is_none()
                 && let Ok(Some(bytes)) = response.chunk().await
             {

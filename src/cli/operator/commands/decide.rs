@@ -1,8 +1,8 @@
 //! `pghold approve`, `deny` and `cancel`.
 //!
-//! A flag that widens a decision has a variable named for its command, so that none meant for
-//! something else is taken for it. Flags that exclude each other are checked here, because clap
-//! counts a variable that says `false` as a flag that was given.
+//! A flag that widens a decision reads a variable named for its command, such as
+//! `PGHOLD_APPROVE_ALL`, so that a variable meant for another command cannot set it. Flags that
+//! exclude each other are checked here, because clap counts a variable set to `false` as given.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};

@@ -1,11 +1,11 @@
-//! What a request reaches, as text for a terminal. See `render`.
+//! A request's impact on tables and rows, as text for a terminal. See `render`.
 
 use super::render::{GUTTER, around, cut, json_name, one_line, table};
 use crate::approval::view::{ImpactView, TableView};
 use crate::catalog::Sample;
 use crate::risk::{Effect, Via};
 
-/// Of a sampled value; `--json` has more.
+/// The characters shown of a sampled value; `--json` has more.
 const CELL_WIDTH: usize = 30;
 
 pub fn impact(impact: &ImpactView) -> String {
@@ -59,7 +59,7 @@ pub fn impact(impact: &ImpactView) -> String {
     out + &tables.iter().filter_map(sample).collect::<String>()
 }
 
-/// What the approval holds each write to. Statements that are alike share a line.
+/// Which rows, or how many, the approval lets each write change. Like statements share a line.
 fn covers(tables: &[TableView]) -> String {
     let several = tables.iter().any(|table| table.statement > Some(1));
     let mut lines: Vec<(String, Vec<String>)> = Vec::new();
@@ -117,7 +117,7 @@ fn effect(table: &TableView) -> String {
     }
 }
 
-/// Only all of a table is 100%, and only none of it 0%.
+/// Rounds so that 100% means every row, and 0% means none.
 fn percent(table: &TableView) -> String {
     match table.percent {
         None => String::new(),

@@ -1,7 +1,7 @@
 //! The API's answers as text for a terminal.
 //!
-//! Agents wrote much of it. So every value goes through `text::printable`, and
-//! one of several lines is set off so that it cannot pass for pghold's words.
+//! Agents wrote much of it. So every value goes through `text::printable`, and each line of a
+//! multi-line value starts with `GUTTER`, so that it cannot pass for pghold's own output.
 
 use std::fmt::Display;
 
@@ -107,7 +107,7 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// Those that are not empty, with a blank line between.
+/// Joins the parts that are not empty, with a blank line between them.
 pub fn paragraphs(parts: impl IntoIterator<Item = String>) -> String {
     let parts = parts.into_iter().filter(|part| !part.is_empty());
     parts.map(|part| part.trim_end().to_owned()).collect::<Vec<_>>().join("\n\n")

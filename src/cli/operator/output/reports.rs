@@ -3,8 +3,8 @@
 use indicatif::HumanBytes;
 
 use super::render::{
-    count, cut, fields, headline_of, one_line, or_blank, paragraphs, span, summary,
-    table, time_left, utc,
+    count, cut, fields, headline_of, one_line, or_blank, paragraphs, span, summary, table,
+    time_left, utc,
 };
 use crate::api::types::snapshots::{
     Copied, Copies, Held, OneSnapshot, SnapshotPage, SnapshotView, Verified,

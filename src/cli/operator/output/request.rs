@@ -4,8 +4,8 @@ use ring::digest::{SHA256, digest};
 
 use super::impact::impact;
 use super::render::{
-    GUTTER, around, fields, json_name, one_line, or_blank, paragraphs, span, summary,
-    time_left, utc,
+    GUTTER, around, fields, json_name, one_line, or_blank, paragraphs, span, summary, time_left,
+    utc,
 };
 use crate::approval::view::{ApprovalView, Approver, Time};
 use crate::store::{Execution, Status};
@@ -27,7 +27,7 @@ pub fn description(approval: &ApprovalView) -> String {
     paragraphs([facts(approval), statement(approval), consequences(approval)])
 }
 
-/// Names an edit, so that an operator agrees to the text that they read and no later one.
+/// Identifies an edit, so that an operator agrees to the text that they read and no later one.
 pub fn checksum(edit: &str) -> String {
     hex::encode(&digest(&SHA256, edit.as_bytes()).as_ref()[..8])
 }
@@ -119,13 +119,13 @@ pub fn quoted(sql: &str) -> String {
     sql.lines().map(line).collect()
 }
 
-/// Why it was held, and what it reaches.
+/// Why it was held, and what it would change.
 pub fn consequences(approval: &ApprovalView) -> String {
     let reasons = approval.reasons.iter().map(|reason| format!("- {}\n", one_line(reason)));
     reasons.collect::<String>() + &impact(&approval.impact)
 }
 
-/// The start of what will run, after what sets this request apart.
+/// The start of the statement, after markers for an edit and for a second approver.
 pub fn marked_summary(approval: &ApprovalView) -> String {
     let edited = if approval.modified_sql.is_some() { "[edited] " } else { "" };
     let approvers = match approval.approvals_required {

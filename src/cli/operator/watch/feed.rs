@@ -37,7 +37,7 @@ pub enum Update {
     /// A request is no longer pending.
     Ended(Box<ApprovalView>),
     Alert(String),
-    /// Until the next `Loaded`.
+    /// The connection is lost, until the next `Loaded`.
     Lost(String),
 }
 
@@ -71,7 +71,7 @@ impl Feed {
 type Sender = mpsc::Sender<Result<Update>>;
 
 async fn publish(sender: &Sender, update: Update) {
-    // The receiver goes only as the program ends.
+    // The receiver is dropped only when the program ends.
     let _ = sender.send(Ok(update)).await;
 }
 
@@ -101,7 +101,7 @@ async fn follow(client: &Client, mut events: Events, sender: &Sender) -> String 
     }
 }
 
-/// Passes on the next events. A burst of them loads the queue once.
+/// Forwards the next events. A burst of them reloads the queue only once.
 async fn relay(client: &Client, events: &mut Events, sender: &Sender) -> Result<(), Failure> {
     let mut changed = false;
     for (name, data) in with_timeout(events.next()).await? {

@@ -8,7 +8,7 @@ use ratatui::crossterm::terminal;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe::Receiver;
 
-/// The most that is read and not yet used.
+/// The most input that is buffered.
 const MAX_AHEAD: usize = 64 * 1024;
 /// A terminal with no input for this long has none waiting.
 const QUIET: Duration = Duration::from_millis(30);

@@ -48,7 +48,7 @@ struct Session<'a> {
     queue: Queue,
     me: Whoami,
     lost: bool,
-    /// The requests that have had their turn.
+    /// The requests that have already been shown.
     shown: Vec<(ApprovalId, Option<String>)>,
 }
 
@@ -61,7 +61,7 @@ impl Session<'_> {
         self.queue.pending().find(|(_, row)| is_new(row)).map(|(at, _)| at)
     }
 
-    /// Gives what the operator should be told of it.
+    /// Applies an update, and returns a message for the operator if it needs one.
     fn apply(&mut self, update: Update) -> Option<String> {
         match update {
             Update::Loaded(Loaded { pending, me }) => {
@@ -80,7 +80,7 @@ impl Session<'_> {
         }
     }
 
-    /// Until there is a request to show. False if the operator is done.
+    /// Waits until there is a request to show. Returns false if the operator quits.
     async fn wait(&mut self) -> Result<bool> {
         let is_terminal = self.input.is_terminal;
         let keys = if is_terminal { " Enter shows any that were skipped; q quits." } else { "" };
@@ -100,7 +100,7 @@ impl Session<'_> {
         Ok(true)
     }
 
-    /// One request's turn. False if the operator is done.
+    /// Shows one request and asks for a decision. Returns false if the operator quits.
     async fn decide(&mut self, place: Option<usize>) -> Result<bool> {
         self.queue.select(place);
         let Some(approval) = self.queue.current().cloned() else { return Ok(true) };
@@ -141,8 +141,8 @@ impl Session<'_> {
         }
     }
 
-    /// If the request goes meanwhile, this still waits: an answer may be on its way, and must
-    /// not fall to the next one.
+    /// Reads a line. It keeps waiting even if the request is decided elsewhere: the operator may be
+    /// typing, and that answer must not apply to the next request.
     async fn ask(&mut self, prompt: &str) -> Result<Option<String>> {
         say(prompt)?;
         loop {
@@ -167,12 +167,13 @@ impl Session<'_> {
     }
 }
 
-/// While nothing is shown, a terminal's lines are commands, and a pipe's wait for their requests.
+/// Reads input while no request is shown. A terminal's lines are commands; a pipe's lines are kept
+/// as answers to later requests.
 async fn idle_line(input: &mut Input) -> io::Result<Option<String>> {
     if input.is_terminal { input.line().await } else { input.end().await.map(|()| None) }
 }
 
-/// Unlike other output, this must have a reader: nothing unseen is decided.
+/// Unlike `print`, fails on a broken pipe, so that no request is decided without being shown.
 fn say(text: &str) -> Result<()> {
     let mut out = io::stdout();
     let written = out.write_all(text.as_bytes()).and_then(|()| out.flush());

@@ -1,7 +1,7 @@
 //! The pending requests, and which one the operator is on.
 //!
-//! No update changes that one. If it is decided elsewhere, expires or is edited, it stays where
-//! it is, marked as gone, until the operator moves. An edit counts as another request.
+//! Updates never change the selected request. If it is decided elsewhere, expires or is edited, it
+//! stays in place, marked as gone, until the operator moves. An edit counts as a new request.
 
 use crate::approval::view::ApprovalView;
 use crate::cli::operator::output::render::{json_name, one_line};
@@ -16,7 +16,7 @@ pub struct Queue {
     gone: Option<String>,
 }
 
-/// What an operator reads and decides.
+/// Identifies a request together with its edit, since an edited request must be read again.
 pub fn identity(approval: &ApprovalView) -> (ApprovalId, Option<String>) {
     (approval.id.clone(), approval.modified_sql.clone())
 }
@@ -39,7 +39,7 @@ impl Queue {
         Some(format!("{} {}", one_line(&self.current()?.code), self.gone.as_ref()?))
     }
 
-    /// The rows that still wait, each with its place.
+    /// The rows that are still pending, each with its index.
     pub fn pending(&self) -> impl Iterator<Item = (usize, &ApprovalView)> {
         let gone = self.gone.as_ref().and(self.cursor);
         self.rows.iter().enumerate().filter(move |&(at, _)| Some(at) != gone)
@@ -63,7 +63,7 @@ impl Queue {
         self.cursor = Some(at);
     }
 
-    /// Takes a request's last state, which says more than its absence from the next load.
+    /// Removes a request that is no longer pending. If it is selected, records what became of it.
     pub fn end(&mut self, approval: &ApprovalView) {
         let others = |row: &&ApprovalView| row.id != approval.id;
         if self.current().is_some_and(|row| !others(&row)) {
@@ -85,7 +85,7 @@ impl Queue {
         self.cursor = place;
     }
 
-    /// Moves to the next row, or the previous. Whether it moved.
+    /// Moves to the next or previous row, and returns whether the selection changed.
     pub fn step(&mut self, down: bool) -> bool {
         let places = || self.pending().map(|(at, _)| Some(at));
         let below = places().find(|&at| at > self.cursor).flatten();

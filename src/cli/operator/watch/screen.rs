@@ -41,7 +41,7 @@ pub async fn run(sender: &DecisionSender, mut feed: Feed, first: Loaded) -> Resu
         terminal.draw(|frame| pane = view::draw(frame, &state)).map_err(failed)?;
         state.drawn(pane);
         tokio::select! {
-            // A key that is waiting was pressed at the screen as it is now, so it goes first.
+            // Handle keys before updates: a waiting key was pressed on the screen as drawn now.
             biased;
             Some(event) = events.recv() => match event.map_err(failed)? {
                 Event::Key(key) if key.is_press() => match state.key(key) {

@@ -1,7 +1,7 @@
 //! What the full screen shows, and what each key does. No I/O.
 //!
-//! Only a key moves the cursor or closes a prompt. Were an update to close one, the rest of a
-//! typed reason would be read as commands.
+//! Only a key press moves the cursor or closes a prompt. If an update could close one, the rest of
+//! a half-typed reason would be read as commands.
 
 use anyhow::Result;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
@@ -46,7 +46,8 @@ pub enum Mode {
     #[default]
     Browse,
     Help,
-    /// Why a key did nothing. It takes what is typed next, which was meant for a prompt.
+    /// Says why a key did nothing, and swallows the keys that follow, which were meant for a
+    /// prompt.
     Refused(String),
     Confirm(Decision),
     Reason(Decision, String),

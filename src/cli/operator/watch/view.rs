@@ -49,10 +49,11 @@ pub fn draw(frame: &mut Frame<'_>, state: &State) -> Pane {
         return Pane::default();
     }
     let mut footer = footer(state, width);
-    // What is being typed, and the keys, are at its end.
+    // If the footer is too tall keep its end, which has the input and the keys.
     footer.drain(..footer.len().saturating_sub(usize::from(area.height / 2)));
     let footer_height = footer.len() as u16;
-    // This does not follow the queue's length, or each arrival would shift the text being read.
+    // Independent of the queue's length; otherwise each new request would shift the text being
+    // read.
     let queue_height = (area.height / 4).min(12).min(area.height - footer_height - 4);
     let [top, queue, detail, bottom] = Layout::vertical([
         Constraint::Length(1),

@@ -29,7 +29,8 @@ pub fn shorten(line: String, width: usize) -> String {
     format!("{}...", &line[..break_at(&line, width.saturating_sub(3))])
 }
 
-/// After a space if one is near the edge, and after one character at least.
+/// The byte offset at which to break: after a space if one is near the edge, and always after at
+/// least one character.
 fn break_at(line: &str, width: usize) -> usize {
     let (mut used, mut after_space) = (0, None);
     for (at, c) in line.char_indices() {
