@@ -22,7 +22,7 @@ pub struct ApiError {
     retry_after: Option<u16>,
     #[serde(flatten)]
     #[schema(ignore)]
-    details: Map<String, Value>,
+    details: Box<Map<String, Value>>,
 }
 
 impl ApiError {
@@ -32,7 +32,7 @@ impl ApiError {
             error: code.into(),
             message: message.into(),
             retry_after: None,
-            details: Map::new(),
+            details: Box::default(),
         }
     }
 
@@ -67,7 +67,7 @@ impl ApiError {
 
     /// Reads the fields beside `error` and `message`. `None` if they are not a `T`.
     pub fn details<T: DeserializeOwned>(&self) -> Option<T> {
-        T::deserialize(&self.details).ok()
+        T::deserialize(&*self.details).ok()
     }
 
     /// Adds a field beside `error` and `message`.

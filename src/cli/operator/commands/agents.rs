@@ -73,25 +73,19 @@ impl Agents {
 }
 
 fn agents(answer: &AgentList) -> String {
-    let all = answer.agents.as_slice();
+    let all = &answer.agents;
     if all.is_empty() {
         return "There are no agents yet. Make one with `pghold token create NAME`.".into();
     }
     let rows = all.iter().map(|agent| {
-        let [id, strikes, pending, grants] = [
-            one_line(&agent.id),
-            agent.strikes.to_string(),
-            agent.pending.to_string(),
-            agent.grants.to_string(),
-        ];
         let token = if agent.has_token { "yes" } else { "no" };
-        let strikes = format!("{strikes} of {}", agent.strike_limit);
+        let strikes = format!("{} of {}", agent.strikes, agent.strike_limit);
         [
-            id,
+            one_line(&agent.id),
             token.into(),
             strikes,
-            pending,
-            grants,
+            agent.pending.to_string(),
+            agent.grants.to_string(),
             agent.quarantine.as_ref().map(quarantine).unwrap_or_default(),
         ]
     });

@@ -44,19 +44,19 @@ impl Alerts {
 }
 
 fn alerts(answer: &AlertList) -> String {
-    let all = answer.alerts.as_slice();
+    let all = &answer.alerts;
     if all.is_empty() {
         return "No alert is open.".into();
     }
     let rows = all.iter().map(|alert| {
-        let [id, kind, agent, seen_by, message] = [
+        [
             one_line(&alert.id),
+            utc(alert.created_at),
             one_line(&alert.kind),
             one_line(&alert.agent_id),
             or_blank(alert.acknowledged_by.as_ref()),
             one_line(&alert.message),
-        ];
-        [id, utc(alert.created_at), kind, agent, seen_by, message]
+        ]
     });
     let table = table(["ID", "RAISED (UTC)", "KIND", "AGENT", "SEEN BY", "MESSAGE"], rows);
     format!("{table}\n\nMark one as seen with `pghold alerts acknowledge ID`.")

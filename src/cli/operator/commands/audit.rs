@@ -174,7 +174,7 @@ fn verification(answer: &AuditVerification) -> String {
     let mut out =
         format!("The chain of workspace {workspace} is intact. Events checked: {events}.\n");
     if let Some(pruned_at) = answer.pruned_at {
-        let (pruned, at) = (answer.pruned.to_string(), utc(pruned_at));
+        let (pruned, at) = (answer.pruned, utc(pruned_at));
         out += &format!("Retention has removed the {pruned} before them, last at {at} UTC.\n");
     }
     out + &format!("Head: {head}\nKeep that elsewhere, and give it as --head next time.")

@@ -50,21 +50,15 @@ impl Grants {
 }
 
 fn grants(answer: &GrantList, whose: &str) -> String {
-    let all = answer.grants.as_slice();
+    let all = &answer.grants;
     if all.is_empty() {
         return format!(
             "No grant is in force{whose}. `pghold approve --help` says how to make one."
         );
     }
     let rows = all.iter().map(|grant| {
-        let [id, status, agent, database, up_to, by] = [
-            one_line(&grant.id),
-            one_line(&grant.status),
-            one_line(&grant.agent_id),
-            one_line(&grant.database),
-            grant.up_to.to_string(),
-            one_line(&grant.created_by),
-        ];
+        let status = one_line(&grant.status);
+        let by = one_line(&grant.created_by);
         let ends = match grant.expires_at {
             _ if status != "active" => String::new(),
             _ if grant.scope == "connection" => "with its connection".into(),
@@ -72,7 +66,16 @@ fn grants(answer: &GrantList, whose: &str) -> String {
             Some(end) => time_left(end),
         };
         let status = status + &around(" by ", grant.revoked_by.as_ref(), "");
-        [id, status, agent, database, up_to, by, ends, covers(grant)]
+        [
+            one_line(&grant.id),
+            status,
+            one_line(&grant.agent_id),
+            one_line(&grant.database),
+            grant.up_to.to_string(),
+            by,
+            ends,
+            covers(grant),
+        ]
     });
     let table = table(["ID", "STATUS", "AGENT", "DATABASE", "UP TO", "BY", "ENDS", "COVERS"], rows);
     format!("{table}\n\nEnd a grant{whose} with `pghold grants revoke ID`.")

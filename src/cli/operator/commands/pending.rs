@@ -102,28 +102,31 @@ fn page(answer: &ApprovalPage, with: &str) -> String {
 
 fn waiting(approvals: &[ApprovalView]) -> String {
     let rows = approvals.iter().map(|approval| {
-        let [code, risk, agent, database] = [
+        let left = time_left(approval.expires_at);
+        [
             one_line(&approval.code),
             approval.risk_level.to_string(),
             one_line(&approval.agent_id),
             one_line(&approval.database),
-        ];
-        let left = time_left(approval.expires_at);
-        [code, risk, agent, database, undo(approval).into(), left, marked_summary(approval)]
+            undo(approval).into(),
+            left,
+            marked_summary(approval),
+        ]
     });
     table(["CODE", "RISK", "AGENT", "DATABASE", "UNDO", "EXPIRES", "SQL"], rows)
 }
 
 fn history(approvals: &[ApprovalView]) -> String {
     let rows = approvals.iter().map(|approval| {
-        let [code, status, risk, agent, by] = [
+        [
             one_line(&approval.code),
             json_name(approval.status),
+            or_blank(approval.decided_by.as_ref()),
             approval.risk_level.to_string(),
             one_line(&approval.agent_id),
-            or_blank(approval.decided_by.as_ref()),
-        ];
-        [code, status, by, risk, agent, utc(approval.created_at), marked_summary(approval)]
+            utc(approval.created_at),
+            marked_summary(approval),
+        ]
     });
     table(["CODE", "STATUS", "BY", "RISK", "AGENT", "ASKED (UTC)", "SQL"], rows)
 }

@@ -51,25 +51,27 @@ impl Suggestions {
 }
 
 fn suggestions(answer: &SuggestionList) -> String {
-    let all = answer.suggestions.as_slice();
+    let all = &answer.suggestions;
     if all.is_empty() {
         return "No decisions are on record yet.".into();
     }
     let rows = all.iter().map(|record| {
-        let [agent, operation, approved, denied, kind] = [
-            one_line(&record.agent_id),
+        let agent = one_line(&record.agent_id);
+        let kind = or_blank(record.kind.as_ref());
+        let applied = if record.applied { " (in force)" } else { "" };
+        [
+            agent,
             one_line(&record.operation),
             record.approved.to_string(),
             record.denied.to_string(),
-            or_blank(record.kind.as_ref()),
-        ];
-        let applied = if record.applied { " (in force)" } else { "" };
-        [agent, operation, approved, denied, kind.replace('_', " ") + applied]
+            kind.replace('_', " ") + applied,
+        ]
     });
     let advice = all.iter().filter(|record| record.kind.is_some()).map(|record| {
         let rule = around("  For the policy's rules: ", record.rule.as_ref(), "\n");
-        let [agent, operation, message] =
-            [one_line(&record.agent_id), one_line(&record.operation), one_line(&record.message)];
+        let agent = one_line(&record.agent_id);
+        let operation = one_line(&record.operation);
+        let message = one_line(&record.message);
         format!("- {operation} by {agent}: {message}\n{rule}")
     });
     let mode = if answer.auto_tuning {

@@ -184,16 +184,23 @@ fn remarks(copies: &[Copied]) -> String {
 }
 
 pub fn snapshots(answer: &SnapshotPage) -> String {
-    let all = answer.snapshots.as_slice();
+    let all = &answer.snapshots;
     if all.is_empty() {
         return "There are no snapshots.".into();
     }
     let rows = all.iter().map(|snapshot| {
         let names: Vec<_> = snapshot.tables.iter().map(|t| one_line(&t.name)).collect();
-        let [code, agent, operation] =
-            [one_line(&snapshot.code), one_line(&snapshot.agent_id), one_line(&snapshot.operation)];
         let (age, tables) = (age(snapshot), cut(names.join(", "), TABLES_WIDTH));
-        [code, state(snapshot), size(snapshot), age, expiry(snapshot), agent, operation, tables]
+        [
+            one_line(&snapshot.code),
+            state(snapshot),
+            size(snapshot),
+            age,
+            expiry(snapshot),
+            one_line(&snapshot.agent_id),
+            one_line(&snapshot.operation),
+            tables,
+        ]
     });
     let header = ["CODE", "STATE", "SIZE", "AGE", "EXPIRES", "AGENT", "OPERATION", "TABLES"];
     let mut out = table(header, rows);

@@ -55,7 +55,7 @@ fn facts(approval: &ApprovalView) -> String {
         ("Status", json_name(approval.status)),
         ("Agent", one_line(&approval.agent_id)),
         ("Database", one_line(&approval.database)),
-        ("Risk", format!("{}: {}", approval.risk_level.to_string(), one_line(&approval.operation))),
+        ("Risk", format!("{}: {}", approval.risk_level, one_line(&approval.operation))),
         ("Snapshot", snapshot(approval)),
         ("Undo", undo(approval).into()),
         ("Asked", time(Some(approval.created_at), "")),

@@ -154,7 +154,7 @@ impl Detail {
                 "Risk",
                 format!(
                     "{}: {}; expires {left}",
-                    approval.risk_level.to_string(),
+                    approval.risk_level,
                     one_line(&approval.operation)
                 ),
             ),
