@@ -33,7 +33,7 @@ pub struct Classification {
 }
 
 #[derive(Serialize, ToSchema)]
-#[schema(as = Assessed)]
+#[schema(as = Verdict)]
 struct AssessedView {
     risk_level: RiskLevel,
     tier: &'static str,
