@@ -1,11 +1,11 @@
-//! What a statement really did: the difference between two looks at the server.
+//! What a statement really did, from Postgres's counters before and after it.
 
 use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::risk::{Effect, Reached, Via};
+use crate::risk::{Effect, GUARDED_SETTINGS, Reached, Via};
 use crate::upstream::{Session, SessionError};
 
 #[derive(Deserialize)]
@@ -38,24 +38,28 @@ pub struct ConnectionState {
     pub writing_savepoints: u32,
     /// WITH HOLD cursors, whose queries run to their end inside COMMIT.
     pub held_cursors: u32,
-    /// Those that pghold's promises rest on.
+    /// The values of the guarded settings.
     pub settings: Vec<Option<String>>,
 }
 
 impl ConnectionState {
     pub async fn read(session: &mut dyn Session) -> Result<Self, SessionError> {
-        one(session, include_str!("connection_state.sql"), &[]).await
+        let names = |with_restricted: bool| {
+            let settings = GUARDED_SETTINGS.iter().filter(|s| with_restricted || !s.restricted);
+            format!("{{{}}}", settings.map(|setting| setting.name).collect::<Vec<_>>().join(","))
+        };
+        one(session, include_str!("connection_state.sql"), &[&names(true), &names(false)]).await
     }
 }
 
 impl Activity {
-    /// A `whole` look also sees relations made, emptied and dropped, at a cost that follows the catalog's size.
+    /// With `whole` it also sees relations that are created, truncated or dropped. That reads all of pg_class.
     pub async fn read(session: &mut dyn Session, whole: bool) -> Result<Self, SessionError> {
         let extent = if whole { "whole" } else { "counts" };
         Ok(Self { whole, ..one(session, include_str!("activity.sql"), &[extent]).await? })
     }
 
-    /// Looks again, as widely as before.
+    /// Reads the same again.
     pub async fn again(&self, session: &mut dyn Session) -> Result<Self, SessionError> {
         Self::read(session, self.whole).await
     }

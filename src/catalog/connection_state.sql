@@ -1,4 +1,5 @@
 -- What code could change about a connection without writing a row, and whether it wrote one.
+-- $1: an array of the guarded settings. $2: those of them that every role may read.
 SELECT pg_catalog.json_build_object(
   'read_only', pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool,
   -- Any write gives its savepoint a transaction ID, and a lock on it. The top
@@ -11,6 +12,6 @@ SELECT pg_catalog.json_build_object(
   'held_cursors', (SELECT pg_catalog.count(*) FROM pg_catalog.pg_cursors WHERE is_holdable),
   'settings', ARRAY(
     SELECT pg_catalog.current_setting(name, true)
-    FROM pg_catalog.unnest('{role, session_authorization, session_replication_role, event_triggers,
-      track_counts, allow_system_table_mods, zero_damaged_pages, ignore_checksum_failure,
-      lo_compat_privileges}'::pg_catalog.text[]) AS name))
+    FROM pg_catalog.unnest(
+      CASE WHEN pg_catalog.pg_has_role('pg_read_all_settings', 'USAGE') THEN $1 ELSE $2 END::pg_catalog.text[]
+    ) AS name))

@@ -4,10 +4,10 @@ use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 
-use super::Gate;
 use super::connection::Stop;
 use super::refusal::Refusal;
 use super::shared::catalog_cache::CatalogCache;
+use super::shared::gate::Gate;
 use crate::approval::{Agent, StatementRecord};
 use crate::policy::{Decision, Identity, Policy, Scope};
 use crate::recovery::Recovery;
@@ -17,6 +17,9 @@ use crate::store::{ConnectionId, StoreError, Suspension};
 use crate::upstream::{
     Identified, Isolated, LoginName, ServerIdentity, Session, SessionError, Upstream,
 };
+
+/// Allowed with no row limit and no snapshot.
+pub const ALLOWED_OUTRIGHT: Decision = Decision::Allow { max_rows: None, snapshot: false };
 
 pub struct Caller {
     pub gate: Arc<Gate>,
@@ -37,7 +40,7 @@ pub struct Caller {
     recovery: OnceLock<Recovery>,
     /// Refuses every snapshot, while that role cannot be asked for.
     without_undo: OnceLock<Recovery>,
-    /// Drawn when a grant is tied to the connection.
+    /// Set when a grant is tied to the connection.
     pub connection: OnceLock<ConnectionId>,
 }
 
@@ -73,7 +76,7 @@ impl Caller {
         }
     }
 
-    pub fn name_connection(&self) -> Result<ConnectionId, StoreError> {
+    pub fn connection_id(&self) -> Result<ConnectionId, StoreError> {
         let drawn = ConnectionId::random()?;
         Ok(self.connection.get_or_init(|| drawn).clone())
     }
@@ -196,7 +199,7 @@ impl Caller {
         self.gate.approvals.audit().statement(record);
     }
 
-    /// A setting in the startup message is a SET that nobody could be asked about.
+    /// A setting in the startup message is judged like a SET. It cannot be held, so it must be allowed.
     pub fn vet_startup_setting(&self, name: &str, value: &str) -> Result<(), Box<Refusal>> {
         let policy = self.gate.policy.load();
         let parts: Vec<String> = name.to_lowercase().split('.').map(quote_ident).collect();

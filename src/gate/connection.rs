@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::refusal::Refusal;
 use crate::sql::Syntax;
 use crate::store::{ApprovalId, StoreError};
-use crate::upstream::{Bound, Session, SessionError};
+use crate::upstream::{Bound, ConnectionError, Session, SessionError};
 
 /// One thing that a client asked Postgres to run.
 pub struct Message {
@@ -60,7 +60,7 @@ impl Permit {
         self.part.clone()
     }
 
-    /// Postgres's warning would be about pghold's transaction, not the client's.
+    /// Whether to drop Postgres's warning, which would be about a block that pghold began.
     pub fn quiet(&self) -> bool {
         self.quiet
     }
@@ -82,7 +82,7 @@ pub enum Interruption {
 
 #[async_trait]
 pub trait Connection: Send {
-    /// Runs pghold's statements, unseen by the client.
+    /// For pghold's own statements, which the client does not see.
     fn session(&mut self) -> &mut dyn Session;
 
     fn transaction(&self) -> Transaction;
@@ -102,16 +102,16 @@ pub trait Connection: Send {
     /// Drops that output. Gives whether the client has seen none of it.
     fn retract_output(&mut self) -> bool;
 
-    /// Notes that code has run, which can PREPARE and DEALLOCATE unseen.
+    /// Notes that code has run, which may have used PREPARE or DEALLOCATE.
     fn distrust_prepared(&mut self);
 
     /// Tells the client that what ran has completed.
     fn acknowledge(&mut self);
 
-    /// Commits unseen. An error, such as a deferred constraint's, is the client's.
+    /// Sends a COMMIT that the client does not see. It does get the error, as of a deferred constraint.
     async fn commit(&mut self) -> Result<(), Stop>;
 
-    /// Makes Postgres fail the transaction, unseen.
+    /// Makes Postgres abort the transaction, with an error that the client does not see.
     async fn fail_transaction(&mut self) -> io::Result<()>;
 
     /// Notes that these prepared statements may be gone or replaced; `None` for all.
@@ -169,6 +169,12 @@ impl Stop {
 impl From<Refusal> for Stop {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(Box::new(refusal))
+    }
+}
+
+impl ConnectionError for Stop {
+    fn is_connection_lost(&self) -> bool {
+        matches!(self, Self::Io(_))
     }
 }
 

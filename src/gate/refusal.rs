@@ -53,7 +53,7 @@ impl From<RefusalKind> for &'static str {
 #[serde(rename_all = "snake_case")]
 pub enum Invalid {
     Unknown,
-    /// It is for another statement, other values or another database.
+    /// It is for another statement, other values, other tables or another database.
     Mismatch,
     Spent,
     Expired,
@@ -68,7 +68,7 @@ pub enum Invalid {
 #[derive(Clone, Debug, Serialize)]
 pub struct Refusal {
     pub status: RefusalKind,
-    /// Filled in by the escort, which knows the whole message.
+    /// Filled in by the slow path, which knows the whole message.
     pub risk_level: RiskLevel,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval_id: Option<ApprovalId>,
@@ -199,6 +199,15 @@ impl Refusal {
 
     pub(super) fn invalid(cause: Invalid, message: impl Into<String>) -> Self {
         Self { cause: Some(cause), ..Self::new(RefusalKind::ApprovalInvalid, message, ASK_AGAIN) }
+    }
+
+    pub(super) fn void(change: &str, approval: &Approval) -> Self {
+        Self::invalid(Invalid::Void, format!("the approval is void: {change}")).about(approval)
+    }
+
+    pub(super) fn track_counts_off() -> Self {
+        let message = "with track_counts off, pghold cannot measure what a write changes";
+        Self::unable(message, "Nothing was changed. Tell the user that track_counts must be on.")
     }
 
     pub(super) fn spent(approval: &Approval) -> Self {

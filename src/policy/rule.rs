@@ -6,7 +6,9 @@
 use super::document::Node;
 use super::names::{self, ANY};
 use super::operations;
-use crate::risk::{Assessment, Atomicity, Effect, Facts, ObjectKind, Operation, RiskLevel, Via};
+use crate::risk::{
+    Assessment, Atomicity, Effect, Facts, ObjectKind, Operation, Reached, RiskLevel, Via,
+};
 use crate::sql::ObjectName;
 
 /// The largest count that a JSON number holds exactly.
@@ -188,10 +190,10 @@ fn rows_changed(assessment: &Assessment) -> Option<u64> {
     {
         return None;
     }
-    // A child's rows are in its parent's count, and a view's in its base's.
+    // A view that is dropped has no count, so the total is unknown.
+    let drops_view = |t: &Reached| (t.relkind, t.effect) == ('v', Effect::Drop);
     let mut counted = (facts.tables.iter())
-        .filter(|t| changes_rows(t.effect) && t.via != Via::Child)
-        .filter(|t| t.relkind != 'v' || t.effect == Effect::Drop);
+        .filter(|t| changes_rows(t.effect) && (t.has_own_count() || drops_view(t)));
     let own = counted.try_fold(0u64, |sum, table| Some(sum.saturating_add(table.rows?)))?;
     Some(own.max(facts.message_rows))
 }

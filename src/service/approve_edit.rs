@@ -12,9 +12,10 @@ use jiff::Timestamp;
 use super::classify;
 use super::undo::UndoFailure;
 use crate::approval::{DecisionError, Operator, Terms};
+use crate::gate::assess::inspect::BEGIN_OWN;
 use crate::gate::assess::message::AssessedMessage;
+use crate::gate::authorize::edit_rules::{check_alike, hold_all};
 use crate::gate::authorize::hold::Hold;
-use crate::gate::slow_path::edit::{check_alike, hold_all};
 use crate::gate::{Caller, Form, Gate, Message, RefusalKind, Stop};
 use crate::sql::{Script, Syntax, quote_ident, quote_literal};
 use crate::store::{Approval, Context, Request, Status};
@@ -88,14 +89,14 @@ impl Gate {
         }
 
         let policy = self.policy.load_full();
-        let _turn = classify::TURNS.acquire().await;
+        let _slot = classify::CONNECTION_SLOTS.acquire().await;
         let (upstream, mut session) = self.reach(asked).await?;
         let (login, database) = (upstream.login_name(), asked.database.clone());
         let caller =
             Caller::new(self.clone(), asked.agent(), (Arc::new(upstream), login), database, None);
         let message = message(sql, asked, context);
         let mut assessed = AssessedMessage::new(&script, &script.statements, &caller, &policy);
-        session.batch(&classify::BEGIN).await.map_err(Stop::from)?;
+        session.batch(&BEGIN_OWN).await.map_err(Stop::from)?;
         caller.identify(&mut session).await?;
         self.act_as_agent(&mut session, context).await?;
         classify::inspect(&mut session, &caller, &policy, &message, &mut assessed, true).await?;

@@ -1,4 +1,4 @@
-//! The verdict that the wire would give, with nothing run and nothing queued.
+//! Says what the gate would do with a message, without running it or filing a request.
 //!
 //! It goes through the same `AssessedMessage` and `Inspection`, on a connection of pghold's
 //! own and in a read-only transaction that is never committed.
@@ -10,25 +10,20 @@ use tokio::sync::Semaphore;
 use tokio_postgres::error::SqlState;
 
 use crate::gate::assess::impact;
-use crate::gate::assess::inspect::Inspection;
-use crate::gate::assess::message::{AssessedMessage, ConnectionFacts};
-use crate::gate::assess::statement::{AssessedStatement, Observed, Treatment};
-use crate::gate::transaction::state::CatalogView;
-use crate::gate::{Caller, Form, Gate, Message, Stop};
+use crate::gate::assess::inspect::{BEGIN_OWN, Inspection};
+use crate::gate::assess::message::AssessedMessage;
+use crate::gate::assess::statement::{AssessedStatement, RunMode};
+use crate::gate::{Caller, Form, Gate, Message, Observed, Stop};
 use crate::policy::{Decision, Identity, Policy};
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{LexError, Script, Syntax};
 use crate::store::{Agent, Impact};
-use crate::upstream::{Bound, OwnSession, Parameter, Session, SessionError};
+use crate::upstream::{Bound, OwnSession, Parameter, Savepoint, Session, SessionError};
 
-/// Each takes a connection to Postgres, and agents need those more.
-pub static TURNS: Semaphore = Semaphore::const_new(4);
+/// Limits the connections that inspections open to Postgres, since agents need them more.
+pub static CONNECTION_SLOTS: Semaphore = Semaphore::const_new(4);
 
-pub const BEGIN: [&str; 3] = [
-    "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY",
-    "SET LOCAL statement_timeout = '10s'",
-    "SET LOCAL standard_conforming_strings = on",
-];
+const PARSE: Savepoint = Savepoint("pghold_parse");
 
 pub struct Classification {
     pub whole: Assessed,
@@ -48,12 +43,12 @@ pub struct Assessed {
     pub reasons: Vec<String>,
     pub decision: Decision,
     pub snapshot: bool,
-    /// The wire tries it under the read-only guard, and `decision` holds only if it then writes.
+    /// The gate tries it under the read-only guard, and `decision` holds only if it then writes.
     pub guarded: bool,
     pub impact: Impact,
 }
 
-/// What only the catalog can add to a plan.
+/// What only the catalog can add to an assessment.
 #[derive(Default)]
 struct Findings {
     impacts: Vec<Impact>,
@@ -88,7 +83,7 @@ impl Gate {
 
         let mut assessed = AssessedMessage::new(&script, &script.statements, &caller, &policy);
         let asked = async {
-            let _turn = TURNS.acquire().await;
+            let _slot = CONNECTION_SLOTS.acquire().await;
             let upstream = upstream.map_err(std::io::Error::other)?;
             if let Some(state_db_check) = &self.state_db_check {
                 let allowed =
@@ -97,7 +92,7 @@ impl Gate {
             }
             let connected = upstream.connect(&caller.database).await;
             let mut session = connected.map_err(std::io::Error::other)?;
-            session.batch(&BEGIN).await?;
+            session.batch(&BEGIN_OWN).await?;
             let guarded =
                 inspect(&mut session, &caller, &policy, &message, &mut assessed, false).await?;
             Ok(Findings {
@@ -111,10 +106,10 @@ impl Gate {
         };
 
         let mut assessed = AssessedMessage::new(&script, &script.statements, &caller, &policy);
-        for step in &mut assessed.steps {
-            step.assessment.distrust_calls();
-            risk::apply_limits(&mut step.assessment, &policy.limits);
-            step.decision = caller.decide(&policy, &step.assessment);
+        for statement in &mut assessed.statements {
+            statement.assessment.distrust_calls();
+            risk::apply_limits(&mut statement.assessment, &policy.limits);
+            statement.decision = caller.decide(&policy, &statement.assessment);
         }
         let mut result = classification(&assessed, Findings::default(), &policy);
         result.fallback = Some(match stop {
@@ -133,41 +128,37 @@ impl Gate {
     }
 }
 
-/// Decides every step, after `BEGIN`. Gives which the wire would try under the guard.
+/// Decides every statement, after `BEGIN_OWN`. Gives which of them would run under the read-only guard.
 /// `is_bound` says that the message has all the values that it will get.
 pub async fn inspect(
     session: &mut OwnSession,
     caller: &Caller,
-    policy: &Policy,
+    policy: &Arc<Policy>,
     message: &Message,
     assessed: &mut AssessedMessage<'_>,
     is_bound: bool,
 ) -> Result<Vec<bool>, Stop> {
-    let known =
-        CatalogView { survey: caller.catalog_cache().take(session, None).await?, doubtful: false };
-    caller.catalog_cache().publish(&known.survey);
     let observed = caller.gate.observations.get(&caller.agent, assessed.script);
-    let facts_known = |observed| ConnectionFacts {
-        known: &known,
-        bound: &message.bound,
-        cursors_run_code: false,
-        observed,
-    };
+    let mut inspection =
+        Inspection::on_own_connection(caller, policy.clone(), message, observed, session).await?;
     let mut first_try =
         AssessedMessage::new(assessed.script, &assessed.script.statements, caller, policy);
-    first_try.expose(&facts_known(observed));
-    let guarded = first_try.steps.iter().map(|step| step.treatment == Treatment::Guarded).collect();
+    inspection.choose_run_modes(&mut first_try);
+    let guarded = first_try
+        .statements
+        .iter()
+        .map(|statement| statement.run_mode == RunMode::Guarded)
+        .collect();
 
-    let code = &known.survey.code;
-    // Read-only would not contain a domain's check that has a lasting effect.
-    let mut exposures = assessed.steps.iter().map(|step| code.exposure(&step.written.mentions));
+    let code = &inspection.view.catalog.code;
+    // Parsing can run a domain's check, and a read-only transaction does not stop all that this can do.
+    let mut exposures =
+        assessed.statements.iter().map(|statement| code.exposure(&statement.from_text.mentions));
     let hazard = exposures.any(|exposure| exposure.at_parse && exposure.hazard);
     parse(session, message, hazard, is_bound).await?;
-    // Nothing may run, so the bodies are read in place of a try under the guard.
-    let facts_known = facts_known(observed.or(Some(Observed::None)));
-    Inspection { caller, policy, message, facts_known: &facts_known }
-        .run_parsed(session, assessed)
-        .await?;
+    // Nothing may run here, so the functions' bodies are read in place of a try under the guard.
+    inspection.observed = observed.max(Observed::SkipGuard);
+    inspection.run_parsed(session, assessed).await?;
     Ok(guarded)
 }
 
@@ -180,7 +171,7 @@ async fn parse(
 ) -> Result<(), SessionError> {
     let sql = String::from_utf8_lossy(&message.text);
     let types: Vec<_> = message.bound.parameters.iter().map(Parameter::sql_type).collect();
-    session.batch(&["SAVEPOINT pghold_parse"]).await?;
+    PARSE.begin(session, &[]).await?;
     let text = if syntax_only { format!("{sql}\n;SELECT") } else { sql.into_owned() };
     let prepared = session.client.prepare_typed(&text, &types).await;
     let wanted = prepared.as_ref().map_or(0, |statement| statement.params().len());
@@ -196,7 +187,7 @@ async fn parse(
             return Err(error.into());
         }
     }
-    session.batch(&["ROLLBACK TO pghold_parse"]).await
+    PARSE.roll_back(session, &[]).await
 }
 
 fn classification(
@@ -205,22 +196,25 @@ fn classification(
     policy: &Policy,
 ) -> Classification {
     let Findings { impacts, guarded } = findings;
-    let verdict = |(index, step): (usize, &AssessedStatement<'_>)| Assessed {
-        sql: step.statement.text.clone(),
-        level: step.assessment.level,
-        operation: step.assessment.operation,
-        reasons: step.assessment.reasons.clone(),
-        decision: step.decision.clone(),
-        snapshot: step.needs_snapshot(),
+    let of_statement = |(index, statement): (usize, &AssessedStatement<'_>)| Assessed {
+        sql: statement.parsed.text.clone(),
+        level: statement.assessment.level,
+        operation: statement.assessment.operation,
+        reasons: statement.assessment.reasons.clone(),
+        decision: statement.decision.clone(),
+        snapshot: statement.needs_snapshot(),
         guarded: guarded.get(index) == Some(&true),
         impact: (impacts.get(index).cloned())
-            .unwrap_or_else(|| Impact { unbounded: step.is_unbounded(), ..Impact::default() }),
+            .unwrap_or_else(|| Impact { unbounded: statement.is_unbounded(), ..Impact::default() }),
     };
-    let statements: Vec<Assessed> = assessed.steps.iter().enumerate().map(verdict).collect();
+    let statements: Vec<Assessed> =
+        assessed.statements.iter().enumerate().map(of_statement).collect();
     let snapshot = assessed.needs_snapshot();
     let mut reasons = assessed.reasons();
     if reasons.is_empty() {
-        reasons.extend(assessed.top().iter().flat_map(|step| step.assessment.reasons.clone()));
+        reasons.extend(
+            assessed.top().iter().flat_map(|statement| statement.assessment.reasons.clone()),
+        );
     }
     let whole = Assessed {
         sql: String::new(),

@@ -6,7 +6,7 @@ mod trace;
 
 pub use self::trace::reach_through_code;
 use crate::risk::{self, CodeMap, Inventory};
-use crate::upstream::{Row, Session, SessionError, from_json};
+use crate::upstream::{PINNED_SETTINGS, Row, Savepoint, Session, SessionError, from_json};
 
 /// Changes whenever `code_map` would, uncommitted changes included. One query, taking no lock on a user's relation.
 pub async fn code_version(session: &mut dyn Session) -> Result<String, SessionError> {
@@ -33,22 +33,18 @@ pub async fn code_map(session: &mut dyn Session) -> Result<CodeMap, SessionError
 /// A query and its parameters.
 type Question<'a> = (&'a str, &'a [&'a str]);
 
-/// Asks with the agent's settings out of the way, and puts them back.
+/// Runs the queries under pinned settings, and puts the agent's back afterwards.
 async fn pinned<const N: usize>(
     session: &mut dyn Session,
     questions: [Question<'_>; N],
 ) -> Result<[Vec<Row>; N], SessionError> {
-    const ENTER: [&str; 6] = [
-        "SAVEPOINT pghold_code",
-        // Unless it is named, pg_temp comes first.
-        "SET LOCAL search_path = pg_catalog, pg_temp",
-        "SET LOCAL standard_conforming_strings = on",
+    const CODE: Savepoint = Savepoint("pghold_code");
+    const SETTINGS: [&str; 2] = [
         "SET LOCAL statement_timeout = '1min'",
-        "SET LOCAL jit = off",
         // One function's body must not be unreadable to a LATIN1 client.
         "SELECT set_config('client_encoding', coalesce(substring(getdatabaseencoding(), 'SQL_ASCII'), 'UTF8'), true)",
     ];
-    session.batch(&ENTER).await?;
+    CODE.begin(session, &[&PINNED_SETTINGS[..], &SETTINGS].concat()).await?;
     let mut answers = std::array::from_fn(|_| Vec::new());
     let mut outcome = Ok(());
     for ((sql, parameters), answer) in questions.into_iter().zip(&mut answers) {
@@ -57,7 +53,7 @@ async fn pinned<const N: usize>(
             break;
         }
     }
-    session.batch(&["ROLLBACK TO pghold_code", "RELEASE pghold_code"]).await?;
+    CODE.roll_back(session, &[]).await?;
     outcome.map(|()| answers)
 }
 

@@ -4,15 +4,11 @@
 
 use std::time::{Duration, Instant};
 
-use crate::upstream::{Bound, Parameter, Row, Session, SessionError};
+use crate::upstream::{Bound, Parameter, Row, Savepoint, Session, SessionError};
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
-const GUARD: [&str; 3] = [
-    "SET LOCAL transaction_read_only = on",
-    "SET LOCAL statement_timeout = '1s'",
-    "SET LOCAL jit = off",
-];
-const UNDO: &str = "ROLLBACK TO pghold_trial";
+const SAVEPOINT: Savepoint = Savepoint("pghold_trial");
+const SETTINGS: [&str; 2] = ["SET LOCAL statement_timeout = '1s'", "SET LOCAL jit = off"];
 const QUERY_CANCELED: &str = "57014";
 const TEXT_OID: u32 = 25;
 
@@ -25,12 +21,12 @@ pub struct Bounded<'a> {
 impl<'a> Bounded<'a> {
     /// After an error from any method the caller's own savepoint must be rolled back.
     pub async fn begin(session: &'a mut dyn Session) -> Result<Self, SessionError> {
-        session.batch(&[&["SAVEPOINT pghold_trial"], &GUARD[..]].concat()).await?;
+        SAVEPOINT.begin_read_only(session, &SETTINGS).await?;
         Ok(Self { session, slow: false })
     }
 
     pub async fn end(self) -> Result<(), SessionError> {
-        self.session.batch(&[UNDO, "RELEASE pghold_trial"]).await
+        SAVEPOINT.roll_back(self.session, &[]).await
     }
 
     /// `None` if Postgres refuses it or time runs out. The client's cancel request is an error.
@@ -66,12 +62,12 @@ impl<'a> Bounded<'a> {
         };
         let SessionError::Server { code, .. } = &error else { return Err(error) };
         let canceled = code == QUERY_CANCELED;
-        // The two clocks need not run quite alike.
+        // A cancel well before the limit is the client's. The margin is for the two clocks.
         if canceled && started.elapsed() < TIME_LIMIT.mul_f32(0.95) {
             return Err(error);
         }
         self.slow |= canceled;
-        self.session.batch(&[&[UNDO], &GUARD[..]].concat()).await?;
+        SAVEPOINT.reset_read_only(self.session, &SETTINGS).await?;
         Ok(None)
     }
 }

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::walk::Route;
 use crate::risk::{Effect, ObjectKind, Target, Via};
-use crate::upstream::from_json;
-use crate::upstream::{Session, SessionError};
+use crate::upstream::{Session, SessionError, from_json};
 
 const LOSSES: &str = concat!(include_str!("dependents.sql"), include_str!("losses.sql"));
 const LISTING: &str = concat!(include_str!("dependents.sql"), include_str!("listing.sql"));

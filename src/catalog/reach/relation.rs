@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::risk::Effect;
-use crate::upstream::from_json;
-use crate::upstream::{Session, SessionError};
+use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Serialize)]
 #[serde(untagged)]

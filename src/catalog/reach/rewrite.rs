@@ -8,8 +8,7 @@ use tokio_postgres::types::Type;
 use super::bounded::Bounded;
 use super::locks::eat_altered;
 use crate::sql::{Kind, Statement, Tokens};
-use crate::upstream::SessionError;
-use crate::upstream::from_json;
+use crate::upstream::{SessionError, from_json};
 
 const SERIALS: [&str; 6] = ["serial", "bigserial", "smallserial", "serial2", "serial4", "serial8"];
 /// The words that end a column's type.

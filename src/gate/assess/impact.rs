@@ -9,7 +9,7 @@ use crate::recovery::Saved;
 use crate::risk::{Effect, Reached};
 use crate::sql::Control;
 use crate::store::{Impact, TableImpact};
-use crate::upstream::{Bound, Session, SessionError};
+use crate::upstream::{Bound, Savepoint, Session, SessionError};
 
 /// Rows are sampled for this many of a message's statements.
 const SAMPLED_STATEMENTS: usize = 5;
@@ -20,29 +20,27 @@ const NAMED_ROWS_PER_MESSAGE: u64 = 10 * MAX_NAMED_ROWS;
 /// What the inspection found. It asks Postgres nothing.
 pub fn impact(assessed: &AssessedMessage<'_>) -> Impact {
     Impact {
-        tables: (0..assessed.steps.len()).flat_map(|index| tables(assessed, index)).collect(),
+        tables: (0..assessed.statements.len()).flat_map(|index| tables(assessed, index)).collect(),
         unbounded: assessed.is_unbounded(),
         code_digest: assessed.code_digest(),
         ..Impact::default()
     }
 }
 
-/// Each step's impact with its dependents and rewrites. Given the bound values,
+/// Each statement's impact with its dependents and rewrites. Given the bound values,
 /// it also has sample rows and the keys of the rows that change.
 pub async fn in_detail(
     session: &mut dyn Session,
     assessed: &AssessedMessage<'_>,
     bound: Option<&Bound>,
 ) -> Result<Vec<Impact>, SessionError> {
-    session.batch(&["SAVEPOINT pghold_impact", "SET LOCAL transaction_read_only = on"]).await?;
+    const IMPACT: Savepoint = Savepoint("pghold_impact");
+    IMPACT.begin_read_only(session, &[]).await?;
     let parts = ask(session, assessed, bound).await;
-    if !matches!(parts, Err(SessionError::Io(_))) {
-        session.batch(&["ROLLBACK TO pghold_impact", "RELEASE pghold_impact"]).await?;
-    }
-    parts
+    IMPACT.end(session, parts).await
 }
 
-/// The message's impact, from that of each step.
+/// The message's impact, from that of each statement.
 pub fn joined(assessed: &AssessedMessage<'_>, parts: Vec<Impact>) -> Impact {
     let mut whole = Impact { tables: Vec::new(), ..impact(assessed) };
     for part in parts {
@@ -61,16 +59,18 @@ async fn ask(
 ) -> Result<Vec<Impact>, SessionError> {
     let mut parts = Vec::new();
     let (mut sampled, mut room) = (0, NAMED_ROWS_PER_MESSAGE);
-    for (index, step) in assessed.steps.iter().enumerate() {
-        if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path") {
-            session.batch(&[&step.statement.text]).await?;
+    for (index, statement) in assessed.statements.iter().enumerate() {
+        if matches!(&statement.parsed.control, Control::Set { name, .. } if name == "search_path") {
+            session.batch(&[&statement.parsed.text]).await?;
         }
         let has_rows =
-            step.assessment.permanent_tables().any(|table| table.effect > Effect::Insert);
+            statement.assessment.permanent_tables().any(|table| table.effect > Effect::Insert);
         let samples = has_rows && sampled < SAMPLED_STATEMENTS;
         sampled += usize::from(samples);
         let mut keys = Vec::new();
-        for table in step.assessment.permanent_tables().filter(|table| can_be_named(step, table)) {
+        for table in
+            statement.assessment.permanent_tables().filter(|table| can_be_named(statement, table))
+        {
             if let Some(left) = table.rows.and_then(|rows| room.checked_sub(rows)) {
                 keys.push((table.oid, table.effect));
                 room = left;
@@ -78,10 +78,12 @@ async fn ask(
         }
         let bound = bound.filter(|_| samples || !keys.is_empty());
         let rows = bound.map(|bound| RowsWanted { bound, samples, keys });
-        let defines = step.assessment.facts.is_some()
-            && step.assessment.targets.iter().any(|target| redefines(target.effect));
+        let defines = statement.assessment.facts.is_some()
+            && statement.assessment.targets.iter().any(|target| redefines(target.effect));
         let preview = match rows.is_some() || defines {
-            true => catalog::preview(session, &step.assessment, step.statement, rows).await?,
+            true => {
+                catalog::preview(session, &statement.assessment, statement.parsed, rows).await?
+            }
             false => Preview::default(),
         };
         parts.push(part(assessed, index, preview));
@@ -91,8 +93,8 @@ async fn ask(
 }
 
 /// Whether an approval can be for the very rows that change. A write to every row is for the table.
-fn can_be_named(step: &AssessedStatement<'_>, table: &Reached) -> bool {
-    let known = match step.counts.get(&(table.oid, table.effect)) {
+fn can_be_named(statement: &AssessedStatement<'_>, table: &Reached) -> bool {
+    let known = match statement.counts.get(&(table.oid, table.effect)) {
         None => table.exact,
         Some(count) => *count == Count::AtMost,
     };
@@ -124,11 +126,12 @@ fn subtract_earlier_deletes(parts: &mut [Impact]) {
 
 fn part(assessed: &AssessedMessage<'_>, index: usize, preview: Preview) -> Impact {
     let Preview { mut samples, mut row_keys, dependents, dependent_count, rewrites } = preview;
-    let step = &assessed.steps[index];
+    let statement = &assessed.statements[index];
     let detailed = |table: TableImpact| {
         let id = (table.oid, table.effect);
         // These would be the rows that match now, and not when the statement runs.
-        let misleads = table.effect.is_by_row() && step.counts.get(&id) == Some(&Count::Unknown);
+        let misleads =
+            table.effect.is_by_row() && statement.counts.get(&id) == Some(&Count::Unknown);
         TableImpact {
             sample: samples.remove(&id).filter(|_| !misleads || table.every_row),
             // They differ if the table changed between the two queries, or the count was measured.
@@ -139,7 +142,7 @@ fn part(assessed: &AssessedMessage<'_>, index: usize, preview: Preview) -> Impac
     };
     Impact {
         tables: tables(assessed, index).map(detailed).collect(),
-        unbounded: step.is_unbounded(),
+        unbounded: statement.is_unbounded(),
         dependents,
         dependent_count,
         ..Impact::default()
@@ -147,14 +150,14 @@ fn part(assessed: &AssessedMessage<'_>, index: usize, preview: Preview) -> Impac
 }
 
 fn tables(assessed: &AssessedMessage<'_>, index: usize) -> impl Iterator<Item = TableImpact> {
-    let step = &assessed.steps[index];
-    step.assessment.permanent_tables().map(move |table: &Reached| TableImpact {
+    let statement = &assessed.statements[index];
+    statement.assessment.permanent_tables().map(move |table: &Reached| TableImpact {
         name: table.display_name(),
         oid: table.oid,
         effect: table.effect,
-        rows: table.rows.filter(|_| step.count_of(table).is_none()),
+        rows: table.rows.filter(|_| statement.count_of(table).is_none()),
         exact: table.exact,
-        at_most: table.rows.filter(|_| step.count_of(table) == Some(Count::AtMost)),
+        at_most: table.rows.filter(|_| statement.count_of(table) == Some(Count::AtMost)),
         statement: Some(assessed.position(index)),
         row_keys: None,
         every_row: table.every_row,
@@ -162,7 +165,7 @@ fn tables(assessed: &AssessedMessage<'_>, index: usize) -> impl Iterator<Item = 
         via: Some(table.via),
         columns: table.columns.clone(),
         table_rows: table.table_rows,
-        lock: catalog::lock(step.statement, table),
+        lock: catalog::lock(statement.parsed, table),
         rewrite: (!redefines(table.effect)).then_some(false),
         sample: None,
     })
@@ -172,23 +175,23 @@ fn tables(assessed: &AssessedMessage<'_>, index: usize) -> impl Iterator<Item = 
 pub fn count_whole_tables(impact: &mut Impact, assessed: &AssessedMessage<'_>, saved: &[Saved]) {
     let saved: HashMap<u32, u64> = saved.iter().map(|table| (table.oid, table.rows)).collect();
     let mut shown = impact.tables.iter_mut();
-    for step in &assessed.steps {
-        let Some(facts) = &step.assessment.facts else { continue };
+    for statement in &assessed.statements {
+        let Some(facts) = &statement.assessment.facts else { continue };
         // A parent's rows include its children's. `None` if one of them was not counted.
         let mut trees = HashMap::new();
-        for table in step.assessment.permanent_tables().filter(|table| table.relkind != 'p') {
+        for table in statement.assessment.permanent_tables().filter(|table| table.relkind != 'p') {
             let root = facts.root(table.oid, table.effect);
             let sum = trees.entry((root, table.effect)).or_insert(Some(0));
             *sum = sum.zip(saved.get(&table.oid)).map(|(sum, rows)| sum + rows);
         }
-        for (table, shown) in step.assessment.permanent_tables().zip(&mut shown) {
+        for (table, shown) in statement.assessment.permanent_tables().zip(&mut shown) {
             let whole = matches!(table.effect, Effect::Drop | Effect::Truncate)
                 || (table.every_row && table.effect > Effect::Insert);
             let id = (table.oid, table.effect);
             let rows = trees.get(&id).copied().unwrap_or(saved.get(&table.oid).copied());
             let Some(rows) = rows.filter(|_| whole) else { continue };
             shown.table_rows = Some(rows);
-            if !step.counts.contains_key(&id) {
+            if !statement.counts.contains_key(&id) {
                 (shown.rows, shown.exact) = (Some(rows), true);
             }
         }

@@ -1,62 +1,72 @@
-//! Asks the agent's own connection what a message means.
+//! Asks Postgres what a message means, and has policy decide each statement.
 //!
-//! All of it happens in a read-only savepoint that is rolled back, so it leaves
-//! no lock, setting or write behind.
+//! It usually asks on the agent's connection, since only that knows the agent's `search_path`,
+//! temporary tables and uncommitted DDL. It does so in a read-only savepoint that is rolled back.
+
+use std::sync::Arc;
 
 use super::later_counts::EarlierStatements;
-use super::message::{AssessedMessage, ConnectionFacts};
-pub use super::own_connection::{Inspected, OwnInspection};
-use super::statement::{AssessedStatement, Observed, Treatment};
+use super::message::AssessedMessage;
+use super::prepared::{assess_execute, cursor_source, stored_source};
+use super::session_state::{SessionOptions, context, options, parameters};
+use super::statement::{AssessedStatement, RunMode};
 use super::temp_tables::TempTables;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Form, Message, Stop};
 use crate::gate::refusal::Refusal;
-use crate::policy::{HoldMode, Policy};
-use crate::risk::{self, Assessment, Operation, RiskLevel};
-use crate::sql::{Control, Encoding, Script, Statement, Syntax};
-use crate::store::Context;
-use crate::upstream::{Bound, Session};
+use crate::gate::shared::catalog_cache::CatalogView;
+use crate::gate::shared::observed::Observed;
+use crate::policy::Policy;
+use crate::risk::{self, Assessment, CodeMap, FIRST_USER_OID, Mentions, Operation, RiskLevel};
+use crate::sql::Control;
+use crate::upstream::{Bound, OwnSession, Savepoint, Session};
 
-pub const ENTER: [&str; 2] = ["SAVEPOINT pghold_inspect", "SET LOCAL transaction_read_only = on"];
-const RESET: &str = "ROLLBACK TO SAVEPOINT pghold_inspect";
-pub const LEAVE: [&str; 2] = [RESET, "RELEASE SAVEPOINT pghold_inspect"];
+pub const INSPECT: Savepoint = Savepoint("pghold_inspect");
 
-/// What the agent has said on this connection with SET.
-#[derive(Default)]
-pub struct SessionOptions {
-    pub tokens: Vec<String>,
-    pub mode: Option<HoldMode>,
-}
+/// Begins the transaction of an inspection on a connection of pghold's own. It is never committed.
+pub const BEGIN_OWN: [&str; 3] = [
+    "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY",
+    "SET LOCAL statement_timeout = '10s'",
+    "SET LOCAL standard_conforming_strings = on",
+];
 
 pub struct Inspection<'a> {
     pub caller: &'a Caller,
-    pub policy: &'a Policy,
+    pub policy: Arc<Policy>,
     pub message: &'a Message,
-    pub facts_known: &'a ConnectionFacts<'a>,
+    pub view: CatalogView,
+    /// Code has run in the transaction, and may have opened cursors that run more.
+    pub cursors_run_code: bool,
+    pub observed: Observed,
 }
 
-impl Inspection<'_> {
-    /// Exposes, refines and decides every step. A transaction block must be open.
+impl<'a> Inspection<'a> {
+    /// For a connection of pghold's own, after `BEGIN_OWN`.
+    pub async fn on_own_connection(
+        caller: &'a Caller,
+        policy: Arc<Policy>,
+        message: &'a Message,
+        observed: Observed,
+        session: &mut OwnSession,
+    ) -> Result<Self, Stop> {
+        let catalog = caller.catalog_cache().take(session, None).await?;
+        caller.catalog_cache().publish(&catalog);
+        let view = CatalogView { catalog, may_be_stale: false };
+        Ok(Self { caller, policy, message, view, cursors_run_code: false, observed })
+    }
+
+    /// Completes and decides every statement's assessment. A transaction block must be open.
     pub async fn run(
         &self,
         connection: &mut dyn Connection,
         assessed: &mut AssessedMessage<'_>,
     ) -> Result<SessionOptions, Stop> {
-        connection.session().batch(&ENTER).await?;
-        let options = self.parse_and_ask(connection, assessed).await;
-        if !matches!(options, Err(Stop::Io(_))) {
-            connection.session().batch(&LEAVE).await?;
-        }
-        options
-    }
-
-    async fn parse_and_ask(
-        &self,
-        connection: &mut dyn Connection,
-        assessed: &mut AssessedMessage<'_>,
-    ) -> Result<SessionOptions, Stop> {
-        check_is_one_statement(connection, self.message, assessed).await?;
-        self.ask(connection.session(), assessed).await
+        INSPECT.begin_read_only(connection.session(), &[]).await?;
+        let options = match check_is_one_statement(connection, self.message, assessed).await {
+            Ok(()) => self.ask(connection.session(), assessed).await,
+            Err(stop) => Err(stop),
+        };
+        INSPECT.end(connection.session(), options).await
     }
 
     /// As `run`, for text that Postgres has parsed already.
@@ -65,10 +75,53 @@ impl Inspection<'_> {
         session: &mut dyn Session,
         assessed: &mut AssessedMessage<'_>,
     ) -> Result<SessionOptions, Stop> {
-        session.batch(&ENTER).await?;
-        let options = self.ask(session, assessed).await?;
-        session.batch(&LEAVE).await?;
-        Ok(options)
+        INSPECT.begin_read_only(session, &[]).await?;
+        let options = self.ask(session, assessed).await;
+        INSPECT.end(session, options).await
+    }
+
+    /// A read that can reach code runs under the read-only guard. Where the guard
+    /// could not contain that code, the statement is inspected instead.
+    pub fn choose_run_modes(&self, assessed: &mut AssessedMessage<'_>) {
+        let code = &self.view.catalog.code;
+        let types = self.message.bound.parameters.iter().map(|parameter| parameter.type_oid);
+        let types: Vec<u32> =
+            types.filter(|oid| *oid >= FIRST_USER_OID && code.type_exposure(*oid).code).collect();
+        let (mut after_ddl, mut cursors_run_code) = (false, self.cursors_run_code);
+        for statement in &mut assessed.statements {
+            let mentions = &statement.from_text.mentions;
+            let by_type = types.iter().map(|oid| code.type_exposure(*oid));
+            let exposure = by_type.fold(code.exposure(mentions), |all, one| all | one);
+            statement.types.clone_from(&types);
+            let unsure = !mentions.is_empty() && (after_ddl || self.view.may_be_stale);
+            if exposure.code || unsure || (cursors_run_code && statement.from_text.moves_cursor()) {
+                let spelled =
+                    exposure.dynamic && spells_hazard(code, statement, &self.message.bound);
+                statement.observed =
+                    if spelled { Observed::WroteElsewhere } else { statement.observed };
+                let hazard = exposure.hazard || spelled;
+                // The guard would refuse the statement's own row locks and nextval calls.
+                let guardable = statement.run_mode == RunMode::Direct
+                    && statement.from_text.level == RiskLevel::Safe
+                    && !hazard;
+                statement.run_mode = if guardable { RunMode::Guarded } else { RunMode::Inspected };
+                cursors_run_code = true;
+            }
+            after_ddl |= statement.from_text.changes_catalog();
+        }
+        // A held message is judged as a whole, so none of it may turn out to be a write only as it runs.
+        if self.observed != Observed::Nothing || !assessed.is_harmless() {
+            let guarded = assessed
+                .statements
+                .iter_mut()
+                .filter(|statement| statement.run_mode == RunMode::Guarded);
+            guarded.for_each(|statement| statement.run_mode = RunMode::Inspected);
+        }
+        let inspected = assessed
+            .statements
+            .iter_mut()
+            .filter(|statement| statement.run_mode == RunMode::Inspected);
+        inspected.for_each(|statement| statement.observed = statement.observed.max(self.observed));
     }
 
     async fn ask(
@@ -76,31 +129,31 @@ impl Inspection<'_> {
         session: &mut dyn Session,
         assessed: &mut AssessedMessage<'_>,
     ) -> Result<SessionOptions, Stop> {
-        for index in 0..assessed.steps.len() {
-            self.look_through(session, assessed, index).await?;
+        for index in 0..assessed.statements.len() {
+            self.resolve_indirect(session, assessed, index).await?;
         }
-        assessed.expose(self.facts_known);
+        self.choose_run_modes(assessed);
         let (mut path_changed, mut temp_tables) = (false, TempTables::default());
         let mut earlier = EarlierStatements::default();
-        for step in &mut assessed.steps {
-            // Later statements of the message will find their tables by this.
-            if matches!(&step.statement.control, Control::Set { name, .. } if name == "search_path")
+        for statement in &mut assessed.statements {
+            // The message's later statements resolve their names by the new path.
+            if matches!(&statement.parsed.control, Control::Set { name, .. } if name == "search_path")
             {
-                session.batch(&[&step.statement.text]).await?;
+                session.batch(&[&statement.parsed.text]).await?;
                 path_changed = true;
             }
-            if step.treatment == Treatment::Inspected {
-                self.refine(session, step, &temp_tables).await?;
-                earlier.qualify(session, step).await?;
+            if statement.run_mode == RunMode::Inspected {
+                self.refine(session, statement, &temp_tables).await?;
+                earlier.qualify(session, statement).await?;
             }
-            earlier.follow(step);
-            temp_tables.follow(&step.written);
+            earlier.follow(statement);
+            temp_tables.follow(&statement.from_text);
         }
-        assessed.count_together(self.caller, self.policy);
+        assessed.count_together(self.caller, &self.policy);
         if path_changed {
-            session.batch(&[RESET, ENTER[1]]).await?;
+            INSPECT.reset_read_only(session, &[]).await?;
         }
-        if assessed.steps.iter().all(AssessedStatement::is_plain)
+        if assessed.statements.iter().all(AssessedStatement::is_allowed_outright)
             || assessed.block_reason().is_some()
         {
             return Ok(SessionOptions::default());
@@ -113,45 +166,45 @@ impl Inspection<'_> {
         options(session, assessed).await
     }
 
-    /// Assesses a step by what a name or a bound value in it stands for.
-    async fn look_through(
+    /// Assesses an EXECUTE by its prepared statement, and a `set_config` by its bound values.
+    async fn resolve_indirect(
         &self,
         session: &mut dyn Session,
         assessed: &mut AssessedMessage<'_>,
         index: usize,
     ) -> Result<(), Stop> {
-        let (statement, written) =
-            (assessed.steps[index].statement, &assessed.steps[index].written);
-        let (assessment, source) = if let Some(name) = &written.executes {
-            let prepares = |step: &AssessedStatement<'_>| matches!(&step.statement.control, Control::Prepare(n) if n == name);
-            let here = assessed.steps[..index].iter().any(prepares).then_some(assessed.script);
+        let (statement, from_text) =
+            (assessed.statements[index].parsed, &assessed.statements[index].from_text);
+        let (assessment, source) = if let Some(name) = &from_text.executes {
+            let prepares = |statement: &AssessedStatement<'_>| matches!(&statement.parsed.control, Control::Prepare(n) if n == name);
+            let here = assessed.statements[..index].iter().any(prepares).then_some(assessed.script);
             let stored = stored_source(session, name, self.message.syntax).await?;
-            execution(statement, stored.iter().chain(here), name)
+            assess_execute(statement, stored.iter().chain(here), name)
                 .map(|(assessment, text)| (assessment, Some(text)))?
         } else if self.message.form == Form::Execute
-            && written.operations.contains(&(Operation::UnsafeSet, RiskLevel::High))
+            && from_text.operations.contains(&(Operation::UnsafeSet, RiskLevel::High))
         {
             (risk::assess_bound(statement, &texts(&self.message.bound)), None)
         } else {
             return Ok(());
         };
-        self.reassess(&mut assessed.steps[index], assessment, source);
+        self.reassess(&mut assessed.statements[index], assessment, source);
         Ok(())
     }
 
     fn reassess(
         &self,
-        step: &mut AssessedStatement<'_>,
+        statement: &mut AssessedStatement<'_>,
         assessment: Assessment,
         source: Option<String>,
     ) {
-        let new = AssessedStatement::assessed(step.statement, assessment, |a| {
-            self.caller.decide(self.policy, a)
+        let new = AssessedStatement::assessed(statement.parsed, assessment, |a| {
+            self.caller.decide(&self.policy, a)
         });
-        *step = AssessedStatement {
+        *statement = AssessedStatement {
             source,
-            observed: step.observed,
-            types: std::mem::take(&mut step.types),
+            observed: statement.observed,
+            types: std::mem::take(&mut statement.types),
             ..new
         };
     }
@@ -159,29 +212,29 @@ impl Inspection<'_> {
     async fn refine(
         &self,
         session: &mut dyn Session,
-        step: &mut AssessedStatement<'_>,
+        statement: &mut AssessedStatement<'_>,
         temp_tables: &TempTables,
     ) -> Result<(), Stop> {
         let mut bound = self.policy.impact_analysis_enabled.then_some(&self.message.bound);
-        if step.written.moves_cursor() {
-            match cursor_source(session, step.statement, self.message.syntax).await? {
-                Some(query) => self.reassess(step, risk::assess(&query), Some(query.text)),
-                None => step.observed = Observed::WroteElsewhere,
+        if statement.from_text.moves_cursor() {
+            match cursor_source(session, statement.parsed, self.message.syntax).await? {
+                Some(query) => self.reassess(statement, risk::assess(&query), Some(query.text)),
+                None => statement.observed = Observed::WroteElsewhere,
             }
-            (step.treatment, bound) = (Treatment::Inspected, None);
+            (statement.run_mode, bound) = (RunMode::Inspected, None);
         }
-        let (code, written) =
-            (&self.facts_known.known.survey.code, temp_tables.qualify(&step.written));
+        let (code, from_text) =
+            (&self.view.catalog.code, temp_tables.qualify(&statement.from_text));
         let mut facts;
-        (step.assessment, facts) = step.reach(session, code, &written, bound).await?;
-        temp_tables.supply(&written, &mut facts);
-        risk::refine(&mut step.assessment, facts, &self.policy.limits);
-        step.decision = self.caller.decide(self.policy, &step.assessment);
+        (statement.assessment, facts) = statement.reach(session, code, &from_text, bound).await?;
+        temp_tables.supply(&from_text, &mut facts);
+        risk::refine(&mut statement.assessment, facts, &self.policy.limits);
+        statement.decision = self.caller.decide(&self.policy, &statement.assessment);
         Ok(())
     }
 }
 
-/// Has Postgres parse a Query in which pghold finds one statement.
+/// If pghold's lexer finds one statement in a Query, Postgres's parser must agree.
 pub async fn check_is_one_statement(
     connection: &mut dyn Connection,
     message: &Message,
@@ -195,71 +248,21 @@ pub async fn check_is_one_statement(
     Ok(())
 }
 
-/// The statement that opened the cursor of a FETCH or MOVE, if Postgres has that alone.
-async fn cursor_source(
-    session: &mut dyn Session,
-    fetch: &Statement,
-    syntax: Syntax,
-) -> Result<Option<Statement>, Stop> {
-    let sql = "SELECT statement FROM pg_catalog.pg_cursors WHERE name OPERATOR(pg_catalog.=) $1";
-    let name = fetch.tokens().value(fetch.tokens().len().saturating_sub(1));
-    let text = session.query(sql, &[name]).await?.into_iter().flatten().flatten().next();
-    let syntax = Syntax { encoding: Encoding::UTF8, ..syntax };
-    let statements = text
-        .and_then(|text| Script::parse(text.as_bytes(), syntax).ok())
-        .map(|script| script.statements);
-    Ok(statements
-        .and_then(|all| <[Statement; 1]>::try_from(all).ok())
-        .map(|[only]| only)
-        .filter(|only| !only.has_ambiguous_quote()))
+/// Postgres reads a whole Query before it runs any of it, so one that is sent
+/// a statement at a time is checked first. A transaction block must be open.
+pub async fn check_syntax(connection: &mut dyn Connection) -> Result<(), Stop> {
+    INSPECT.begin(connection.session(), &[]).await?;
+    let parsed = connection.parse_only().await;
+    INSPECT.end(connection.session(), parsed).await.map(drop)
 }
 
-/// The text that made a prepared statement, if there is one of that name.
-async fn stored_source(
-    session: &mut dyn Session,
-    name: &str,
-    syntax: Syntax,
-) -> Result<Option<Script>, Stop> {
-    let sql = "SELECT statement FROM pg_catalog.pg_prepared_statements WHERE name OPERATOR(pg_catalog.=) $1";
-    let text = session.query(sql, &[name]).await?.into_iter().flatten().flatten().next();
-    let Some(text) = text else { return Ok(None) };
-    let source = Script::parse(text.as_bytes(), Syntax { encoding: Encoding::UTF8, ..syntax }).ok();
-    // The relay could not follow what transaction control or COPY does when run by name.
-    let followed = |source: &Script| match source.statements.as_slice() {
-        [Statement { control: Control::Prepare(prepared), .. }] => prepared == name,
-        [Statement { control, .. }] => matches!(control, Control::None | Control::Set { .. }),
-        _ => true,
-    };
-    let message = || format!("pghold cannot run the prepared statement \"{name}\" by its name");
-    Ok(Some(
-        source
-            .filter(followed)
-            .ok_or_else(|| Refusal::unable(message(), "Send the statement itself."))?,
-    ))
-}
-
-/// Assesses an EXECUTE by what its name stands for, and gives that text.
-fn execution<'s>(
-    statement: &Statement,
-    sources: impl Iterator<Item = &'s Script>,
-    name: &str,
-) -> Result<(Assessment, String), Stop> {
-    let (assessments, mut texts): (Vec<_>, Vec<_>) =
-        sources.map(|source| risk::assess_execute(statement, source)).unzip();
-    texts.dedup();
-    // Of two that seem harmless, either could be the one that reaches code.
-    if texts.len() > 1 {
-        let message =
-            format!("this message replaces the prepared statement \"{name}\" and runs it");
-        return Err(Refusal::unable(message, "Send the EXECUTE in a message of its own.").into());
-    }
-    let missing =
-        || Stop::postgres("26000", format!("prepared statement \"{name}\" does not exist"));
-    assessments
-        .into_iter()
-        .max_by_key(|assessment| assessment.level)
-        .zip(texts.pop())
-        .ok_or_else(missing)
+/// Whether the text that a statement hands to dynamic SQL may name something that the guard cannot contain.
+fn spells_hazard(code: &CodeMap, statement: &AssessedStatement<'_>, bound: &Bound) -> bool {
+    let values = bound.parameters.iter().filter_map(|parameter| parameter.value.as_deref());
+    let texts = statement.source.iter().chain([&statement.parsed.text]).map(String::as_bytes);
+    texts
+        .chain(values)
+        .any(|text| code.exposure(&Mentions::spelled(&String::from_utf8_lossy(text))).hazard)
 }
 
 /// The bound values that are ASCII strings, which read alike in every encoding and format.
@@ -270,77 +273,4 @@ fn texts(bound: &Bound) -> Vec<Option<&str>> {
         parameter.value.as_deref().filter(|value| is_string && value.is_ascii())
     });
     strings.map(|value| str::from_utf8(value?).ok()).collect()
-}
-
-/// The bound values as UTF-8 text. Postgres spells out the binary ones, so the
-/// operator can read them, and a driver may change format between two sendings.
-async fn parameters(
-    session: &mut dyn Session,
-    bound: &Bound,
-    encoding: Encoding,
-) -> Result<Vec<(u32, Option<Vec<u8>>)>, Stop> {
-    let binary: Vec<_> =
-        bound.parameters.iter().filter(|p| p.binary && p.value.is_some()).cloned().collect();
-    let mut spelled = Vec::new().into_iter();
-    if !binary.is_empty() {
-        let rows: Vec<String> =
-            (1..=binary.len()).map(|n| format!("(pg_catalog.concat(${n}))")).collect();
-        // Under these no two values are spelled alike.
-        session.batch(&["SET LOCAL extra_float_digits = 3", "SET LOCAL DateStyle = ISO"]).await?;
-        let sql = format!("VALUES {}", rows.join(", "));
-        spelled =
-            session.query_bound(&sql, &Bound { parameters: binary }).await?.concat().into_iter();
-    }
-    let mut text = |parameter: &crate::upstream::Parameter| {
-        let value = parameter.value.as_ref()?;
-        let decoded = match parameter.binary {
-            true => spelled.next().flatten().unwrap_or_default(),
-            false => encoding.decode(value).into_owned(),
-        };
-        // Decoding may have lost what tells this value from another.
-        let lossy = encoding != Encoding::UTF8 && decoded.contains(char::REPLACEMENT_CHARACTER);
-        Some(if lossy { value.to_vec() } else { decoded.into_bytes() })
-    };
-    Ok(bound.parameters.iter().map(|parameter| (parameter.type_oid, text(parameter))).collect())
-}
-
-async fn context(session: &mut dyn Session, message: &Message) -> Result<Context, Stop> {
-    let sql = "SELECT pg_catalog.json_build_array(CURRENT_USER, pg_catalog.current_schemas(false))";
-    let mut rows = crate::upstream::from_json(&session.query(sql, &[]).await?)?;
-    let (role, schemas) = rows.pop().unwrap_or_default();
-    let types = message.bound.parameters.iter().map(|parameter| parameter.type_oid);
-    Ok(Context { role, schemas, types: (message.form == Form::Execute).then(|| types.collect()) })
-}
-
-/// Postgres keeps `pghold.token` and `pghold.mode` like any custom setting, so
-/// SET LOCAL, RESET ALL, rollbacks and startup options all work on them.
-async fn options(
-    session: &mut dyn Session,
-    assessed: &AssessedMessage<'_>,
-) -> Result<SessionOptions, Stop> {
-    let sql = "SELECT pg_catalog.current_setting('pghold.token', true), pg_catalog.current_setting('pghold.mode', true)";
-    let stored = session.query(sql, &[]).await?.concat();
-    let setting = |name, index: usize| assessed.setting(name).or(stored.get(index)?.as_deref());
-    let tokens = setting("pghold.token", 0).unwrap_or("").split(',').map(str::trim);
-    let mode = match setting("pghold.mode", 1).unwrap_or("").trim().to_lowercase().as_str() {
-        "" => None,
-        "wait" => Some(HoldMode::Wait),
-        "error" => Some(HoldMode::Error),
-        _ => return Err(Stop::postgres("22023", "pghold.mode must be 'wait' or 'error'")),
-    };
-    Ok(SessionOptions {
-        tokens: tokens.filter(|token| !token.is_empty()).map(str::to_owned).collect(),
-        mode,
-    })
-}
-
-/// Postgres reads a whole Query before it runs any of it, so one that is sent
-/// a statement at a time is checked first. A transaction block must be open.
-pub async fn check_syntax(connection: &mut dyn Connection) -> Result<(), Stop> {
-    connection.session().batch(&ENTER[..1]).await?;
-    let parsed = connection.parse_only().await;
-    if !matches!(parsed, Err(Stop::Io(_))) {
-        connection.session().batch(&LEAVE).await?;
-    }
-    parsed.map(drop)
 }

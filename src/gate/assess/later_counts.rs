@@ -36,15 +36,15 @@ impl EarlierStatements {
     pub async fn qualify(
         &self,
         session: &mut dyn Session,
-        step: &mut AssessedStatement<'_>,
+        statement: &mut AssessedStatement<'_>,
     ) -> Result<(), SessionError> {
-        let assessment = &step.assessment;
+        let assessment = &statement.assessment;
         let stated = assessment.targets.iter().all(|target| target.rows.is_some());
         let Some(facts) = assessment.facts.as_ref().filter(|_| !stated) else { return Ok(()) };
         if !self.changed_anything && !self.changed_setting {
             return Ok(());
         }
-        let words = filter_words(step);
+        let words = filter_words(statement);
         let is_filtered_by = |changes: &Changes| {
             changes.any || changes.updated_columns.iter().any(|column| mentions(&words, column))
         };
@@ -88,19 +88,19 @@ impl EarlierStatements {
             let count = count.filter(|count| table.exact || *count == Count::Unknown);
             counts.extend(count.map(|count| ((table.oid, table.effect), count)));
         }
-        for table in step.assessment.facts.iter_mut().flat_map(|facts| &mut facts.tables) {
+        for table in statement.assessment.facts.iter_mut().flat_map(|facts| &mut facts.tables) {
             table.exact &= !counts.contains_key(&(table.oid, table.effect));
         }
-        step.counts = counts;
+        statement.counts = counts;
         Ok(())
     }
 
     /// Takes note of one statement.
-    pub fn follow(&mut self, step: &AssessedStatement<'_>) {
-        let assessment = &step.assessment;
-        self.unbounded |= step.is_unbounded();
-        self.changed_anything |= step.is_unbounded() || assessment.changes_catalog();
-        self.changed_setting |= match &step.statement.control {
+    pub fn follow(&mut self, statement: &AssessedStatement<'_>) {
+        let assessment = &statement.assessment;
+        self.unbounded |= statement.is_unbounded();
+        self.changed_anything |= statement.is_unbounded() || assessment.changes_catalog();
+        self.changed_setting |= match &statement.parsed.control {
             Control::Set { name, .. } => !is_followed_or_inert(name),
             _ => assessment.mentions.iter().any(|mention| mention.name == "set_config"),
         };
@@ -136,11 +136,11 @@ fn is_followed_or_inert(setting: &str) -> bool {
 }
 
 /// In lower case. An UPDATE's SET list is left out, as it chooses no rows.
-fn filter_words(step: &AssessedStatement<'_>) -> HashSet<String> {
+fn filter_words(statement: &AssessedStatement<'_>) -> HashSet<String> {
     let mut texts: Vec<String> =
-        Write::all(step.statement).iter().map(|write| write.select("", "")).collect();
+        Write::all(statement.parsed).iter().map(|write| write.select("", "")).collect();
     if texts.is_empty() {
-        texts.extend(step.source.iter().chain([&step.statement.text]).cloned());
+        texts.extend(statement.source.iter().chain([&statement.parsed.text]).cloned());
     }
     texts.iter().flat_map(|text| words(text)).collect()
 }

@@ -1,16 +1,11 @@
 //! A message with its assessments and decisions: all that is known before it runs.
 
-use super::statement::{AssessedStatement, Observed, Treatment};
+use super::statement::{AssessedStatement, RunMode};
 use crate::gate::caller::Caller;
-use crate::gate::transaction::state::CatalogView;
 use crate::policy::{Decision, Policy};
-use crate::risk::{
-    self, Assessment, Atomicity, CodeMap, FIRST_USER_OID, Mentions, Operation, Reached, RiskLevel,
-    Totals, Via,
-};
+use crate::risk::{self, Assessment, Atomicity, Operation, Reached, RiskLevel, Totals, Via};
 use crate::sql::{Control, Script, Statement};
 use crate::store::Context;
-use crate::upstream::Bound;
 
 /// Objects that a summary names.
 const NAMED_OBJECTS: usize = 3;
@@ -18,20 +13,11 @@ const NAMED_OBJECTS: usize = 3;
 pub struct AssessedMessage<'a> {
     pub script: &'a Script,
     /// The statements still to run.
-    pub steps: Vec<AssessedStatement<'a>>,
+    pub statements: Vec<AssessedStatement<'a>>,
     /// The bound values, by type, as text.
     pub parameters: Vec<(u32, Option<Vec<u8>>)>,
     /// Known once an operator may be asked, unless the message cannot be edited.
     pub context: Option<Context>,
-}
-
-/// What decides whether a step that only seems to read can be sent as it is.
-pub struct ConnectionFacts<'a> {
-    pub known: &'a CatalogView,
-    pub bound: &'a Bound,
-    pub cursors_run_code: bool,
-    /// `None` while the guard may be tried.
-    pub observed: Option<Observed>,
 }
 
 impl<'a> AssessedMessage<'a> {
@@ -42,121 +28,90 @@ impl<'a> AssessedMessage<'a> {
         caller: &Caller,
         policy: &Policy,
     ) -> Self {
-        let step = |statement| {
+        let statement = |statement| {
             AssessedStatement::new(statement, |assessment| caller.decide(policy, assessment))
         };
-        let steps = statements.iter().map(step).collect();
-        Self { script, steps, parameters: Vec::new(), context: None }
+        let statements = statements.iter().map(statement).collect();
+        Self { script, statements, parameters: Vec::new(), context: None }
     }
 
-    /// Whether every step is allowed, and none is to be inspected.
+    /// Whether every statement is allowed, and none is to be inspected.
     pub fn is_harmless(&self) -> bool {
-        self.steps.iter().all(|step| step.is_plain() && step.treatment != Treatment::Inspected)
+        self.statements.iter().all(|statement| {
+            statement.is_allowed_outright() && statement.run_mode != RunMode::Inspected
+        })
     }
 
     /// Whether a LOCK or a SET that needs a decision comes before its first query.
     pub fn is_decided_before_any_query(&self) -> bool {
-        let mut leading = self.steps.iter().take_while(|step| !step.is_query());
-        leading.any(|step| step.is_lock() || step.treatment == Treatment::Inspected)
+        let mut leading = self.statements.iter().take_while(|statement| !statement.is_query());
+        leading.any(|statement| statement.is_lock() || statement.run_mode == RunMode::Inspected)
     }
 
-    /// Guards the reads that can reach code, or has them inspected where a guard would not do.
-    pub fn expose(&mut self, facts_known: &ConnectionFacts<'_>) {
-        let code = &facts_known.known.survey.code;
-        let types = facts_known.bound.parameters.iter().map(|parameter| parameter.type_oid);
-        let types: Vec<u32> =
-            types.filter(|oid| *oid >= FIRST_USER_OID && code.type_exposure(*oid).code).collect();
-        let (mut after_ddl, mut cursors_run_code) = (false, facts_known.cursors_run_code);
-        for step in &mut self.steps {
-            let mentions = &step.written.mentions;
-            let by_type = types.iter().map(|oid| code.type_exposure(*oid));
-            let exposure = by_type.fold(code.exposure(mentions), |all, one| all | one);
-            step.types.clone_from(&types);
-            let unsure = !mentions.is_empty() && (after_ddl || facts_known.known.doubtful);
-            if exposure.code || unsure || (cursors_run_code && step.written.moves_cursor()) {
-                let spelled = exposure.dynamic && spells_hazard(code, step, facts_known.bound);
-                step.observed = if spelled { Observed::WroteElsewhere } else { step.observed };
-                let hazard = exposure.hazard || spelled;
-                // Read-only would stop a row lock or a nextval of the statement's own.
-                let guardable = step.treatment == Treatment::Plain
-                    && step.written.level == RiskLevel::Safe
-                    && !hazard;
-                step.treatment = if guardable { Treatment::Guarded } else { Treatment::Inspected };
-                cursors_run_code = true;
-            }
-            after_ddl |= step.written.changes_catalog();
-        }
-        // A message is judged whole, so no step may be left to show itself as it runs.
-        if facts_known.observed.is_some() || !self.is_harmless() {
-            let guarded = self.steps.iter_mut().filter(|step| step.treatment == Treatment::Guarded);
-            guarded.for_each(|step| step.treatment = Treatment::Inspected);
-        }
-        let inspected = self.steps.iter_mut().filter(|step| step.treatment == Treatment::Inspected);
-        inspected.for_each(|step| {
-            step.observed = step.observed.max(facts_known.observed.unwrap_or_default())
-        });
-    }
-
-    /// Where a step stands in the message as it was sent, counted from 0.
+    /// Where a statement stands in the message as it was sent, counted from 0.
     pub fn position(&self, index: usize) -> usize {
-        self.script.statements.len() - self.steps.len() + index
+        self.script.statements.len() - self.statements.len() + index
     }
 
-    /// Decides the steps again, with the row limits applied to all of them together.
+    /// Decides the statements again, with the row limits applied to all of them together.
     pub fn count_together(&mut self, caller: &Caller, policy: &Policy) {
         let mut totals = Totals::default();
         totals.add(self.tables());
-        for step in self.steps.iter_mut().filter(|step| step.assessment.facts.is_some()) {
-            step.assessment.count_with(&totals, &policy.limits);
-            step.decision = caller.decide(policy, &step.assessment);
+        for statement in
+            self.statements.iter_mut().filter(|statement| statement.assessment.facts.is_some())
+        {
+            statement.assessment.count_with(&totals, &policy.limits);
+            statement.decision = caller.decide(policy, &statement.assessment);
         }
     }
 
-    /// The first of the steps at the highest level.
+    /// The first of the statements at the highest level.
     pub fn top(&self) -> Option<&AssessedStatement<'a>> {
-        self.steps.iter().rev().max_by_key(|step| step.assessment.level)
+        self.statements.iter().rev().max_by_key(|statement| statement.assessment.level)
     }
 
     pub fn level(&self) -> RiskLevel {
-        self.top().map_or(RiskLevel::Safe, |step| step.assessment.level)
+        self.top().map_or(RiskLevel::Safe, |statement| statement.assessment.level)
     }
 
     pub fn operation(&self) -> risk::Operation {
-        self.top().map_or(Operation::Empty, |step| step.assessment.operation)
+        self.top().map_or(Operation::Empty, |statement| statement.assessment.operation)
     }
 
     pub fn block_reason(&self) -> Option<&str> {
-        self.steps.iter().find_map(|step| match &step.decision {
+        self.statements.iter().find_map(|statement| match &statement.decision {
             Decision::Block { reason } => Some(reason.as_str()),
             _ => None,
         })
     }
 
     pub fn needs_approval(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step.decision, Decision::Approve { .. }))
+        self.statements
+            .iter()
+            .any(|statement| matches!(statement.decision, Decision::Approve { .. }))
     }
 
     pub fn needs_snapshot(&self) -> bool {
-        self.steps.iter().any(AssessedStatement::needs_snapshot)
+        self.statements.iter().any(AssessedStatement::needs_snapshot)
     }
 
     pub fn is_unbounded(&self) -> bool {
-        self.steps.iter().any(AssessedStatement::is_unbounded)
+        self.statements.iter().any(AssessedStatement::is_unbounded)
     }
 
-    /// Whether it does nothing that its snapshot leaves out and a rollback would not undo.
+    /// Whether its snapshot holds every change that it makes.
     pub fn is_all_saved(&self) -> bool {
-        let saved = |step: &AssessedStatement<'_>| {
-            step.is_saved() && step.assessment.atomicity == Atomicity::Transactional
+        let saved = |statement: &AssessedStatement<'_>| {
+            statement.is_saved() && statement.assessment.atomicity == Atomicity::Transactional
         };
-        self.steps
-            .iter()
-            .all(|step| saved(step) || step.is_lock() || step.assessment.level < RiskLevel::High)
+        self.statements.iter().all(|statement| {
+            saved(statement) || statement.is_lock() || statement.assessment.level < RiskLevel::High
+        })
     }
 
-    /// The lasting relations that the message changes.
+    /// The permanent relations that the message changes.
     pub fn tables(&self) -> impl Iterator<Item = &Reached> {
-        self.steps.iter().flat_map(|step| step.assessment.permanent_tables())
+        self.statements.iter().flat_map(|statement| statement.assessment.permanent_tables())
     }
 
     /// The value that the message itself gives to a setting.
@@ -179,20 +134,20 @@ impl<'a> AssessedMessage<'a> {
         if more > 0 {
             summary += &format!(" and {more} more");
         }
-        if self.steps.len() > 1 {
-            summary += &format!(" (one of {} statements)", self.steps.len());
+        if self.statements.len() > 1 {
+            summary += &format!(" (one of {} statements)", self.statements.len());
         }
         summary
     }
 
-    /// Of the steps that do not simply run, the gravest first.
+    /// Why its statements are held or blocked, the highest level first.
     pub fn reasons(&self) -> Vec<String> {
         let mut reasons: Vec<String> = Vec::new();
         let mut by_level: Vec<&AssessedStatement> =
-            self.steps.iter().filter(|step| !step.is_plain()).collect();
-        by_level.sort_by_key(|step| std::cmp::Reverse(step.assessment.level));
+            self.statements.iter().filter(|statement| !statement.is_allowed_outright()).collect();
+        by_level.sort_by_key(|statement| std::cmp::Reverse(statement.assessment.level));
         let mut seen = std::collections::HashSet::new();
-        for reason in by_level.iter().flat_map(|step| &step.assessment.reasons) {
+        for reason in by_level.iter().flat_map(|statement| &statement.assessment.reasons) {
             if seen.insert(reason) {
                 reasons.push(reason.clone());
             }
@@ -201,16 +156,7 @@ impl<'a> AssessedMessage<'a> {
     }
 }
 
-/// Whether the text that a statement hands to dynamic SQL may name something that the guard cannot contain.
-fn spells_hazard(code: &CodeMap, step: &AssessedStatement<'_>, bound: &Bound) -> bool {
-    let values = bound.parameters.iter().filter_map(|parameter| parameter.value.as_deref());
-    let texts = step.source.iter().chain([&step.statement.text]).map(String::as_bytes);
-    texts
-        .chain(values)
-        .any(|text| code.exposure(&Mentions::spelled(&String::from_utf8_lossy(text))).hazard)
-}
-
-/// The targets that come off worst, qualified where the catalog knows them.
+/// The targets with the most destructive effect, qualified where the catalog knows them.
 fn named(assessment: &Assessment) -> impl Iterator<Item = String> {
     let worst = assessment.targets.iter().map(|target| target.effect).max();
     assessment.targets.iter().filter(move |target| Some(target.effect) == worst).map(

@@ -1,11 +1,16 @@
-//! x
+//! Finds out what a message would change, and what policy says to that. None of the message runs.
+//!
+//! A `message` is first assessed from its text, a `statement` at a time. `inspect` then adds what
+//! the catalog says. `impact` and `request` turn the result into what an operator is shown.
 
 pub mod impact;
 pub mod inspect;
-pub mod later_counts;
+mod later_counts;
 pub mod message;
 pub mod own_connection;
-pub mod request;
+mod prepared;
+mod request;
+pub mod session_state;
 pub mod statement;
-pub mod temp_tables;
+mod temp_tables;
 pub mod what_to_save;

@@ -13,24 +13,24 @@ use crate::store::Request;
 const SHOWN_VALUE: usize = 10_000;
 
 impl AssessedMessage<'_> {
-    /// Equal for two messages that an approval or a denial covers alike: the
-    /// same tokens and values, naming the same tables at the same address.
+    /// An approval or a denial holds for every message with this digest: the
+    /// same SQL tokens and values, naming the same tables at the same address.
     pub fn fingerprint(&self, caller: &Caller) -> String {
         self.digest(caller, &self.script.canonical(), &self.parameters)
     }
 
-    /// Equal for two messages that a grant for a statement covers alike. Values
-    /// are free where they can only be data. In a DO block, a function's body or
-    /// the argument of `setval` they say what happens, and so they count.
+    /// An `always` grant holds for every message with this digest. It leaves out
+    /// the values of an INSERT, UPDATE, DELETE or MERGE. Elsewhere, as in a DO block or
+    /// the argument of `setval`, a value says what happens, and so it is included.
     fn shape(&self, caller: &Caller) -> String {
-        let only_data = |step: &AssessedStatement<'_>| {
-            let Assessment { operation, level, operations, .. } = &step.assessment;
+        let only_data = |statement: &AssessedStatement<'_>| {
+            let Assessment { operation, level, operations, .. } = &statement.assessment;
             let mut all = operations.iter().copied().chain([(*operation, *level)]);
-            !step.is_unbounded()
+            !statement.is_unbounded()
                 && all.all(|(name, level)| level < RiskLevel::High || name.is_dml())
-                && !matches!(step.written.operation, Operation::Do | Operation::Call)
+                && !matches!(statement.from_text.operation, Operation::Do | Operation::Call)
         };
-        let digest = match self.steps.iter().all(only_data) {
+        let digest = match self.statements.iter().all(only_data) {
             true => self.digest(caller, &self.script.shape(), &[]),
             false => self.fingerprint(caller),
         };
@@ -46,9 +46,9 @@ impl AssessedMessage<'_> {
         };
         add(b'h', caller.server.as_bytes());
         add(b's', tokens);
-        for step in &self.steps {
-            step.source.iter().for_each(|text| add(b'p', text.as_bytes()));
-            for table in step.own_tables() {
+        for statement in &self.statements {
+            statement.source.iter().for_each(|text| add(b'p', text.as_bytes()));
+            for table in statement.own_tables() {
                 add(b'n', table.schema.as_bytes());
             }
         }
@@ -60,7 +60,8 @@ impl AssessedMessage<'_> {
     }
 
     pub fn code_digest(&self) -> String {
-        let facts = self.steps.iter().filter_map(|step| step.assessment.facts.as_ref());
+        let facts =
+            self.statements.iter().filter_map(|statement| statement.assessment.facts.as_ref());
         let routines: Vec<String> = facts
             .flat_map(|facts| &facts.routines)
             .map(|(name, body)| format!("{name}\0{body}\0"))
@@ -99,8 +100,10 @@ impl AssessedMessage<'_> {
 
     /// What the operator reads: every statement, after whatever it runs by name.
     fn sql(&self) -> String {
-        let texts =
-            self.steps.iter().flat_map(|step| step.source.iter().chain([&step.statement.text]));
+        let texts = self
+            .statements
+            .iter()
+            .flat_map(|statement| statement.source.iter().chain([&statement.parsed.text]));
         texts.map(String::as_str).collect::<Vec<_>>().join(";\n")
     }
 }

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 
 use crate::catalog;
-use crate::gate::execute::measure;
-use crate::gate::fast_path::moves_transaction;
+use crate::gate::caller::ALLOWED_OUTRIGHT;
+use crate::gate::control::is_transaction_control;
+use crate::gate::shared::observed::Observed;
 use crate::policy::{Decision, Policy};
 use crate::risk::{
     self, Assessment, Atomicity, CodeMap, Effect, Facts, Operation, Reached, RiskLevel, Via,
@@ -12,26 +13,24 @@ use crate::risk::{
 use crate::sql::Statement;
 use crate::upstream::{Bound, Session, SessionError};
 
-pub const PLAINLY: Decision = Decision::Allow { max_rows: None, snapshot: false };
-
 pub struct AssessedStatement<'a> {
-    pub statement: &'a Statement,
-    /// From the text, taking the functions that it calls to be harmless.
-    pub written: Assessment,
-    /// With all that the catalog has added.
+    pub parsed: &'a Statement,
+    /// The assessment of its text alone, which assumes that the functions it calls are harmless.
+    pub from_text: Assessment,
+    /// The same, with what the catalog has added.
     pub assessment: Assessment,
     /// The text of the prepared statement or the cursor that it runs.
     pub source: Option<String>,
     /// The types of its parameters that lead to code.
     pub types: Vec<u32>,
-    pub treatment: Treatment,
+    pub run_mode: RunMode,
     pub observed: Observed,
     pub decision: Decision,
     /// By table and effect, the counts that an earlier statement of the message can change.
     pub counts: HashMap<(u32, Effect), Count>,
 }
 
-/// What is left of a count that was taken before the earlier statements had run.
+/// What a count means if an earlier statement of the message can change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Count {
     AtMost,
@@ -39,82 +38,69 @@ pub enum Count {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Treatment {
+pub enum RunMode {
     /// It is sent as it is.
-    Plain,
+    Direct,
     /// It can reach code, and runs under the read-only guard.
     Guarded,
     /// The catalog says how far it reaches, and what it does is measured.
     Inspected,
 }
 
-/// What an earlier run has shown of a statement, whatever its code seems to say.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Observed {
-    #[default]
-    None,
-    /// It tried to write under the guard.
-    TriedToWrite,
-    /// It changed a table that its code does not show.
-    WroteElsewhere,
-}
-
 impl<'a> AssessedStatement<'a> {
     pub fn new(statement: &'a Statement, decide: impl Fn(&Assessment) -> Decision) -> Self {
-        let mut step = Self::assessed(statement, risk::assess(statement), decide);
+        let mut statement = Self::assessed(statement, risk::assess(statement), decide);
         // Only the server can say what the name stands for.
-        if step.written.executes.is_some() {
-            step.treatment = Treatment::Inspected;
+        if statement.from_text.executes.is_some() {
+            statement.run_mode = RunMode::Inspected;
         }
-        step
+        statement
     }
 
     pub fn assessed(
         statement: &'a Statement,
-        written: Assessment,
+        from_text: Assessment,
         decide: impl Fn(&Assessment) -> Decision,
     ) -> Self {
-        let inspected = written.level >= RiskLevel::High || written.changes_catalog();
+        let inspected = from_text.level >= RiskLevel::High || from_text.changes_catalog();
         Self {
-            statement,
+            parsed: statement,
             source: None,
             types: Vec::new(),
-            treatment: if inspected { Treatment::Inspected } else { Treatment::Plain },
-            observed: Observed::None,
+            run_mode: if inspected { RunMode::Inspected } else { RunMode::Direct },
+            observed: Observed::Nothing,
             counts: HashMap::new(),
-            decision: decide(&written),
-            assessment: written.clone(),
-            written,
+            decision: decide(&from_text),
+            assessment: from_text.clone(),
+            from_text,
         }
     }
 
-    /// Allowed with no strings attached.
-    pub fn is_plain(&self) -> bool {
-        self.decision == PLAINLY
+    pub fn is_allowed_outright(&self) -> bool {
+        self.decision == ALLOWED_OUTRIGHT
     }
 
     /// Lets it run as it is, unchecked.
     pub fn allow(&mut self) {
-        (self.decision, self.treatment) = (PLAINLY, Treatment::Plain);
+        (self.decision, self.run_mode) = (ALLOWED_OUTRIGHT, RunMode::Direct);
     }
 
     pub fn is_lock(&self) -> bool {
-        self.statement.tokens().is(0, "lock")
+        self.parsed.tokens().is(0, "lock")
     }
 
     /// False for the commands that Postgres runs without taking the transaction's MVCC snapshot.
     pub fn is_query(&self) -> bool {
-        let command = self.statement.tokens().bare(0);
+        let command = self.parsed.tokens().bare(0);
         !matches!(command, "lock" | "set" | "reset" | "show" | "listen" | "unlisten" | "notify")
-            && !moves_transaction(&self.statement.control)
+            && !is_transaction_control(&self.parsed.control)
     }
 
     pub fn needs_block(&self) -> bool {
-        let watched =
-            || measure::is_worthwhile(&self.assessment) || self.assessment.changes_catalog();
-        !self.is_plain()
-            || self.treatment == Treatment::Guarded
-            || (self.treatment == Treatment::Inspected && watched())
+        let watched = || needs_measuring(&self.assessment) || self.assessment.changes_catalog();
+        !self.is_allowed_outright()
+            || self.run_mode == RunMode::Guarded
+            || (self.run_mode == RunMode::Inspected && watched())
     }
 
     pub fn needs_snapshot(&self) -> bool {
@@ -127,9 +113,10 @@ impl<'a> AssessedStatement<'a> {
             && (self.assessment.atomicity != Atomicity::OutsideTransaction || self.destroys())
     }
 
-    /// Whether a snapshot of its message holds what it does.
+    /// Whether its changes go into the message's snapshot, if that has one.
     pub fn is_saved(&self) -> bool {
-        let held = self.treatment == Treatment::Inspected && !self.is_plain() && !self.is_lock();
+        let held =
+            self.run_mode == RunMode::Inspected && !self.is_allowed_outright() && !self.is_lock();
         self.needs_snapshot()
             || (held && self.assessment.atomicity != Atomicity::OutsideTransaction)
     }
@@ -147,10 +134,10 @@ impl<'a> AssessedStatement<'a> {
             || self.assessment.permanent_tables().any(|table| table.effect > Effect::Insert)
     }
 
-    /// The lasting relations that its own text names.
+    /// The permanent relations that its own text names.
     pub fn own_tables(&self) -> impl Iterator<Item = &Reached> {
         let in_text = |table: &Reached| {
-            self.written.targets.iter().any(|target| target.name.name == table.name)
+            self.from_text.targets.iter().any(|target| target.name.name == table.name)
         };
         self.assessment
             .permanent_tables()
@@ -167,12 +154,12 @@ impl<'a> AssessedStatement<'a> {
         &self,
         session: &mut dyn Session,
         code: &CodeMap,
-        written: &Assessment,
+        from_text: &Assessment,
         bound: Option<&Bound>,
     ) -> Result<(Assessment, Facts), SessionError> {
-        let estimate = bound.map(|bound| (self.statement, bound));
+        let estimate = bound.map(|bound| (self.parsed, bound));
         let (mut assessment, facts) =
-            catalog::reach_through_code(session, code, written, &self.types, estimate).await?;
+            catalog::reach_through_code(session, code, from_text, &self.types, estimate).await?;
         if self.observed == Observed::WroteElsewhere
             || (self.observed == Observed::TriedToWrite && assessment.level == RiskLevel::Safe)
         {
@@ -181,8 +168,8 @@ impl<'a> AssessedStatement<'a> {
         Ok((assessment, facts))
     }
 
-    /// From now on its reach counts as unknown.
-    pub fn distrust(&mut self) {
+    /// Treats it from now on as a statement that may change any table.
+    pub fn mark_unbounded(&mut self) {
         self.observed = Observed::WroteElsewhere;
         make_unknown(&mut self.assessment);
     }
@@ -207,6 +194,15 @@ impl<'a> AssessedStatement<'a> {
         risk::refine(&mut assessment, facts, &policy.limits);
         assessment
     }
+}
+
+/// Whether it could change a permanent table.
+pub fn needs_measuring(statement: &Assessment) -> bool {
+    statement.runs_code()
+        || statement.permanent_tables().next().is_some()
+        || (statement.level >= RiskLevel::High && statement.changes_catalog())
+        // Even on a temporary table, this can run casts, checks and index expressions.
+        || statement.targets.iter().any(|t| matches!(t.effect, Effect::Alter | Effect::RetypeColumn))
 }
 
 fn make_unknown(assessment: &mut Assessment) {

@@ -36,7 +36,7 @@ impl TempTables {
             && self.0.contains(&target.name.name)
     }
 
-    /// Keeps their names from being taken for lasting tables.
+    /// Keeps their names from being taken for permanent tables.
     pub fn qualify(&self, statement: &Assessment) -> Assessment {
         let mut statement = statement.clone();
         for target in statement.targets.iter_mut().filter(|target| self.has(target)) {

@@ -1,4 +1,4 @@
-//! What recovery must be told about a step, beyond its assessment.
+//! What a statement's snapshot must hold: which rows, and the other tables of their recovery groups.
 
 use super::statement::AssessedStatement;
 use crate::catalog;
@@ -14,15 +14,15 @@ pub struct WhatToSave {
 }
 
 impl WhatToSave {
-    /// `current` is the step's assessment as of now. Rows are forecast only given the bound values.
+    /// `current` is the statement's assessment as of now. Rows are forecast only given the bound values.
     pub async fn of(
         session: &mut dyn Session,
         policy: &Policy,
-        step: &AssessedStatement<'_>,
+        statement: &AssessedStatement<'_>,
         current: &Assessment,
         bound: Option<&Bound>,
     ) -> Result<Self, SessionError> {
-        let severe = step.assessment.level > RiskLevel::High;
+        let severe = statement.assessment.level > RiskLevel::High;
         let names = if severe { grouped(policy, current) } else { Vec::new() };
         let mut companions = catalog::tables(session, names).await?;
         let changes = |table: &Reached| {
@@ -30,9 +30,9 @@ impl WhatToSave {
         };
         companions.retain(|table| matches!(table.relkind, 'r' | 'p') && !changes(table));
         let grain = match bound {
-            _ if freezes(step) => Grain::Tables,
+            _ if is_copy_freeze(statement) => Grain::Tables,
             Some(bound) => {
-                Grain::Rows(catalog::ctids(session, current, step.statement, bound).await?)
+                Grain::Rows(catalog::ctids(session, current, statement.parsed, bound).await?)
             }
             None => Grain::LockedRows,
         };
@@ -45,9 +45,9 @@ impl WhatToSave {
 }
 
 /// COPY FREEZE does not work within a new savepoint.
-pub fn freezes(step: &AssessedStatement<'_>) -> bool {
-    let options = step.statement.tokens().following("from");
-    step.statement.control == Control::CopyIn
+pub fn is_copy_freeze(statement: &AssessedStatement<'_>) -> bool {
+    let options = statement.parsed.tokens().following("from");
+    statement.parsed.control == Control::CopyIn
         && options.is_some_and(|tokens| (0..tokens.len()).any(|at| tokens.value(at) == "freeze"))
 }
 

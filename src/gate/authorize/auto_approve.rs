@@ -2,7 +2,8 @@
 
 use jiff::Timestamp;
 
-use super::hold::{ApprovalMatch, Hold};
+use super::find_approval::ApprovalMatch;
+use super::hold::Hold;
 use crate::approval::AutoApproval;
 use crate::gate::assess::statement::AssessedStatement;
 use crate::gate::connection::Stop;
@@ -11,7 +12,10 @@ use crate::upstream::Session;
 
 impl Hold<'_> {
     /// Files a message that has no request: as approved if it is covered, else as pending.
-    pub async fn license_or_file(&self, session: &mut dyn Session) -> Result<ApprovalMatch, Stop> {
+    pub async fn auto_approve_or_file(
+        &self,
+        session: &mut dyn Session,
+    ) -> Result<ApprovalMatch, Stop> {
         let approvals = &self.caller.gate.approvals;
         let request = Request { snapshot_later: true, ..self.assessed.request(self.caller) };
         let mut auto_approvals = self.grants(&request, None).await?;
@@ -19,24 +23,24 @@ impl Hold<'_> {
             auto_approvals.extend(approvals.tuned_for(&request, Timestamp::now()).await?);
         }
         if !auto_approvals.is_empty() {
-            let request = self.provide_for_undo(session, request).await?;
+            let request = self.prepare_undo(session, request).await?;
             if let Some(auto_approval) =
                 auto_approvals.iter().find(|auto_approval| self.accepts(auto_approval, &request))
             {
                 let filed = approvals.file_allowed(request, Some(auto_approval), Timestamp::now());
-                return Ok(ApprovalMatch::Presented(filed.await?));
+                return Ok(ApprovalMatch::Ready(filed.await?));
             }
         }
         ApprovalMatch::of(self.file(session).await?, self.assessed, false)
     }
 
     /// Under a grant, a request need not be waited for and a token need not be presented.
-    pub async fn license(&self, standing: ApprovalMatch) -> Result<ApprovalMatch, Stop> {
+    pub async fn apply_grants(&self, found: ApprovalMatch) -> Result<ApprovalMatch, Stop> {
         let grants =
             async |approval: &Approval| self.grants(&approval.request, Some(&approval.id)).await;
-        Ok(match standing {
-            ApprovalMatch::Approved(approval) if !grants(&approval).await?.is_empty() => {
-                ApprovalMatch::Presented(approval)
+        Ok(match found {
+            ApprovalMatch::WithoutToken(approval) if !grants(&approval).await?.is_empty() => {
+                ApprovalMatch::Ready(approval)
             }
             ApprovalMatch::Pending(approval) => {
                 let grants = grants(&approval).await?;
@@ -47,7 +51,7 @@ impl Hold<'_> {
                 };
                 let approvals = &self.caller.gate.approvals;
                 let approved = approvals.approve_by(&approval.id, grant, Timestamp::now()).await?;
-                approved.map_or(ApprovalMatch::Pending(approval), ApprovalMatch::Presented)
+                approved.map_or(ApprovalMatch::Pending(approval), ApprovalMatch::Ready)
             }
             other => other,
         })
@@ -67,18 +71,23 @@ impl Hold<'_> {
             || auto_approval.covers_unrecoverable(self.assessed.needs_snapshot())
     }
 
-    /// Decisions on one operation say nothing of another, and do not outrank a rule.
+    /// Auto-tuning covers a message with one kind of operation, and never one that a rule holds.
     fn is_tunable(&self) -> bool {
         let (agent, database) = (&self.caller.agent.id, &self.caller.database);
         let operation = self.assessed.operation();
-        let alike = |step: &AssessedStatement<'_>| {
-            let mut nested = step.assessment.operations.iter();
-            step.assessment.operation == operation
+        let alike = |statement: &AssessedStatement<'_>| {
+            let mut nested = statement.assessment.operations.iter();
+            statement.assessment.operation == operation
                 && nested
                     .all(|(other, level)| *other == operation || *level < self.assessed.level())
-                && !self.policy.insists(agent, database, &step.assessment)
+                && !self.policy.insists(agent, database, &statement.assessment)
         };
         self.policy.auto_tuning
-            && self.assessed.steps.iter().filter(|step| !step.is_plain()).all(alike)
+            && self
+                .assessed
+                .statements
+                .iter()
+                .filter(|statement| !statement.is_allowed_outright())
+                .all(alike)
     }
 }

@@ -1,6 +1,11 @@
-//! x
+//! Decides whether a message that policy holds may run now.
+//!
+//! `find_approval` looks for an operator's decision on it, and `auto_approve` for a grant.
+//! If there is neither, `hold` files a request. `row_limits` says how much an approval covers.
 
-pub mod auto_approve;
+mod auto_approve;
+pub mod edit_rules;
+pub mod find_approval;
 pub mod hold;
-pub mod limits;
+pub mod row_limits;
 pub mod wait;

@@ -4,7 +4,7 @@ use std::io;
 
 use jiff::Timestamp;
 
-use super::hold::ApprovalMatch;
+use super::find_approval::ApprovalMatch;
 use crate::gate::assess::message::AssessedMessage;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Interruption, Stop};
@@ -14,7 +14,7 @@ use crate::store::{Approval, Execution, Status};
 const CANCELLED: &str = "the client cancelled it";
 const DISCONNECTED: &str = "the client disconnected";
 
-/// Returns when the message is worth judging again.
+/// Returns `Ok` when the message should be judged again, and an error if it was denied or withdrawn.
 pub async fn for_decision(
     connection: &mut dyn Connection,
     caller: &Caller,
@@ -31,7 +31,7 @@ pub async fn for_decision(
     let interruption = tokio::select! {
         biased;
         interruption = connection.interrupted() => interruption,
-        decided = approvals.decided(approval) => return heed(decided?, caller, assessed),
+        decided = approvals.decided(approval) => return after_decision(decided?, caller, assessed),
     };
     let (reason, stop) = match interruption {
         Interruption::Cancelled => {
@@ -47,7 +47,11 @@ pub async fn for_decision(
     Err(stop)
 }
 
-fn heed(decided: Approval, caller: &Caller, assessed: &AssessedMessage<'_>) -> Result<(), Stop> {
+fn after_decision(
+    decided: Approval,
+    caller: &Caller,
+    assessed: &AssessedMessage<'_>,
+) -> Result<(), Stop> {
     if caller.is_revoked() {
         return Err(io::Error::other("its token was revoked during the wait").into());
     }

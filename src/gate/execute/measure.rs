@@ -1,4 +1,4 @@
-//! Measures what a write did, before it can commit.
+//! Measures what a write did, from Postgres's own counters, before it can commit.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -8,28 +8,21 @@ use crate::gate::refusal::Refusal;
 use crate::risk::{Assessment, Effect, Facts, Operation, Reached, RiskLevel, Via};
 use crate::upstream::Session;
 
-pub struct Measure {
+pub struct Measurement {
     activity: Activity,
     /// Only if code can run.
     state: Option<ConnectionState>,
 }
 
-/// Whether it could change anything that lasts.
-pub fn is_worthwhile(statement: &Assessment) -> bool {
-    statement.runs_code()
-        || statement.permanent_tables().next().is_some()
-        || (statement.level >= RiskLevel::High && statement.changes_catalog())
-        // Even on a temporary table, this can run casts, checks and index expressions.
-        || statement.targets.iter().any(|t| matches!(t.effect, Effect::Alter | Effect::RetypeColumn))
-}
-
-impl Measure {
+impl Measurement {
     pub async fn begin(session: &mut dyn Session, statement: &Assessment) -> Result<Self, Stop> {
         let activity =
             Activity::read(session, statement.runs_code() || statement.changes_catalog()).await?;
         let state =
             if statement.runs_code() { Some(ConnectionState::read(session).await?) } else { None };
-        counting(&activity)?;
+        if !activity.counting {
+            return Err(Refusal::track_counts_off().into());
+        }
         Ok(Self { activity, state })
     }
 
@@ -42,7 +35,9 @@ impl Measure {
         created: &mut HashSet<u32>,
     ) -> Result<Vec<Reached>, Stop> {
         let after = self.activity.again(session).await?;
-        counting(&after)?;
+        if !after.counting {
+            return Err(Refusal::track_counts_off().into());
+        }
         created.extend(after.created_since(&self.activity));
         let mut changes = after.changes_since(&self.activity);
         changes.retain(|change| !created.contains(&change.oid));
@@ -111,18 +106,6 @@ fn by_tree(mut changes: Vec<Reached>, facts: &Facts) -> Vec<Reached> {
         }));
     }
     changes
-}
-
-pub fn counting(activity: &Activity) -> Result<(), Stop> {
-    if activity.counting {
-        return Ok(());
-    }
-    let message = "with track_counts off, pghold cannot measure what a write changes";
-    Err(Refusal::unable(
-        message,
-        "Nothing was changed. Tell the user that track_counts must be on.",
-    )
-    .into())
 }
 
 fn check_state(

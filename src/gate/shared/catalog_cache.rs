@@ -1,8 +1,10 @@
-//! What is known of the code in each database, shared by the connections of one login.
+//! The cached map of each database's code: which names lead to a function, a rule or a trigger.
 //!
-//! A survey is taken on an agent's connection, by whichever statement finds
-//! the last one too old. So it needs no connection or rights of pghold's own,
-//! and a database that nobody uses costs nothing.
+//! The map is read on an agent's connection, by whichever statement finds it too old. So pghold
+//! needs no connection or rights of its own for it, and an unused database costs nothing.
+//!
+//! It goes by bare names across all schemas, so one copy serves every role and `search_path`.
+//! A match that is too wide only costs the read-only guard.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,7 +25,7 @@ const RENEWAL: SignedDuration = SignedDuration::from_secs(4);
 const KEPT_UNUSED: SignedDuration = SignedDuration::from_mins(10);
 
 pub struct CachedCatalog {
-    /// The same for two surveys only if they share their map.
+    /// Two have the same ID only if they share their map.
     pub id: u64,
     pub code: Arc<CodeMap>,
     version: String,
@@ -32,7 +34,14 @@ pub struct CachedCatalog {
     renewing: AtomicBool,
 }
 
-/// One database's, as one login reaches it. A pooler may send another login to another server.
+/// What one connection knows of the catalog.
+pub struct CatalogView {
+    pub catalog: Arc<CachedCatalog>,
+    /// It was read under an old MVCC snapshot, and may lack objects that names now resolve to.
+    pub may_be_stale: bool,
+}
+
+/// The cache of one database, as one login reaches it. A pooler may send another login to another server.
 pub struct CatalogCache {
     latest: ArcSwapOption<CachedCatalog>,
     /// Counts the commits of DDL through pghold, by any login.
@@ -60,7 +69,7 @@ impl CatalogCaches {
         if let Some(known) = self.0.get(&key).and_then(|known| known.by_login.get(login).cloned()) {
             return known;
         }
-        let recent = |survey: Arc<CachedCatalog>| survey.age(Timestamp::now()) < KEPT_UNUSED;
+        let recent = |catalog: Arc<CachedCatalog>| catalog.age(Timestamp::now()) < KEPT_UNUSED;
         self.0.retain(|_, Database { by_login, .. }| {
             by_login.retain(|_, catalog_cache| {
                 Arc::strong_count(catalog_cache) > 1 || catalog_cache.latest().is_some_and(recent)
@@ -81,7 +90,7 @@ impl CatalogCaches {
 }
 
 impl CachedCatalog {
-    /// A clock that was set back makes it old, not young.
+    /// If the clock was set back, it counts as old.
     fn age(&self, now: Timestamp) -> SignedDuration {
         now.duration_since(self.taken).abs()
     }
@@ -101,7 +110,7 @@ impl CatalogCache {
         self.latest.load_full()
     }
 
-    /// Uses the latest survey, if it can be relied on and was begun after `since`.
+    /// Uses the cached catalog, if it is still valid and was read after `since`.
     pub fn with_current<T>(
         &self,
         since: Timestamp,
@@ -119,7 +128,8 @@ impl CatalogCache {
         self.generation.fetch_add(1, Ordering::Release);
     }
 
-    /// Reads the catalog as `session` sees it. An unchanged map is taken from the latest survey or from `own`.
+    /// Reads the catalog as `session` sees it. If its version is unchanged, the map is reused
+    /// from the cache or from `own`.
     pub async fn take(
         &self,
         session: &mut dyn Session,
@@ -147,8 +157,8 @@ impl CatalogCache {
         }))
     }
 
-    /// Only for a survey of the catalog as everyone sees it.
-    pub fn publish(&self, survey: &Arc<CachedCatalog>) {
-        self.latest.store(Some(survey.clone()));
+    /// Only for a catalog that was read as every connection sees it.
+    pub fn publish(&self, catalog: &Arc<CachedCatalog>) {
+        self.latest.store(Some(catalog.clone()));
     }
 }

@@ -8,9 +8,9 @@ use dashmap::DashMap;
 use super::catalog_cache::CatalogCaches;
 use super::live_claims::LiveClaims;
 use super::observed::Observations;
+use super::shape_cache::ShapeCache;
 use crate::approval::Approvals;
 use crate::drain::Drain;
-use crate::gate::fast_path::ShapeCache;
 use crate::policy::{SharedPolicy, SharedTokens};
 use crate::recovery::Recovery;
 use crate::sql::Bounds;
@@ -63,7 +63,7 @@ impl Gate {
         }
     }
 
-    /// Removes a snapshot that no request uses. If that fails, it goes later as a stray.
+    /// Removes a snapshot that no request uses. If that fails, housekeeping removes it later.
     pub async fn discard(&self, snapshot: Option<&SnapshotId>) {
         if let Some(id) = snapshot
             && let Err(error) = self.recovery.remove(id).await

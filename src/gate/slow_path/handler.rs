@@ -1,7 +1,6 @@
-//! The slow path: takes one message from assessment to its end.
+//! What the relay calls for a message that the fast path did not pass.
 //!
-//! The relay is at rest meanwhile: every earlier message has been answered, and
-//! no later one is read.
+//! Meanwhile the connection is idle: every earlier message has been answered, and no later one is read.
 
 use std::sync::Arc;
 
@@ -9,14 +8,18 @@ use jiff::Timestamp;
 
 use super::message_run::{AuditNote, MessageRun};
 use crate::approval::Outcome;
+use crate::gate::assess::message::AssessedMessage;
+use crate::gate::assess::statement::AssessedStatement;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Form, Message, Stop, Transaction};
-use crate::gate::fast_path::TransactionFlags;
+use crate::gate::control::rolls_back;
+use crate::gate::fast_path::{LONG_TEXT, TransactionFlags};
 use crate::gate::refusal::RefusalKind;
 use crate::gate::transaction::state::TransactionState;
 use crate::risk::{Operation, RiskLevel};
+use crate::sql::{Bounds, Control, Script, Unread};
 
-/// One connection's state in the gate.
+/// One connection's slow path.
 pub struct SlowPath {
     caller: Arc<Caller>,
     transaction: TransactionState,
@@ -31,7 +34,6 @@ impl SlowPath {
         self.transaction.flags()
     }
 
-    /// Whether it must see the next Sync.
     pub fn has_adopted(&self) -> bool {
         self.transaction.gateway_began()
     }
@@ -47,7 +49,7 @@ impl SlowPath {
             operation: Operation::Unknown,
             level: RiskLevel::High,
             approval: None,
-            observed: None,
+            would_refuse: None,
             edit: None,
         };
         let run = MessageRun {
@@ -58,7 +60,7 @@ impl SlowPath {
             transaction: &mut self.transaction,
             audit: &mut audit,
         };
-        let mut result = run.run().await;
+        let mut result = run.dispatch().await;
         if result.is_ok() && matches!(message.form, Form::Query | Form::Call) {
             result = self.transaction.commit(connection).await;
         }
@@ -66,7 +68,7 @@ impl SlowPath {
             refusal.risk_level = audit.level;
             audit.approval = refusal.approval_id.clone().or(audit.approval);
         }
-        // A statement's record is made when it is executed.
+        // A prepared statement is audited at each Execute, and its Parse only if that fails.
         if message.form != Form::Parse || result.is_err() {
             self.audit(message, &audit, started, &result);
         }
@@ -83,7 +85,7 @@ impl SlowPath {
         result
     }
 
-    /// The client's Sync: where Postgres would have committed what pghold adopted.
+    /// The client's Sync: it commits a transaction that pghold began, as Postgres would have.
     pub async fn sync(&mut self, connection: &mut dyn Connection) -> Result<(), Stop> {
         self.transaction.commit(connection).await
     }
@@ -143,8 +145,61 @@ impl SlowPath {
         if let Err(Stop::Refused(refusal)) = result {
             record.status = refusal.status.status();
         }
-        record.observed = audit.observed.map(RefusalKind::status);
+        record.observed = audit.would_refuse.map(RefusalKind::status);
         record.approval_id = audit.approval.as_ref();
         self.caller.audit(&record);
     }
+}
+
+impl MessageRun<'_> {
+    async fn dispatch(mut self) -> Result<(), Stop> {
+        let script = match parse_text(self.message, self.caller.gate.bounds).await? {
+            Ok(script) => script,
+            Err(Unread::Lex(error)) => return self.refuse_unreadable(error).await,
+            Err(over @ Unread::TooDeep(_)) => {
+                return Err(Stop::postgres("54001", over.to_string()));
+            }
+            Err(over @ Unread::TooMany(_)) => {
+                return Err(Stop::postgres("54000", over.to_string()));
+            }
+        };
+        let assessed = self.assess_text(&script, &script.statements);
+        if self.message.form == Form::Parse {
+            return self.run_parse(&assessed).await;
+        }
+        if !script.statements.iter().all(|statement| rolls_back(&statement.control)) {
+            // A COMMIT after approved writes counts as a write.
+            let has_written = !self.transaction.claims.is_empty();
+            self.check_suspension(if has_written { RiskLevel::High } else { RiskLevel::Safe })?;
+        }
+        if self.message.form == Form::Resume {
+            return self.resume_portal(assessed).await;
+        }
+        if !self.needs_catalog(&assessed) {
+            return self.execute(&assessed, None).await.map(drop);
+        }
+        let statements = self.run_leading_statements(&script.statements).await?;
+        self.judge_and_run(&script, statements).await
+    }
+
+    fn needs_catalog(&self, assessed: &AssessedMessage<'_>) -> bool {
+        let idle = self.connection.transaction() == Transaction::Idle;
+        let asks = |statement: &AssessedStatement<'_>| {
+            !statement.from_text.mentions.is_empty()
+                || (statement.from_text.moves_cursor() && self.transaction.flags().cursors_run_code)
+                || (idle && statement.parsed.control == Control::Begin)
+        };
+        !assessed.is_harmless()
+            || !self.message.bound.parameters.is_empty()
+            || assessed.statements.iter().any(asks)
+    }
+}
+
+/// A long text is parsed on another thread, so that it does not stall other connections.
+async fn parse_text(message: &Message, bounds: Bounds) -> std::io::Result<Result<Script, Unread>> {
+    let (text, syntax) = (message.text.clone(), message.syntax);
+    if text.len() <= LONG_TEXT {
+        return Ok(Script::parse_within(&text, syntax, bounds));
+    }
+    Ok(tokio::task::spawn_blocking(move || Script::parse_within(&text, syntax, bounds)).await?)
 }

@@ -1,7 +1,7 @@
 //! The tokens that an open transaction has used, and the savepoints around them.
 //!
-//! Savepoints are followed only from the first claim on. One that is not on the
-//! stack is therefore older than every claim.
+//! Savepoints are recorded only after the first claim. So one that is not
+//! on the stack is older than every claim.
 
 use crate::gate::shared::live_claims::LiveClaim;
 use crate::store::ApprovalId;

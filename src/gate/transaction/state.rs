@@ -1,8 +1,8 @@
-//! The escort's stake in the client's transaction.
+//! What pghold knows of the client's transaction, and the transaction blocks that it opens itself.
 //!
-//! Locks, savepoints and checks before commit need a transaction block. Where
-//! the client has none, pghold opens one and *adopts* the client's implicit
-//! transaction: it ends the block where Postgres would have ended that.
+//! Locks, savepoints and checks before commit need a transaction block. If the client has none,
+//! pghold sends BEGIN. It then ends that block where Postgres would have ended the client's
+//! implicit transaction: at the end of the Query, or at the next Sync.
 
 use std::collections::HashSet;
 use std::io;
@@ -14,69 +14,60 @@ use jiff::Timestamp;
 use super::claims::{Claim, Claims};
 use crate::approval::Outcome;
 use crate::catalog::Activity;
-use crate::gate::authorize::limits::AllowedTables;
+use crate::gate::allowed_tables::AllowedTables;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Permit, Reply, Stop, Transaction};
-use crate::gate::execute::measure::counting;
 use crate::gate::fast_path::TransactionFlags;
 use crate::gate::refusal::Refusal;
-use crate::gate::shared::catalog_cache::CachedCatalog;
+use crate::gate::shared::catalog_cache::{CachedCatalog, CatalogView};
 use crate::sql::Control;
 use crate::upstream::Session;
 
 pub const BEGIN: &[&str] = &["BEGIN"];
 /// For work that must see every commit so far. The first two commands end the
 /// transaction that a Parse may have begun.
-pub const BEGIN_FRESH: &[&str] = &["BEGIN", "ROLLBACK", "BEGIN ISOLATION LEVEL READ COMMITTED"];
-
-/// Comes before a statement that may have to be taken back.
-pub const STATEMENT_SAVEPOINT: &str = "SAVEPOINT pghold_statement";
+pub const BEGIN_READ_COMMITTED: &[&str] =
+    &["BEGIN", "ROLLBACK", "BEGIN ISOLATION LEVEL READ COMMITTED"];
 
 pub struct TransactionState {
     caller: Arc<Caller>,
     pub claims: Claims,
     gateway_began: bool,
-    pub work: Work,
+    pub effects: Effects,
     /// When this connection last committed DDL.
     changed_catalog: Timestamp,
 }
 
 /// What the open transaction has done that matters until it ends.
 #[derive(Default)]
-pub struct Work {
+pub struct Effects {
     /// Its DDL, which no other connection sees yet.
     pub ddl: Option<Ddl>,
-    /// The relations that it made. A replay makes them anew, under other OIDs.
+    /// The relations that it created. They get other OIDs each time the transaction is run.
     pub created: HashSet<u32>,
     /// What its deferred triggers may change, if it ran a write that can have some.
     deferred: Option<AllowedTables>,
     /// Code has run, and may have left cursors that run more.
     ran_code: bool,
     /// The catalog as only this transaction sees it.
-    survey: Option<Arc<CachedCatalog>>,
+    catalog: Option<Arc<CachedCatalog>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Ddl {
     Temporary,
-    Lasting,
+    Permanent,
 }
 
-impl Work {
+impl Effects {
     /// True only if the transaction has surely run a query.
-    pub fn has_begun(&self) -> bool {
-        self.ddl.is_some() || self.ran_code || self.survey.is_some()
+    pub fn has_run_query(&self) -> bool {
+        self.ddl.is_some() || self.ran_code || self.catalog.is_some()
     }
 
     pub fn expect_deferred(&mut self, reach: &AllowedTables) {
         self.deferred.get_or_insert_default().widen(reach);
     }
-}
-
-/// A survey, and whether the catalog may hold more than it shows.
-pub struct CatalogView {
-    pub survey: Arc<CachedCatalog>,
-    pub doubtful: bool,
 }
 
 impl TransactionState {
@@ -85,7 +76,7 @@ impl TransactionState {
             caller,
             claims: Claims::default(),
             gateway_began: false,
-            work: Work::default(),
+            effects: Effects::default(),
             changed_catalog: Timestamp::MIN,
         }
     }
@@ -94,15 +85,15 @@ impl TransactionState {
         self.gateway_began
     }
 
-    /// What the screen must know of it.
+    /// What the fast path must know of it.
     pub fn flags(&self) -> TransactionFlags {
-        let Work { ddl, ran_code, survey, .. } = &self.work;
+        let Effects { ddl, ran_code, catalog, .. } = &self.effects;
         TransactionFlags {
             tracked: self.gateway_began
                 || !self.claims.is_empty()
                 || ddl.is_some()
                 || *ran_code
-                || survey.is_some(),
+                || catalog.is_some(),
             gateway_began: self.gateway_began,
             cursors_run_code: *ran_code,
             catalog_since: if ddl.is_some() { Timestamp::MAX } else { self.changed_catalog },
@@ -110,40 +101,40 @@ impl TransactionState {
     }
 
     pub fn ran_code(&mut self, connection: &mut dyn Connection) {
-        self.work.ran_code = true;
+        self.effects.ran_code = true;
         connection.distrust_prepared();
     }
 
-    /// The code that this connection can reach. `anew` asks the catalog even if the shared survey is recent.
-    pub async fn survey(
+    /// The catalog as this connection sees it. `refresh` reads it even if the cached one is recent.
+    pub async fn catalog(
         &mut self,
         connection: &mut dyn Connection,
-        anew: bool,
+        refresh: bool,
     ) -> Result<CatalogView, Stop> {
         let (caller, now) = (self.caller.clone(), Timestamp::now());
         let shared =
             caller.catalog_cache().with_current(self.flags().catalog_since, now, Arc::clone);
-        if let Some(survey) = shared.clone().filter(|survey| !anew && !survey.is_due(now)) {
-            return Ok(CatalogView { survey, doubtful: false });
+        if let Some(catalog) = shared.clone().filter(|catalog| !refresh && !catalog.is_due(now)) {
+            return Ok(CatalogView { catalog, may_be_stale: false });
         }
         let was_idle = connection.transaction() == Transaction::Idle;
-        self.open(connection, BEGIN_FRESH).await?;
-        // Queries on the catalog see the transaction's snapshot, while names resolve by the newest.
-        let doubtful = !was_idle && !is_read_committed(connection.session()).await?;
-        if doubtful && let Some(survey) = shared {
-            return Ok(CatalogView { survey, doubtful: false });
+        self.open(connection, BEGIN_READ_COMMITTED).await?;
+        // Under REPEATABLE READ a query sees an old catalog, while names resolve by the newest.
+        let may_be_stale = !was_idle && !is_read_committed(connection.session()).await?;
+        if may_be_stale && let Some(catalog) = shared {
+            return Ok(CatalogView { catalog, may_be_stale: false });
         }
-        let survey =
-            caller.catalog_cache().take(connection.session(), self.work.survey.clone()).await?;
-        if doubtful || self.work.ddl.is_some() {
-            self.work.survey = Some(survey.clone());
+        let catalog =
+            caller.catalog_cache().take(connection.session(), self.effects.catalog.clone()).await?;
+        if may_be_stale || self.effects.ddl.is_some() {
+            self.effects.catalog = Some(catalog.clone());
         } else {
-            caller.catalog_cache().publish(&survey);
+            caller.catalog_cache().publish(&catalog);
         }
         if was_idle {
             self.roll_back(connection).await?;
         }
-        Ok(CatalogView { survey, doubtful })
+        Ok(CatalogView { catalog, may_be_stale })
     }
 
     /// Makes sure that a block is open. `begin` is used if nothing has run yet.
@@ -161,7 +152,7 @@ impl TransactionState {
         Ok(connection.session().batch(begin).await?)
     }
 
-    /// Commits an adopted transaction.
+    /// Commits the transaction, if pghold began it.
     pub async fn commit(&mut self, connection: &mut dyn Connection) -> Result<(), Stop> {
         if !self.gateway_began {
             return Ok(());
@@ -180,7 +171,7 @@ impl TransactionState {
         ended
     }
 
-    /// Rolls back an adopted transaction.
+    /// Rolls back the transaction, if pghold began it.
     pub async fn roll_back(&mut self, connection: &mut dyn Connection) -> io::Result<()> {
         if self.gateway_began {
             connection.session().batch(&["ROLLBACK"]).await.map_err(io::Error::other)?;
@@ -189,9 +180,9 @@ impl TransactionState {
         Ok(())
     }
 
-    /// Takes back the whole transaction, so that no savepoint can keep a part of it.
-    /// An empty block is left in its place, for the error that follows to fail.
-    pub async fn forfeit(&mut self, connection: &mut dyn Connection) -> io::Result<()> {
+    /// Rolls back even the client's own transaction, so that no savepoint can keep a part of it.
+    /// It opens an empty block in its place, which the error that follows then aborts.
+    pub async fn roll_back_all(&mut self, connection: &mut dyn Connection) -> io::Result<()> {
         connection.session().batch(&["ROLLBACK", "BEGIN"]).await.map_err(io::Error::other)?;
         let gateway_began = self.gateway_began;
         self.end(Outcome::RolledBack).await;
@@ -208,9 +199,9 @@ impl TransactionState {
     /// With no known outcome, the tokens stay spent.
     async fn ended(&mut self, claims: Vec<Claim>, outcome: Option<Outcome>) {
         self.gateway_began = false;
-        if let Some(ddl) = std::mem::take(&mut self.work).ddl {
+        if let Some(ddl) = std::mem::take(&mut self.effects).ddl {
             self.changed_catalog = Timestamp::now();
-            if ddl == Ddl::Lasting {
+            if ddl == Ddl::Permanent {
                 self.caller.catalog_cache().invalidate();
             }
         }
@@ -289,7 +280,7 @@ impl TransactionState {
     }
 
     fn has_deferred(&self, connection: &dyn Connection) -> bool {
-        self.work.deferred.is_some() && connection.transaction() == Transaction::Block
+        self.effects.deferred.is_some() && connection.transaction() == Transaction::Block
     }
 
     /// Fires deferred triggers just before COMMIT would, while their effects can
@@ -318,18 +309,20 @@ impl TransactionState {
         before: Activity,
     ) -> Result<(), Stop> {
         let after = before.again(session).await?;
-        counting(&after)?;
-        let Work { created, deferred, .. } = &self.work;
+        if !after.counting {
+            return Err(Refusal::track_counts_off().into());
+        }
+        let Effects { created, deferred, .. } = &self.effects;
         let foreseen = |change: &_| deferred.iter().any(|allowed| allowed.covers(change));
         let changes = after.changes_since(&before);
-        let Some(stray) =
+        let Some(unlisted) =
             changes.iter().find(|change| !created.contains(&change.oid) && !foreseen(change))
         else {
             return Ok(());
         };
         let message = format!(
             "the transaction was rolled back: a deferred trigger changed {}, which was not foreseen",
-            stray.display_name()
+            unlisted.display_name()
         );
         Err(Refusal::exceeded(message, None).into())
     }
@@ -351,30 +344,12 @@ impl TransactionState {
     }
 }
 
-/// Ends the `STATEMENT_SAVEPOINT`, keeping the statement only if its `outcome` has no objection.
-///
-/// A savepoint of pghold's left behind would let the client roll back to it and
-/// keep an unchecked write, so failing to clear it ends the connection.
-pub async fn end_statement_savepoint<T>(
-    connection: &mut dyn Connection,
-    outcome: Result<Option<T>, Stop>,
-) -> Result<Option<T>, Stop> {
-    const RELEASE: &str = "RELEASE SAVEPOINT pghold_statement";
-    let clear: &[&str] = match outcome {
-        Err(Stop::Io(_)) => return outcome,
-        Ok(None) => &[RELEASE],
-        _ => &["ROLLBACK TO SAVEPOINT pghold_statement", RELEASE],
-    };
-    connection.session().batch(clear).await.map_err(io::Error::other)?;
-    outcome
-}
-
 pub async fn is_read_committed(session: &mut dyn Session) -> Result<bool, Stop> {
     let level = session.query("SHOW transaction_isolation", &[]).await?.concat();
     Ok(level.iter().flatten().any(|level| level.starts_with("read ")))
 }
 
-/// Commands that an implicit transaction refuses, and pghold's block would not.
+/// The commands that Postgres would refuse in the client's implicit transaction.
 fn needs_block(control: &Control) -> Option<&'static str> {
     match control {
         Control::Savepoint(_) => Some("SAVEPOINT"),

@@ -1,6 +1,7 @@
 //! Commands that concern only the connection: transactions, settings, cursors and notifications.
 
 use crate::risk::findings::Findings;
+use crate::risk::guarded_settings::GUARDED_SETTINGS;
 use crate::risk::{Atomicity, Operation, RiskLevel};
 use crate::sql::{Control, Kind, Statement};
 
@@ -77,32 +78,10 @@ fn set(statement: &Statement, findings: &mut Findings) {
 
 /// Notes a change to a setting if pghold's promises rest on it. `name` is in lower case.
 pub fn guarded_setting(name: &str, findings: &mut Findings) {
-    let effect = match name {
-        "role" | "session_authorization" => {
-            return findings.note(
-                Operation::SetRole,
-                RiskLevel::High,
-                "it changes whose rights apply",
-            );
-        }
-        "session_replication_role" | "event_triggers" => "can switch off triggers and foreign keys",
-        "track_counts" => "can switch off the counts that measure a write",
-        "allow_system_table_mods" | "allow_in_place_tablespaces" => {
-            "opens the system up to changes"
-        }
-        "zero_damaged_pages" | "ignore_checksum_failure" => {
-            "lets a read destroy or pass damaged data"
-        }
-        "lo_compat_privileges" => "switches off the rights on large objects",
-        "dynamic_library_path"
-        | "extension_control_path"
-        | "extension_destdir"
-        | "local_preload_libraries"
-        | "session_preload_libraries"
-        | "output_plugin_libraries" => "chooses the code that the server loads",
-        _ => return,
-    };
-    findings.note(Operation::UnsafeSet, RiskLevel::High, format!("{name} {effect}"));
+    if let Some(setting) = GUARDED_SETTINGS.iter().find(|setting| setting.name == name) {
+        let (operation, reason) = setting.finding();
+        findings.note(operation, RiskLevel::High, reason);
+    }
 }
 
 #[cfg(test)]
