@@ -1,4 +1,4 @@
-//! How near the gateway is to stopping, and the work that it waits for.
+//! Graceful shutdown: its stages, and the work that it waits for.
 //!
 //! A relay asks for the stage each time that it wakes, so that is one load of a
 //! value that never changes while serving. It leaves its waker here only once.

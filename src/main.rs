@@ -1,8 +1,8 @@
 //! pghold: a PostgreSQL safety gateway for AI agents.
 //!
 //! The modules are layers. Each imports only from those after it in this list:
-//! `cli`, `api`, `notify`, `wire`, `gate`, `approval`, `recovery`, `store`,
-//! `catalog`, `policy`, `risk`, `sql`, `text`. See docs/architecture.md.
+//! `cli`, `api`, `notify`, `wire`, `service`, `gate`, `approval`, `recovery`, `store`,
+//! `catalog`, `upstream`, `policy`, `risk`, `sql`, `text`, `drain`. See docs/architecture.md.
 
 mod api;
 mod approval;

@@ -1,4 +1,9 @@
-"""A round: several jobs and a reader at once, one fault, and the checks."""
+"""A round: several jobs and a reader at once, one fault, and the checks.
+
+Proxies on both sides of pghold stop one of the four statements at a chosen point, where the
+fault strikes. The other three are wherever they happen to be, so a seed repeats the plan
+but not the timing.
+"""
 
 import asyncio
 import os

@@ -1,4 +1,8 @@
-"""Runs a mixed load for a while, and checks that memory is flat and that nothing is left open."""
+"""Runs a mixed load for a while, and checks that memory is flat and that nothing is left open.
+
+The first 40% of the run is warm-up. Of the rest, the last third's median resident size may be
+at most 5% above the first third's. A run under five minutes is not judged.
+"""
 
 import argparse
 import asyncio

@@ -10,8 +10,8 @@ use super::alert;
 use super::approvals::Approvals;
 use super::time::after;
 use crate::store::{
-    Agent, AgentRole, Alert, Batch, Presence, Record, Search, SessionMark, Sighting, StoreError,
-    Stored,
+    Agent, AgentRole, Alert, Batch, BypassRecord, NodeBackends, Record, Search, SessionId,
+    StoreError, Stored,
 };
 use crate::upstream::Backend;
 
@@ -22,7 +22,7 @@ const AGENT_ROLE_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 pub struct Bypass<'a> {
     pub role: &'a str,
     pub address: &'a str,
-    pub sessions: BTreeSet<SessionMark>,
+    pub sessions: BTreeSet<SessionId>,
     pub message: String,
 }
 
@@ -34,8 +34,13 @@ impl Approvals {
         lasting: Duration,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        self.put(Presence { node: node.to_owned(), backends, at: now, until: after(now, lasting) })
-            .await
+        self.put(NodeBackends {
+            node: node.to_owned(),
+            backends,
+            at: now,
+            until: after(now, lasting),
+        })
+        .await
     }
 
     /// The backends of the nodes other than this one.
@@ -44,7 +49,7 @@ impl Approvals {
         node: &str,
         now: Timestamp,
     ) -> Result<HashSet<Backend>, StoreError> {
-        let nodes = self.store.records::<Presence>(Search::default().at(now)).await?;
+        let nodes = self.store.records::<NodeBackends>(Search::default().at(now)).await?;
         Ok(nodes.into_iter().filter(|other| other.node != node).flat_map(|n| n.backends).collect())
     }
 
@@ -71,7 +76,7 @@ impl Approvals {
         now: Timestamp,
     ) -> Result<bool, StoreError> {
         let within = Search::within(&agent.workspace);
-        let earlier = self.store.search::<Sighting>(within.clone().agent(role).key(address));
+        let earlier = self.store.search::<BypassRecord>(within.clone().agent(role).key(address));
         let (mut earlier, mut batch, mut open) = (earlier.await?.pop(), Batch::default(), None);
         if let Some(Stored { record, .. }) = &earlier {
             if sessions.is_subset(&record.sessions) {
@@ -82,7 +87,7 @@ impl Approvals {
             open = alert.filter(|alert| alert.acknowledged_at.is_none()).map(|alert| alert.id);
         }
         let is_new = open.is_none();
-        let sighting = Sighting {
+        let sighting = BypassRecord {
             workspace: agent.workspace.clone(),
             role: (*role).to_owned(),
             address: (*address).to_owned(),

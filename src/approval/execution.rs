@@ -63,7 +63,7 @@ impl Approvals {
 
     /// Ends the claim that was open in `seen`, with the outcome that Postgres reported. It compares
     /// the claim's time as well as its xid, because Postgres can reuse an xid after a crash.
-    pub async fn settle_seen(
+    pub async fn settle_observed(
         &self,
         seen: &Approval,
         outcome: Outcome,
@@ -89,7 +89,7 @@ impl Approvals {
     }
 
     /// Returns `None` while another undo of this approval is running.
-    pub fn undo_turn(&self, id: &ApprovalId) -> Option<UndoLock<'_>> {
+    pub fn lock_undo(&self, id: &ApprovalId) -> Option<UndoLock<'_>> {
         self.undoing.insert(id.clone()).then(|| UndoLock { approvals: self, id: id.clone() })
     }
 }

@@ -5,8 +5,8 @@ use jiff::Timestamp;
 use super::approvals::Approvals;
 use super::transition::Event;
 use crate::store::{
-    Agent, Approval, ApprovalId, Batch, Bulletin, Execution, Impact, Listing, Request, Search,
-    Selection, SnapshotId, Status, StoreError,
+    Agent, Approval, ApprovalId, Batch, Execution, Impact, Listing, OperationRecord, Request,
+    Search, Selection, SnapshotId, Status, StoreError,
 };
 
 /// The `operation` of an approval that records a forced undo. No SQL statement uses it.
@@ -122,13 +122,13 @@ impl Approvals {
         Ok(approval)
     }
 
-    pub async fn post(&self, bulletin: Bulletin) -> Result<(), StoreError> {
+    pub async fn post(&self, bulletin: OperationRecord) -> Result<(), StoreError> {
         let documents = vec![self.store.replacement(bulletin).await?];
         self.store.save(Batch { documents, ..Batch::default() }).await.map(drop)
     }
 
     /// Newest first.
-    pub async fn bulletins(&self, search: Search) -> Result<Vec<Bulletin>, StoreError> {
+    pub async fn bulletins(&self, search: Search) -> Result<Vec<OperationRecord>, StoreError> {
         self.store.records(search).await
     }
 

@@ -32,12 +32,12 @@ mod tuning;
 pub mod view;
 
 pub use approvals::Approvals;
-pub use audit::{AuditLimits, Levels, StatementRecord};
+pub use audit::{AuditLimits, Gauges, StatementRecord};
 pub use bypass::Bypass;
 pub use decision::{DecisionError, Operator, Terms, Verdict};
 pub use execution::Outcome;
 pub use grant::AutoApproval;
 pub use request::Filed;
-pub use tuning::Advice;
+pub use tuning::TuningSuggestion;
 
 pub use crate::store::Agent;

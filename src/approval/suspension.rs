@@ -180,8 +180,8 @@ impl Approvals {
         self.record(&ended, event.by(by).note(reason), now).await?;
         strikes.retain(|agent, _| agent.workspace != workspace || Some(&*agent.id) != agent_id);
         self.suspensions.update(|all, unsaved| {
-            all.retain(|old| old.place() != ended.place());
-            unsaved.retain(|old| old.place() != ended.place() || old.since > now);
+            all.retain(|old| old.primary_key() != ended.primary_key());
+            unsaved.retain(|old| old.primary_key() != ended.primary_key() || old.since > now);
         });
         Ok(())
     }
@@ -192,7 +192,7 @@ impl Approvals {
         event: Event<'_>,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        let [workspace, agent_id, _] = suspension.place();
+        let [workspace, agent_id, _] = suspension.primary_key();
         let agent = suspension.agent_id.clone().map(|id| Agent { id, workspace: workspace.into() });
         loop {
             let mut batch = Batch {

@@ -42,7 +42,7 @@ impl SuspensionCache {
         let mut all = Vec::clone(&self.all.load());
         change(&mut all, &mut unsaved);
         for new in unsaved.iter() {
-            all.retain(|old| old.place() != new.place());
+            all.retain(|old| old.primary_key() != new.primary_key());
             all.push(Arc::new(new.clone()));
         }
         let last = all.iter().map(|suspension| suspension.ends_at().as_second()).max();
@@ -53,7 +53,7 @@ impl SuspensionCache {
     /// Adds an unsaved suspension, replacing any other on the same agent or workspace.
     pub(super) fn begin(&self, new: &Suspension) {
         self.update(|_, unsaved| {
-            unsaved.retain(|old| old.place() != new.place());
+            unsaved.retain(|old| old.primary_key() != new.primary_key());
             unsaved.push(new.clone());
         });
     }

@@ -172,9 +172,9 @@ async fn a_late_outcome_for_an_earlier_claim_leaves_a_later_one_alone(backend: B
     // Two nodes ask about a transaction that a crash lost, and its ID goes to the next claim.
     approvals.claim(id, Some(9), at(3)).await.unwrap();
     let seen = approvals.get(id, at(3)).await.unwrap();
-    approvals.settle_seen(&seen, Outcome::RolledBack, at(4)).await.unwrap();
+    approvals.settle_observed(&seen, Outcome::RolledBack, at(4)).await.unwrap();
     assert!(approvals.claim(id, Some(9), at(5)).await.unwrap());
-    let late = approvals.settle_seen(&seen, Outcome::RolledBack, at(6)).await.unwrap();
+    let late = approvals.settle_observed(&seen, Outcome::RolledBack, at(6)).await.unwrap();
     assert_eq!(late.execution, Execution::Claimed);
 }
 

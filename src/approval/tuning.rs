@@ -15,7 +15,8 @@ use super::transition::Event;
 use crate::policy::TUNING_WINDOW;
 use crate::risk::RiskLevel;
 use crate::store::{
-    Approval, Batch, Document, Mark, Request, Search, Status, StoreError, Stored, Tally,
+    Approval, Batch, DecisionHistory, Document, PastDecision, Request, Search, Status, StoreError,
+    Stored,
 };
 
 /// How long a decision counts.
@@ -25,25 +26,25 @@ const MAX_TABLES: usize = 32;
 
 /// What a streak of identical decisions suggests.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Advice {
+pub enum TuningSuggestion {
     /// All were approved, HIGH and in this database. `tables` are the tables that they touched.
     Allow { database: String, tables: BTreeSet<String>, one_shape: bool },
     /// They were all denied.
     Block,
 }
 
-impl Tally {
+impl DecisionHistory {
     /// What the last `streak` decisions suggest, if there are that many.
-    pub fn advice(&self, streak: usize) -> Option<Advice> {
+    pub fn suggested(&self, streak: usize) -> Option<TuningSuggestion> {
         let run = &self.marks[self.marks.len().checked_sub(streak)?..];
         let first = run.first()?;
         if run.iter().all(|mark| !mark.approved) {
-            return Some(Advice::Block);
+            return Some(TuningSuggestion::Block);
         }
-        let supports = |mark: &Mark| {
+        let supports = |mark: &PastDecision| {
             mark.approved && mark.risk_level == RiskLevel::High && mark.database == first.database
         };
-        run.iter().all(supports).then(|| Advice::Allow {
+        run.iter().all(supports).then(|| TuningSuggestion::Allow {
             database: first.database.clone(),
             tables: run.iter().flat_map(|mark| mark.tables.clone()).collect(),
             one_shape: run.iter().all(|mark| mark.shape == first.shape),
@@ -57,10 +58,15 @@ impl Tally {
 
 impl Approvals {
     /// The decision histories that have not expired, latest first.
-    pub async fn tallies(&self, search: Search, now: Timestamp) -> Result<Vec<Tally>, StoreError> {
-        let mut tallies: Vec<Tally> = self.store.records(search.at(now)).await?;
-        tallies.iter_mut().for_each(|tally| tally.forget_old(now));
-        Ok(tallies)
+    pub async fn decision_histories(
+        &self,
+        search: Search,
+        now: Timestamp,
+    ) -> Result<Vec<DecisionHistory>, StoreError> {
+        let mut decision_histories: Vec<DecisionHistory> =
+            self.store.records(search.at(now)).await?;
+        decision_histories.iter_mut().for_each(|tally| tally.forget_old(now));
+        Ok(decision_histories)
     }
 
     /// The agent's history for this operation with the new decision added, ready to store.
@@ -73,7 +79,7 @@ impl Approvals {
         let operation = decided.original.as_ref().map_or(&request.operation, |o| &o.operation);
         let search = Search::within(&request.workspace).agent(&request.agent_id).key(operation);
         let mut stored = self.store.search(search).await?.pop().unwrap_or_else(|| {
-            Stored::new(Tally {
+            Stored::new(DecisionHistory {
                 workspace: request.workspace.clone(),
                 agent_id: request.agent_id.clone(),
                 operation: operation.clone(),
@@ -83,7 +89,7 @@ impl Approvals {
         });
         let tally = &mut stored.record;
         let tables = request.impact.tables.iter().map(|table| table.name.clone());
-        tally.marks.push(Mark {
+        tally.marks.push(PastDecision {
             at: now,
             approved: decided.status == Status::Approved && decided.original.is_none(),
             risk_level: decided.asked_level(),
@@ -113,9 +119,11 @@ impl Approvals {
             return Ok(None);
         }
         let Request { workspace, agent_id, operation, .. } = request;
-        let tally = self.tallies(Search::within(workspace).agent(agent_id).key(operation), now);
-        let advice = tally.await?.pop().and_then(|tally| tally.advice(policy.auto_tuning_streak));
-        let covered = matches!(advice, Some(Advice::Allow { database, tables, .. })
+        let tally =
+            self.decision_histories(Search::within(workspace).agent(agent_id).key(operation), now);
+        let suggested =
+            tally.await?.pop().and_then(|tally| tally.suggested(policy.auto_tuning_streak));
+        let covered = matches!(suggested, Some(TuningSuggestion::Allow { database, tables, .. })
             if database == request.database
                 && request.impact.tables.iter().all(|table| tables.contains(&table.name)));
         Ok(covered.then_some(AutoApproval::Tuning(policy.auto_tuning_streak)))
@@ -132,7 +140,7 @@ impl Approvals {
         loop {
             let (mut batch, mut forgotten) = (Batch::default(), 0);
             let search = Search::within(workspace).key(operation).at(now);
-            for mut stored in self.store.search::<Tally>(search).await? {
+            for mut stored in self.store.search::<DecisionHistory>(search).await? {
                 stored.record.forget_old(now);
                 forgotten += std::mem::take(&mut stored.record.marks).len();
                 stored.record.ends_at = now;

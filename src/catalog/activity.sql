@@ -1,4 +1,4 @@
--- What this connection has done to each lasting relation. The counts include
+-- What this connection has done to each permanent relation. The counts include
 -- earlier transactions, so only a difference means anything.
 --
 -- With $1 = 'whole' every relation is listed, and so is each that this

@@ -1,4 +1,5 @@
-//! What pghold asks Postgres: names, dependencies, estimates.
+//! What pghold asks Postgres: the tables that a statement reaches, the code that it runs,
+//! and what it really did.
 
 mod activity;
 mod code;

@@ -27,7 +27,8 @@ pub enum Form {
     Execute,
     /// A Parse, which can run code when it reads a literal of a domain.
     Parse,
-    /// An Execute of a portal that the server already has.
+    /// An Execute of a portal that the server already has. If SQL declared it as a cursor,
+    /// it is audited, and refused under a pause or a quarantine, as the equivalent FETCH.
     Resume,
     /// A fast-path FunctionCall, spelled as the SELECT that does the same.
     Call,

@@ -71,7 +71,12 @@ impl Policy {
     }
 
     /// Whether a rule explicitly requires approval, as opposed to the risk level alone.
-    pub fn insists(&self, agent: &str, database: &str, assessment: &Assessment) -> bool {
+    pub fn rule_requires_approval(
+        &self,
+        agent: &str,
+        database: &str,
+        assessment: &Assessment,
+    ) -> bool {
         let mut approving = self.rules.iter().filter(|rule| rule.action == Action::Approve);
         approving.any(|rule| rule.matches(agent, database, assessment))
     }

@@ -15,6 +15,5 @@ mod tokens;
 pub use decide::Decision;
 pub use file::built_in;
 pub use names::level;
-use operations::operations;
 pub use settings::{HoldMode, Policy, SharedPolicy, TUNING_WINDOW};
 pub use tokens::*;

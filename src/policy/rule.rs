@@ -5,7 +5,7 @@
 
 use super::document::Node;
 use super::names::{self, ANY};
-use super::operations;
+use super::operations::operations;
 use crate::risk::{
     Assessment, Atomicity, Effect, Facts, ObjectKind, Operation, Reached, RiskLevel, Via,
 };

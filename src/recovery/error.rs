@@ -8,7 +8,7 @@ pub enum RecoveryError {
     #[error("{0}")]
     Unsupported(String),
     /// The statement changed rows that were not forecast. Rolling it back and running it again
-    /// with `Grain::LockedRows` should succeed.
+    /// with `Granularity::LockedRows` should succeed.
     #[error("it changed other rows of {0} than pghold expected; send it again")]
     Unforeseen(String),
     #[error("{0}")]

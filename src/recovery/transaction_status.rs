@@ -15,7 +15,7 @@ use crate::upstream::{OwnSession, Savepoint, Session, SessionError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ending {
+pub enum TransactionStatus {
     Open,
     Committed,
     Aborted,
@@ -26,7 +26,7 @@ pub async fn ending(
     session: &mut OwnSession,
     transaction: &str,
     mark: Option<WalPosition>,
-) -> Result<Option<Ending>, RecoveryError> {
+) -> Result<Option<TransactionStatus>, RecoveryError> {
     /// "transaction ID is in the future": a crash has lost it.
     const XID_IN_FUTURE: &str = "22023";
     const STATUS: &str = "SELECT pg_catalog.pg_xact_status($1::pg_catalog.xid8)
@@ -34,7 +34,7 @@ pub async fn ending(
     if let Some(mark) = mark
         && WalPosition::take(session).await?.is_some_and(|now| mark.is_lost(now))
     {
-        return Ok(Some(Ending::Aborted));
+        return Ok(Some(TransactionStatus::Aborted));
     }
     let savepoint = Savepoint("pghold_ending");
     savepoint.begin(session, &[]).await?;
@@ -47,9 +47,9 @@ pub async fn ending(
         })?,
     };
     Ok(status.map(|status| match &*status {
-        "committed" => Ending::Committed,
-        "aborted" => Ending::Aborted,
-        _ => Ending::Open,
+        "committed" => TransactionStatus::Committed,
+        "aborted" => TransactionStatus::Aborted,
+        _ => TransactionStatus::Open,
     }))
 }
 
@@ -61,7 +61,7 @@ impl Recovery {
         session: &mut OwnSession,
         xid: u64,
         snapshot: Option<&SnapshotId>,
-    ) -> Result<Option<Ending>, RecoveryError> {
+    ) -> Result<Option<TransactionStatus>, RecoveryError> {
         let manifest = match snapshot {
             Some(id) => self.folder(id).manifest_if_any().await?,
             None => None,

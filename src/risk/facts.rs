@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::Effect;
 use crate::sql::ObjectName;
 
+/// Objects below this OID are built in, and never change.
+pub const FIRST_USER_OID: u32 = 16384;
+
 #[derive(Clone, Debug, Default)]
 pub struct Facts {
     /// Every relation changed, once per effect: those named, their partitions

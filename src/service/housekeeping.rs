@@ -1,7 +1,7 @@
 //! Housekeeping: expiry, claims in doubt, the snapshots that nothing needs, and retention.
 //!
-//! No promise waits on it, since expiry is also applied on every read. Every
-//! node does all of it; each chore is harmless when done twice.
+//! Nothing depends on its timing, since expiry is also applied on every read. Every
+//! node does all of it; each task is harmless when done twice.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ type Chore = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const STRAYS_EVERY: Duration = Duration::from_secs(60);
-/// After a failure, doubling from the first to the second.
+/// The wait after a failure. It doubles from the first value up to the second.
 const RETRY_AFTER: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
 const FORGET_EVERY: Duration = Duration::from_secs(3600);
 
@@ -56,7 +56,7 @@ impl Gate {
         }
     }
 
-    /// One snapshot that cannot be removed does not keep the others.
+    /// Goes on to the other snapshots if one cannot be removed.
     async fn remove_unneeded_snapshots(&self) -> Chore {
         let mut result = Ok(());
         for id in self.approvals.unneeded_snapshots().await? {
@@ -73,7 +73,7 @@ impl Gate {
         let old = self.approvals.past_retention(self.recovery.retention, Timestamp::now()).await?;
         for (approval, id) in old {
             // An undo that has begun may finish, and none begins meanwhile.
-            let turn = self.approvals.undo_turn(&approval);
+            let turn = self.approvals.lock_undo(&approval);
             if turn.is_none() || self.recovery.is_busy(&id) {
                 continue;
             }

@@ -4,16 +4,16 @@ use jiff::Timestamp;
 
 use super::undo::UndoFailure;
 use crate::gate::Gate;
-use crate::recovery::{Copied, Progress, Wanted};
+use crate::recovery::{Copied, CopyOptions, Progress};
 use crate::store::{Approval, SnapshotId};
 
 impl Gate {
-    /// Makes copies for the token named `by`. It must be run to its end.
+    /// Makes copies for the token named `by`. Do not drop the future.
     pub async fn restore(
         &self,
         approval: &Approval,
         snapshot: &SnapshotId,
-        wanted: &Wanted,
+        wanted: &CopyOptions,
         by: &str,
         progress: &Progress,
     ) -> Result<Vec<Copied>, UndoFailure> {

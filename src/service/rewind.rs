@@ -20,7 +20,7 @@ pub struct Rewound {
 }
 
 impl Gate {
-    /// Takes whole transactions, also one that began before `since`. It must be run to its end.
+    /// Takes whole transactions, also one that began before `since`. Do not drop the future.
     pub async fn rewind(
         &self,
         agent: &Agent,

@@ -1,4 +1,4 @@
-//! Claims whose outcome nobody saw, because a connection, pghold or the store failed first.
+//! Settles the claims whose outcome pghold did not see, because a connection, pghold or the store failed first.
 //!
 //! Postgres remembers how each transaction ended, and is asked. Until it
 //! answers, the token counts as spent.
@@ -11,12 +11,12 @@ use jiff::Timestamp;
 use super::undo::UndoFailure;
 use crate::approval::Outcome;
 use crate::gate::Gate;
-use crate::recovery::Ending;
+use crate::recovery::TransactionStatus;
 use crate::store::{Approval, ApprovalId, Execution, Request};
 use crate::upstream::OwnSession;
 
 impl Gate {
-    /// One database that cannot be reached does not keep the others.
+    /// Goes on to the other databases if one cannot be reached.
     pub async fn settle_in_doubt(&self) -> Result<(), UndoFailure> {
         self.live_claims.prune();
         let mut claims = self.approvals.open_claims().await?;
@@ -55,11 +55,11 @@ impl Gate {
         let ended = self.recovery.ending(session, xid, approval.snapshot()).await;
         let outcome =
             match ended.map_err(|e| UndoFailure::Failed(format!("transaction {xid}: {e}")))? {
-                Some(Ending::Committed) => Outcome::Committed,
-                Some(Ending::Aborted) => Outcome::RolledBack,
-                Some(Ending::Open) => return Err(UndoFailure::StillOpen),
+                Some(TransactionStatus::Committed) => Outcome::Committed,
+                Some(TransactionStatus::Aborted) => Outcome::RolledBack,
+                Some(TransactionStatus::Open) => return Err(UndoFailure::StillOpen),
                 None => return Err(UndoFailure::OutcomeUnknown),
             };
-        Ok(self.approvals.settle_seen(&approval, outcome, Timestamp::now()).await?)
+        Ok(self.approvals.settle_observed(&approval, outcome, Timestamp::now()).await?)
     }
 }

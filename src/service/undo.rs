@@ -73,8 +73,8 @@ pub enum UndoFailure {
 }
 
 impl Gate {
-    /// Undoes the transaction that an approval's statement ran in. It must be
-    /// run to its end, so that an undo that commits is also recorded.
+    /// Undoes the transaction that an approval's statement ran in. Do not
+    /// drop the future, so that an undo that commits is also recorded.
     pub async fn undo(
         &self,
         id: &ApprovalId,
@@ -108,7 +108,7 @@ impl Gate {
         order: UndoRequest<'_>,
     ) -> Result<Undone, UndoFailure> {
         approvals.sort_by_key(|approval| Reverse(approval.executed_at));
-        let turns = approvals.iter().map(|approval| self.approvals.undo_turn(&approval.id));
+        let turns = approvals.iter().map(|approval| self.approvals.lock_undo(&approval.id));
         let turns = turns.collect::<Option<Vec<_>>>().ok_or(UndoFailure::Running)?;
         let newest = &approvals.first().ok_or(UndoFailure::NotExecuted)?.request;
         let mut session = self.connect_for(newest).await?;

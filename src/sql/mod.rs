@@ -32,6 +32,6 @@ pub use name::ObjectName;
 pub use quote::{quote_ident, quote_literal};
 pub use script::{Script, Statement};
 pub use shape::shape;
-pub use syntax::{Bounds, LexError, Syntax, Unread};
-pub use tokens::{Kind, Tokens};
+pub use syntax::{Bounds, LexError, ScriptError, Syntax};
+pub use tokens::{Kind, Tokens, parameter_index};
 pub use write::{Change, Write};

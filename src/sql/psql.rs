@@ -10,11 +10,11 @@ use super::syntax::{LexError, Syntax};
 use super::value::Source;
 
 #[derive(Debug)]
-pub enum Step {
+pub enum Item {
     /// Its `span` is its byte range in the file.
     Statement(Statement),
     /// A backslash command, such as `\i` or `\!`, that runs something outside the file.
-    Unseen(Range<usize>),
+    External(Range<usize>),
 }
 
 /// Commands that end the statement before them, as a semicolon does.
@@ -46,14 +46,14 @@ const RUNS_EXTERNAL: [&str; 12] = [
     "lo_unlink",
 ];
 
-pub fn read(text: &str) -> Result<Vec<Step>, LexError> {
+pub fn read(text: &str) -> Result<Vec<Item>, LexError> {
     let (bytes, syntax) = (text.as_bytes(), Syntax::default());
     let source = Source { lexer: Lexer::new(bytes, syntax)?, bytes, encoding: syntax.encoding };
     let mut reader = ScriptReader {
         text,
         source,
         partial: PartialStatement::default(),
-        steps: Vec::new(),
+        items: Vec::new(),
         rows: 0..0,
         may_have_terminator: true,
     };
@@ -79,14 +79,14 @@ pub fn read(text: &str) -> Result<Vec<Step>, LexError> {
         }
     }
     reader.end_statement();
-    Ok(reader.steps)
+    Ok(reader.items)
 }
 
 struct ScriptReader<'a> {
     text: &'a str,
     source: Source<'a>,
     partial: PartialStatement,
-    steps: Vec<Step>,
+    items: Vec<Item>,
     /// The byte range of the latest COPY data.
     rows: Range<usize>,
     /// False once a search has shown that no `\.` line remains.
@@ -109,7 +109,7 @@ impl ScriptReader<'_> {
             }
             _ => {}
         }
-        self.steps.push(Step::Statement(statement));
+        self.items.push(Item::Statement(statement));
     }
 
     /// COPY data runs from the next line to `\.`. If there is no such line, what follows is read as
@@ -150,10 +150,10 @@ impl ScriptReader<'_> {
             self.end_statement();
         }
         if is_copy {
-            let step = self.copy(start..end).map_or(Step::Unseen(start..end), Step::Statement);
-            self.steps.push(step);
+            let item = self.copy(start..end).map_or(Item::External(start..end), Item::Statement);
+            self.items.push(item);
         } else if RUNS_EXTERNAL.contains(&name) || self.text[start..end].contains('`') {
-            self.steps.push(Step::Unseen(start..end));
+            self.items.push(Item::External(start..end));
         }
     }
 

@@ -7,7 +7,7 @@ use super::encoding::Encoding;
 use super::lexer::{Class, Lexeme, Lexer};
 use super::shape;
 use super::split::Splitter;
-use super::syntax::{Bounds, LexError, Syntax, Unread};
+use super::syntax::{Bounds, LexError, ScriptError, Syntax};
 use super::tokens::{TokenList, Tokens};
 use super::value::Source;
 
@@ -39,7 +39,7 @@ impl Script {
         Ok(Self::parse_within(text, syntax, Bounds::NONE)?)
     }
 
-    pub fn parse_within(text: &[u8], syntax: Syntax, bounds: Bounds) -> Result<Self, Unread> {
+    pub fn parse_within(text: &[u8], syntax: Syntax, bounds: Bounds) -> Result<Self, ScriptError> {
         let lexer = Lexer::new(text, syntax)?;
         let mut source = Source { lexer, bytes: text, encoding: syntax.encoding };
         let mut script = Self { statements: Vec::with_capacity(1), comment_tokens: Vec::new() };
@@ -60,9 +60,9 @@ impl Script {
                 }
                 partial.push(&source, lexeme)?;
                 if partial.tokens.depth() > bounds.nesting {
-                    return Err(Unread::TooDeep(bounds.nesting));
+                    return Err(ScriptError::TooDeep(bounds.nesting));
                 } else if script.statements.len() >= bounds.statements {
-                    return Err(Unread::TooMany(bounds.statements));
+                    return Err(ScriptError::TooMany(bounds.statements));
                 }
             }
         }

@@ -39,7 +39,7 @@ impl Bounds {
 
 /// Why `Script::parse_within` stopped early.
 #[derive(Debug, thiserror::Error)]
-pub enum Unread {
+pub enum ScriptError {
     #[error(transparent)]
     Lex(#[from] LexError),
     #[error("brackets are nested deeper than pghold's limit of {0} (--max-nesting)")]
@@ -48,10 +48,10 @@ pub enum Unread {
     TooMany(usize),
 }
 
-impl From<Unread> for LexError {
-    fn from(unread: Unread) -> Self {
+impl From<ScriptError> for LexError {
+    fn from(unread: ScriptError) -> Self {
         match unread {
-            Unread::Lex(error) => error,
+            ScriptError::Lex(error) => error,
             limit => Self::Unsupported(limit.to_string()),
         }
     }

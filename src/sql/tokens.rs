@@ -268,3 +268,8 @@ impl<'a> Tokens<'a> {
         Some(ObjectName { schema: schema.map(str::to_owned), name: name.to_owned() })
     }
 }
+
+/// 0 for `$1`.
+pub fn parameter_index(parameter: &str) -> Option<usize> {
+    parameter.trim_start_matches('$').parse::<usize>().ok()?.checked_sub(1)
+}

@@ -7,24 +7,24 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::error::StoreError;
-use super::examine::Examined;
+use super::examine::StateSummary;
 use super::nodes;
 use super::sqlite::file::{self, DATABASE, Lock};
 use super::tables::copy::{self, Copied};
 use super::tables::db::Access;
-use super::tables::sql_store::Tables;
+use super::tables::sql_store::SqlStore;
 use crate::upstream::Upstream;
 
 /// A marker file. It holds the URL, without its password, for people to read.
 const IN_POSTGRES: &str = "state-is-in-postgres";
 
 /// A data folder that no other process can take while this, or a store opened from it, lives.
-pub struct Home {
+pub struct DataFolder {
     folder: PathBuf,
     lock: Arc<Lock>,
 }
 
-impl Home {
+impl DataFolder {
     pub fn take(folder: &Path) -> Result<Self, StoreError> {
         Ok(Self { folder: folder.to_owned(), lock: Arc::new(Lock::take(folder)?) })
     }
@@ -34,14 +34,14 @@ impl Home {
         std::fs::read_to_string(folder.join(IN_POSTGRES)).ok().map(|url| url.trim().to_owned())
     }
 
-    pub fn open_sqlite(&self) -> Result<Tables, StoreError> {
+    pub fn open_sqlite(&self) -> Result<SqlStore, StoreError> {
         if let Some(url) = Self::state_url(&self.folder) {
             return Err(StoreError(format!(
                 "this data folder's state is in {url}; give --state, or delete {} to start with none",
                 self.folder.join(IN_POSTGRES).display()
             )));
         }
-        Tables::sqlite(&self.folder, Arc::clone(&self.lock))
+        SqlStore::sqlite(&self.folder, Arc::clone(&self.lock))
     }
 
     /// Fails if the folder's state is in Postgres, and the state `found` at `url` is a
@@ -50,7 +50,7 @@ impl Home {
         folder: &Path,
         node: &str,
         url: &Upstream,
-        found: &Examined,
+        found: &StateSummary,
     ) -> Result<(), StoreError> {
         match Self::state_url(folder).filter(|_| found.lacks(node)) {
             Some(former) => Err(StoreError(format!(
@@ -68,7 +68,7 @@ impl Home {
         url: &Upstream,
         node: &str,
         upstream: &str,
-    ) -> Result<Tables, StoreError> {
+    ) -> Result<SqlStore, StoreError> {
         if let Some(own) = self.existing_sqlite()?
             && !own.engine.run(Access::Search, copy::is_empty).await?
         {
@@ -78,12 +78,12 @@ impl Home {
                 self.folder.join(DATABASE).display()
             )));
         }
-        let look = async { Examined::postgres(&mut url.connect(url.database()).await?).await };
+        let look = async { StateSummary::postgres(&mut url.connect(url.database()).await?).await };
         let (found, fitness) = look.await.map_err(|e| StoreError(format!("{url}: {e}")))?;
         if fitness.has_rights {
             Self::check_same(&self.folder, node, url, &found)?;
         }
-        let tables = Tables::postgres(url, Some(node), Some(Arc::clone(&self.lock))).await?;
+        let tables = SqlStore::postgres(url, Some(node), Some(Arc::clone(&self.lock))).await?;
         nodes::register_node(&tables, node, Some(upstream)).await?;
         self.mark(url)?;
         Ok(tables)
@@ -98,7 +98,7 @@ impl Home {
         let own = self.existing_sqlite()?.ok_or_else(|| {
             StoreError(format!("there is no {DATABASE} in {}", self.folder.display()))
         })?;
-        let shared = Tables::visit(url).await?;
+        let shared = SqlStore::visit(url).await?;
         let copied = own.copy_into(&shared).await?;
         drop(own);
         nodes::register_node(&shared, node, None).await?;
@@ -106,8 +106,8 @@ impl Home {
         Ok((copied, file::rename_as_moved(&self.folder)?))
     }
 
-    fn existing_sqlite(&self) -> Result<Option<Tables>, StoreError> {
-        let open = || Tables::sqlite(&self.folder, Arc::clone(&self.lock));
+    fn existing_sqlite(&self) -> Result<Option<SqlStore>, StoreError> {
+        let open = || SqlStore::sqlite(&self.folder, Arc::clone(&self.lock));
         self.folder.join(DATABASE).exists().then(open).transpose()
     }
 
@@ -121,10 +121,10 @@ impl Home {
     }
 }
 
-impl Tables {
+impl SqlStore {
     #[cfg(test)]
     pub fn in_folder(folder: &Path) -> Result<Self, StoreError> {
-        Home::take(folder)?.open_sqlite()
+        DataFolder::take(folder)?.open_sqlite()
     }
 
     /// Opens the state in Postgres without becoming one of its nodes.

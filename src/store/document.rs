@@ -13,7 +13,7 @@ pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
 
     /// Its workspace, agent and key, which together identify it among records of its kind.
-    fn place(&self) -> [&str; 3];
+    fn primary_key(&self) -> [&str; 3];
 
     fn made_at(&self) -> Timestamp;
 
@@ -25,7 +25,7 @@ pub trait Record: Serialize + DeserializeOwned {
 #[derive(Clone, Debug)]
 pub struct Document {
     pub kind: &'static str,
-    pub place: [String; 3],
+    pub primary_key: [String; 3],
     /// 1 for a new one. It replaces only the revision before it.
     pub revision: u32,
     pub made_at: Timestamp,
@@ -79,7 +79,7 @@ impl<T: Record> Stored<T> {
     pub fn document(&self) -> Result<Document, StoreError> {
         Ok(Document {
             kind: T::KIND,
-            place: self.record.place().map(str::to_owned),
+            primary_key: self.record.primary_key().map(str::to_owned),
             revision: self.revision + 1,
             made_at: self.record.made_at(),
             ends_at: self.record.ends_at(),

@@ -18,7 +18,7 @@ use super::time::nanos;
 use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Default)]
-pub struct Examined {
+pub struct StateSummary {
     /// 0 before the first start.
     pub format: u32,
     /// The format that this pghold writes.
@@ -31,7 +31,7 @@ pub struct Examined {
 
 /// Whether a database can hold the state.
 #[derive(Deserialize)]
-pub struct Fitness {
+pub struct DatabaseSuitability {
     pub is_read_only: bool,
     pub encoding: String,
     /// The role owns the schema; or, if there is none, may create it.
@@ -40,7 +40,7 @@ pub struct Fitness {
     has_format: bool,
 }
 
-impl Examined {
+impl StateSummary {
     pub const FILE: &str = file::DATABASE;
 
     /// Also says whether the file holds anything.
@@ -63,11 +63,14 @@ impl Examined {
         Ok((found, !copy::is_empty(db)?))
     }
 
-    pub async fn postgres(session: &mut dyn Session) -> Result<(Self, Fitness), SessionError> {
+    pub async fn postgres(
+        session: &mut dyn Session,
+    ) -> Result<(Self, DatabaseSuitability), SessionError> {
         let mut found = Self { current_format: format::MIGRATIONS.len() as u32, ..Self::default() };
-        let fitness: Fitness = from_json(&session.query(include_str!("examine.sql"), &[]).await?)?
-            .pop()
-            .ok_or_else(|| std::io::Error::other("the database says nothing of itself"))?;
+        let fitness: DatabaseSuitability =
+            from_json(&session.query(include_str!("examine.sql"), &[]).await?)?
+                .pop()
+                .ok_or_else(|| std::io::Error::other("the database says nothing of itself"))?;
         if fitness.has_rights && fitness.has_format {
             let format = session.query("SELECT version::text FROM pghold.format", &[]).await?;
             found.format = from_json(&format)?.pop().unwrap_or_default();
@@ -92,7 +95,7 @@ impl Examined {
     }
 }
 
-impl Fitness {
+impl DatabaseSuitability {
     pub fn takes_any_text(&self) -> bool {
         format::ENCODINGS.contains(&&*self.encoding)
     }

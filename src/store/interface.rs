@@ -200,7 +200,7 @@ impl dyn Store {
 
     /// The document that overwrites whichever revision of this record is stored.
     pub async fn replacement<T: Record>(&self, record: T) -> Result<Document, StoreError> {
-        let [workspace, agent_id, key] = record.place();
+        let [workspace, agent_id, key] = record.primary_key();
         let there = Search::within(workspace).agent(agent_id).key(key);
         let revision = self.documents(T::KIND, there).await?.pop().map_or(0, |found| found.0);
         Stored { record, revision }.document()

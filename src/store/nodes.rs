@@ -19,7 +19,7 @@ pub struct NodeRecord {
 impl Record for NodeRecord {
     const KIND: &'static str = "member";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         ["", "", &self.node]
     }
 

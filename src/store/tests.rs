@@ -31,10 +31,10 @@ impl Backend {
     /// In Postgres, as a new node.
     pub async fn open(&self) -> Box<dyn Store> {
         Box::new(match self {
-            Self::Sqlite(folder) => Tables::in_folder(folder.path()).unwrap(),
+            Self::Sqlite(folder) => SqlStore::in_folder(folder.path()).unwrap(),
             Self::Postgres(database) => {
                 let url = Upstream::parse(&database.url("owner")).unwrap();
-                Tables::postgres(&url, Some(&random_code().unwrap()), None).await.unwrap()
+                SqlStore::postgres(&url, Some(&random_code().unwrap()), None).await.unwrap()
             }
         })
     }

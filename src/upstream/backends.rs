@@ -37,7 +37,7 @@ impl Backends {
     }
 
     /// Lists a backend that another pghold process opened, since it may outlive that process.
-    pub fn adopt(&self, backend: Backend) {
+    pub fn list_foreign(&self, backend: Backend) {
         self.listed.entry(backend).or_default();
     }
 
@@ -50,9 +50,9 @@ impl Backends {
     }
 
     /// The listed backends to which this process has no connection.
-    pub fn loose(&self) -> Vec<Backend> {
-        let loose = self.listed.iter().filter(|entry| *entry.value() == 0);
-        loose.map(|entry| entry.key().clone()).collect()
+    pub fn disconnected(&self) -> Vec<Backend> {
+        let disconnected = self.listed.iter().filter(|entry| *entry.value() == 0);
+        disconnected.map(|entry| entry.key().clone()).collect()
     }
 
     /// Removes a backend from the list, unless a new connection has the same pid.

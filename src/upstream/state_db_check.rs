@@ -52,7 +52,7 @@ impl StateDbExposed {
 }
 
 impl StateDbCheck {
-    pub async fn around(state: &Upstream) -> Result<Self, SessionError> {
+    pub async fn new(state: &Upstream) -> Result<Self, SessionError> {
         let (_, Identified { server, role, .. }) = connect(state).await?;
         Ok(Self { state: server, role, cache: Mutex::default() })
     }

@@ -18,10 +18,8 @@ mod relay;
 mod settings;
 mod tls;
 
-pub use in_process::client::{InProcessClient as Inner, QueryOutcome as Ending};
-pub use in_process::results::{
-    Diagnostic as Said, ResultLimits as Caps, Results, Truncation as Cut,
-};
+pub use in_process::client::{InProcessClient, QueryOutcome};
+pub use in_process::results::{Diagnostic, ResultLimits, Results, Truncation};
 pub use limits::{Limits, SPARE_SOCKETS};
 pub use listen::pool::{RelayPool, SPARE_THREAD_LIFE};
 pub use listen::server::Server;

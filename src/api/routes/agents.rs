@@ -32,7 +32,7 @@ impl<'a> AgentList<'a> {
                 list.agent(&token.name);
             }
         }
-        for tally in approvals.tallies(Search::within(workspace), now).await? {
+        for tally in approvals.decision_histories(Search::within(workspace), now).await? {
             list.agent(&tally.agent_id);
         }
         for (id, strikes) in approvals.strikes(workspace, now).await? {

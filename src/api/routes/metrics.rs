@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
-use crate::approval::Levels;
+use crate::approval::Gauges;
 use crate::policy::Scope;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -34,7 +34,7 @@ pub async fn scrape(caller: Caller) -> Result<Response, ApiError> {
     let (pending, snapshot_bytes) = timeout(STORE_TIMEOUT, stored).await.ok().flatten().unzip();
     let suspensions = approvals.suspensions(workspace, now);
     let quarantined = suspensions.iter().filter(|held| held.agent_id.is_some()).count() as u64;
-    let levels = Levels { pending, quarantined, snapshot_bytes };
+    let levels = Gauges { pending, quarantined, snapshot_bytes };
     let text = approvals.audit().metrics(workspace).encode(workspace, &levels);
     Ok(([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response())
 }

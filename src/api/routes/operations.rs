@@ -22,7 +22,7 @@ use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::Scope;
 use crate::recovery::Progress;
-use crate::store::{Bulletin, OperationId, Search};
+use crate::store::{OperationId, OperationRecord, Search};
 
 /// Each holds a connection to Postgres.
 const MAX_RUNNING: usize = 16;
@@ -144,7 +144,7 @@ impl Operation {
     /// Writes the current state to the store for other nodes to read, and returns it.
     async fn post(&self, gate: &Gate) -> Value {
         let view = self.view();
-        let bulletin = Bulletin {
+        let bulletin = OperationRecord {
             id: self.id.clone(),
             workspace: self.workspace.clone(),
             node: gate.approvals.node().to_owned(),
@@ -195,14 +195,16 @@ async fn posted(
     caller: &Caller,
     known: &[Arc<Operation>],
     search: Search,
-) -> Result<Vec<Bulletin>, ApiError> {
+) -> Result<Vec<OperationRecord>, ApiError> {
     let approvals = &caller.gate.approvals;
     let mut found = approvals.bulletins(search).await?;
-    found.retain(|Bulletin { id, writes, .. }| {
+    found.retain(|OperationRecord { id, writes, .. }| {
         let scope = if *writes { Scope::RestoreWrite } else { Scope::RestorePrepare };
         caller.identity.allows(scope) && known.iter().all(|own| own.id != *id)
     });
-    for Bulletin { node, view, .. } in found.iter_mut().filter(|found| is_running(&found.view)) {
+    for OperationRecord { node, view, .. } in
+        found.iter_mut().filter(|found| is_running(&found.view))
+    {
         if node == approvals.node() || !approvals.is_running(node).await? {
             let message = "the node that ran it has stopped, perhaps after it was done; ask again";
             view["state"] = "failed".into();

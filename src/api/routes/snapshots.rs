@@ -20,7 +20,7 @@ use crate::api::types::snapshots::{
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::Scope;
-use crate::recovery::{self, Contents, Progress, Wanted};
+use crate::recovery::{self, Contents, CopyOptions, Progress};
 use crate::service::UndoFailure;
 use crate::store::{Approval, Execution, SnapshotId};
 
@@ -103,7 +103,7 @@ pub async fn restore(
     let task = Task { kind: "restore", scope: Scope::RestoreWrite, background };
     caller.require(task.scope)?;
     let (approval, id) = find(&caller, &id).await?;
-    let wanted = Wanted { table: body.table, name: body.target_table };
+    let wanted = CopyOptions { table: body.table, name: body.target_table };
     let work = move |Caller { gate, identity }, progress: Arc<Progress>| async move {
         let copies = gate.restore(&approval, &id, &wanted, &identity.name, &progress).await;
         let copies = copies.map_err(not_loaded)?.into_iter().map(Into::into).collect();

@@ -8,23 +8,24 @@ use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::input::Body;
 use crate::api::types::tuning::{Reset, ResetBody, Suggestion, Suggestions};
-use crate::approval::Advice;
+use crate::approval::TuningSuggestion;
 use crate::policy::{Policy, Scope};
 use crate::risk::RiskLevel;
-use crate::store::{Search, Tally};
+use crate::store::{DecisionHistory, Search};
 
-fn suggestion(tally: Tally, policy: &Policy) -> Suggestion {
-    let (streak, advice) = (policy.auto_tuning_streak, tally.advice(policy.auto_tuning_streak));
-    let Tally { agent_id, operation, marks, .. } = tally;
+fn suggestion(tally: DecisionHistory, policy: &Policy) -> Suggestion {
+    let (streak, suggested) =
+        (policy.auto_tuning_streak, tally.suggested(policy.auto_tuning_streak));
+    let DecisionHistory { agent_id, operation, marks, .. } = tally;
     let mut rule = json!({"action": "block", "agent": agent_id, "operation": operation});
     let mut applied = false;
-    let (kind, message) = match advice {
+    let (kind, message) = match suggested {
         None => (None, format!("No run of {streak} like decisions yet.")),
-        Some(Advice::Block) => (
+        Some(TuningSuggestion::Block) => (
             Some("block_rule"),
             format!("The last {streak} were denied or edited. A rule could block them."),
         ),
-        Some(Advice::Allow { database, tables, one_shape }) => {
+        Some(TuningSuggestion::Allow { database, tables, one_shape }) => {
             applied = policy.auto_tuning
                 && !tables.is_empty()
                 && !policy.needs_two_approvers(RiskLevel::High);
@@ -62,9 +63,10 @@ fn suggestion(tally: Tally, policy: &Policy) -> Suggestion {
 pub async fn suggestions(caller: Caller) -> Result<Json<Suggestions>, ApiError> {
     caller.require(Scope::ApprovalRead)?;
     let (gate, search) = (&caller.gate, Search::within(caller.workspace()));
-    let (tallies, policy) =
-        (gate.approvals.tallies(search, Timestamp::now()).await?, gate.policy.load());
-    let suggestions = tallies.into_iter().map(|tally| suggestion(tally, &policy)).collect();
+    let (decision_histories, policy) =
+        (gate.approvals.decision_histories(search, Timestamp::now()).await?, gate.policy.load());
+    let suggestions =
+        decision_histories.into_iter().map(|tally| suggestion(tally, &policy)).collect();
     Ok(Json(Suggestions { auto_tuning: policy.auto_tuning, suggestions }))
 }
 

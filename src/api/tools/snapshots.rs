@@ -12,7 +12,7 @@ use crate::api::routes::{snapshots, undo};
 use crate::api::types::snapshots::ListQuery;
 use crate::api::types::undo::UndoBody;
 use crate::policy::Scope;
-use crate::recovery::Wanted;
+use crate::recovery::CopyOptions;
 use crate::text::shell_word;
 
 const PAGE: u32 = 20;
@@ -41,7 +41,7 @@ pub struct Restore {
 
 pub async fn prepare_restore_snapshot(_: &Tools, caller: Caller, arguments: Restore) -> Answer {
     let (approval, id) = snapshots::find(&caller, &arguments.snapshot_id).await?;
-    let wanted = Wanted { table: given(arguments.table), name: given(arguments.target_table) };
+    let wanted = CopyOptions { table: given(arguments.table), name: given(arguments.target_table) };
     let copies = caller.gate.recovery.plan_restore(&id, &wanted).await;
     let copies = copies.map_err(|error| snapshots::not_loaded(error.into()))?;
     let mut command = format!("pghold restore {id}");

@@ -2,6 +2,8 @@
 //!
 //! They hold no data and so need no token. The page shows what agents wrote, so its
 //! content security policy lets it run only these files and parse no text as markup.
+//!
+//! The files in `files/` are ES modules and CSS, served as they are. A new one must be listed here.
 
 use axum::Router;
 use axum::http::header;

@@ -63,7 +63,7 @@ pub struct Metrics {
 }
 
 /// Gauge values that are read at each scrape. `None` means that the store did not answer.
-pub struct Levels {
+pub struct Gauges {
     pub pending: Option<u64>,
     pub quarantined: u64,
     pub snapshot_bytes: Option<u64>,
@@ -130,7 +130,7 @@ impl Metrics {
     }
 
     /// In the OpenMetrics text format.
-    pub fn encode(&self, workspace: &str, levels: &Levels) -> String {
+    pub fn encode(&self, workspace: &str, levels: &Gauges) -> String {
         let label = ("workspace".into(), workspace.to_owned().into());
         let mut all = Registry::with_prefix_and_labels("pghold", [label].into_iter());
         all.register("statements", "Statements answered", self.statements.clone());

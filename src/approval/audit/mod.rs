@@ -11,6 +11,6 @@ mod record;
 mod redact;
 
 pub use log::{AuditLimits, AuditLog};
-pub use metrics::Levels;
+pub use metrics::Gauges;
 pub use record::StatementRecord;
 pub(super) use record::{MAX_SQL_BYTES, clip};

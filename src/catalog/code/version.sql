@@ -1,5 +1,5 @@
 -- A checksum of the catalog rows that objects.sql, uses.sql and routines.sql read. Any change
--- to a row gives it a new place. Plain temporary tables come and go too often to count.
+-- to a row gives it a new ctid. Plain temporary tables come and go too often to count.
 WITH rows (place, writer) AS (
   SELECT ctid, xmin FROM pg_class
   WHERE oid >= 16384 AND relkind <> 't' AND (relpersistence <> 't' OR relkind = 'v')
@@ -25,6 +25,6 @@ WITH rows (place, writer) AS (
   WHERE refclassid = 'pg_type'::regclass AND refobjid >= 16384 AND objsubid > 0
 )
 SELECT count(*) || ' ' || coalesce(sum(hashtextextended(place::text || writer::text, 0)), 0)
-  -- A copy of the server can come to answer at its address, with rows in the same places.
+  -- A copy of the server can come to answer at its address, with rows at the same ctids.
   || ' ' || extract(epoch FROM pg_postmaster_start_time())
 FROM rows

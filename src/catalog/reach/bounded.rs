@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::upstream::{Bound, Parameter, Row, Savepoint, Session, SessionError};
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
-const SAVEPOINT: Savepoint = Savepoint("pghold_trial");
+const SAVEPOINT: Savepoint = Savepoint("pghold_bounded");
 const SETTINGS: [&str; 2] = ["SET LOCAL statement_timeout = '1s'", "SET LOCAL jit = off"];
 const QUERY_CANCELED: &str = "57014";
 const TEXT_OID: u32 = 25;

@@ -1,4 +1,4 @@
-//! Where the rows lie that a statement is about to update or delete.
+//! The `ctid`s of the rows that a statement is about to update or delete.
 
 use std::collections::{HashMap, HashSet};
 

@@ -1,4 +1,4 @@
-//! How many rows each step changes, without running the statement.
+//! How many rows each route changes, without running the statement.
 //!
 //! Rows are counted where that is safe and quick, and are otherwise the
 //! planner's estimate. Whatever fails leaves a number unknown.
@@ -47,7 +47,7 @@ struct Measured {
     supposed: HashMap<u32, f64>,
 }
 
-/// Gives one estimate per step.
+/// Gives one estimate per route.
 pub async fn estimate(
     session: &mut dyn Session,
     walk: &Walk,
@@ -83,7 +83,7 @@ pub async fn estimate(
     }
 
     let mut estimates = sizes(walk, &measured.counts);
-    // The part of its table that each step changes.
+    // The part of its table that each route changes.
     let mut shares: Vec<Option<f64>> = Vec::new();
     let mut credited = HashSet::new();
     let tokens = statement.tokens();
@@ -224,7 +224,7 @@ fn small_tables(walk: &Walk) -> Vec<&Relation> {
     affordable.map(|(_, table)| table).take(COUNTED_TABLES).collect()
 }
 
-/// Each step's `table_rows`, with those of the children that it reaches; `exact` if all were counted.
+/// Each route's `table_rows`, with those of the children that it reaches; `exact` if all were counted.
 fn sizes(walk: &Walk, counts: &HashMap<u32, u64>) -> Vec<Estimate> {
     let own = |step: &Route| {
         let table = walk.relation(step);

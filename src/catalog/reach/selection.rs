@@ -236,7 +236,7 @@ impl Key {
     }
 }
 
-/// What leads to each step. A step records only the first route that the walk found to it.
+/// What leads to each route. A `Route` itself records only the first way that the walk found to it.
 struct Routes<'a, 't> {
     walk: &'a Walk,
     targets: &'t [Target],
@@ -244,7 +244,7 @@ struct Routes<'a, 't> {
     keys: HashMap<u32, Key>,
     /// Of the tables behind views.
     unique_keys: HashMap<u32, UniqueKey>,
-    /// By constraint, the steps that change the table that it references.
+    /// By constraint, the routes that change the table that it references.
     referenced: HashMap<u32, Vec<(&'a Route, &'a ForeignKey)>>,
 }
 
@@ -260,7 +260,7 @@ impl<'a, 't> Routes<'a, 't> {
         Self { walk, targets, writes, keys, unique_keys: HashMap::new(), referenced }
     }
 
-    /// `None` if the step's rows cannot be selected.
+    /// `None` if the route's rows cannot be selected.
     fn add(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
         match step.via {
             Via::Named | Via::View => self.add_stated(step, selection),
@@ -347,7 +347,7 @@ impl<'a, 't> Routes<'a, 't> {
             } else if effect != step.effect {
                 continue;
             }
-            // A key that is set to its old value cascades nowhere, nor does that of an heir's row.
+            // A key that is set to its old value cascades nowhere, nor does that of an inheritance child's row.
             selection.exact &= source.effect == Effect::Delete
                 && (table.is_partitioned() || table.children.is_empty());
             if !selection.cascades.iter().any(|c| c.from == from && c.key.oid == key.oid) {

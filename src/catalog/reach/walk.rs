@@ -1,6 +1,6 @@
 //! Follows a statement's targets through the catalog, a round trip per level.
 //!
-//! Each route to a relation is one `Route`, listed after the step that led to it.
+//! Each route to a relation is one `Route`, listed after the route that led to it.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -19,7 +19,7 @@ pub struct Route {
     pub oid: u32,
     pub effect: Effect,
     pub via: Via,
-    /// The step that led here.
+    /// The route that led here.
     pub from: Option<usize>,
     /// The index of the target that it all began with; `None` for what a DROP takes along.
     pub target: Option<usize>,
@@ -40,7 +40,7 @@ impl Route {
     }
 }
 
-/// Code that a step sets off.
+/// Code that a route sets off.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fired {
     Trigger { function: u32, deferrable: bool },
@@ -54,7 +54,7 @@ pub struct Walk {
     pub unknown: Vec<String>,
     pub fired: BTreeSet<Fired>,
     relations: HashMap<u32, Relation>,
-    /// Steps without their `from`, so that a cycle of foreign keys ends.
+    /// Routes without their `from`, so that a cycle of foreign keys ends.
     taken: HashSet<Route>,
     with_size: bool,
     server_version: u32,
@@ -80,7 +80,7 @@ impl Walk {
         Ok(walk)
     }
 
-    /// A step is only taken once its relation is known.
+    /// A route is only taken once its relation is known.
     pub fn relation(&self, step: &Route) -> &Relation {
         &self.relations[&step.oid]
     }
@@ -133,7 +133,7 @@ impl Walk {
         Ok(())
     }
 
-    /// Loads the relations of these steps and keeps the steps that are new.
+    /// Loads the relations of these routes and keeps the routes that are new.
     async fn take(
         &mut self,
         session: &mut dyn Session,
@@ -165,7 +165,7 @@ impl Walk {
         Ok(())
     }
 
-    /// The steps that one step leads to directly.
+    /// The routes that one route leads to directly.
     fn follow(&mut self, index: usize) -> Vec<Route> {
         self.note_code(index);
         let step = &self.steps[index];
@@ -248,7 +248,7 @@ impl Walk {
         actions
     }
 
-    /// Notes the code that a step sets off, and rows that live elsewhere.
+    /// Notes the code that a route sets off, and rows that live elsewhere.
     fn note_code(&mut self, index: usize) {
         let step = &self.steps[index];
         let relation = &self.relations[&step.oid];

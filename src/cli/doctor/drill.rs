@@ -24,9 +24,9 @@ use crate::policy::Policy;
 use crate::recovery::{Progress, Recovery, UndoOptions};
 use crate::service::UndoRequest;
 use crate::sql::quote_ident;
-use crate::store::{Home, random_code};
+use crate::store::{DataFolder, random_code};
 use crate::upstream::{Isolated, Session, SessionError, Upstream, from_json};
-use crate::wire::{self, Ending, Inner, Results};
+use crate::wire::{self, InProcessClient, QueryOutcome, Results};
 
 const AGENT: &str = "doctor-agent";
 const OPERATOR: &str = "doctor";
@@ -159,7 +159,7 @@ impl Drill {
             gate.approvals.decide(&request, Verdict::Approve, operator, now).await?;
             let sql = format!("/* pghold snapshot_id={token} */ {sql}");
             match agent.query(&sql, &mut Results::default()).await {
-                Ending { error: None, transaction: Some(_) } => {}
+                QueryOutcome { error: None, transaction: Some(_) } => {}
                 ending => return Err(cause(ending)),
             }
             expect(self.contents(&mut own).await? != original, "the table has not changed")?;
@@ -177,14 +177,14 @@ impl Drill {
         &self,
         args: &serve::Args,
         recovery: Recovery,
-    ) -> Result<(Arc<Gate>, Inner), Failure> {
+    ) -> Result<(Arc<Gate>, InProcessClient), Failure> {
         let entry =
             json!({"name": AGENT, "token": data_dir::new_token()?, "scopes": ["query:execute"]});
         let tokens = tokens::parse("tokens.json", &json!({"tokens": [entry]}).to_string())?;
         let identity = tokens.by_name(AGENT).ok_or("its token is lost")?;
         let tokens = Arc::new(ArcSwap::from_pointee(tokens));
         let policy = Arc::new(ArcSwap::from_pointee(Policy::default()));
-        let store = Arc::new(Home::take(self.folder.path())?.open_sqlite()?);
+        let store = Arc::new(DataFolder::take(self.folder.path())?.open_sqlite()?);
         let approvals = Approvals::on(store, policy.clone(), args.audit.limits(), Timestamp::now());
         let (approvals, lock_timeout) = (Arc::new(approvals.await?), args.storage.lock_timeout);
         let gate =
@@ -241,7 +241,7 @@ impl Drill {
 }
 
 /// Sends a statement that should be held, and returns its approval's token.
-async fn hold(agent: &mut Inner, sql: &str) -> Result<String, Failure> {
+async fn hold(agent: &mut InProcessClient, sql: &str) -> Result<String, Failure> {
     let ending = agent.query(sql, &mut Results::default()).await;
     let held = ending.error.as_ref().filter(|error| error.code == "PH001");
     let detail = held.and_then(|held| serde_json::from_str(held.detail.as_ref()?).ok());
@@ -249,11 +249,11 @@ async fn hold(agent: &mut Inner, sql: &str) -> Result<String, Failure> {
     detail["snapshot_id"].as_str().map(str::to_owned).ok_or_else(|| cause(ending))
 }
 
-fn cause(ending: Ending) -> Failure {
+fn cause(ending: QueryOutcome) -> Failure {
     match ending {
-        Ending { error: Some(error), .. } => error.message.into(),
-        Ending { transaction: None, .. } => "the connection ended".into(),
-        Ending { .. } => "it ran".into(),
+        QueryOutcome { error: Some(error), .. } => error.message.into(),
+        QueryOutcome { transaction: None, .. } => "the connection ended".into(),
+        QueryOutcome { .. } => "it ran".into(),
     }
 }
 

@@ -13,15 +13,15 @@ use super::{folder, login, tls};
 use crate::cli::serve::state;
 use crate::cli::{data_dir, serve};
 use crate::sql::quote_ident;
-use crate::store::{Examined, Fitness, Home};
+use crate::store::{DataFolder, DatabaseSuitability, StateSummary};
 use crate::upstream::{Pooling, StateDbCheck, StateDbExposed, Upstream};
 
 /// Returns the roles of recent pass-through logins.
 pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) -> Vec<String> {
     let examined = async {
         let (own, is_used) = own(&args.data_dir, report)?;
-        match (&args.state, Home::state_url(&args.data_dir)) {
-            (None, None) => Ok((own, args.data_dir.join(Examined::FILE).display().to_string())),
+        match (&args.state, DataFolder::state_url(&args.data_dir)) {
+            (None, None) => Ok((own, args.data_dir.join(StateSummary::FILE).display().to_string())),
             (None, Some(url)) => Err(Finding::failure(
                 format!("this data folder's state is in {url}"),
                 "Give that URL, with its password, as --state.",
@@ -47,7 +47,7 @@ pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) ->
                     && let Ok(node) = data_dir::server_id(&args.data_dir)
                 {
                     let fix = "Give --state the database that this node has used.";
-                    Home::check_same(&args.data_dir, &node, &url, &found)
+                    DataFolder::check_same(&args.data_dir, &node, &url, &found)
                         .map_err(|error| Finding::failure(error.to_string(), fix))?;
                 }
                 report.add("state", state_db_check(&url, logins).await);
@@ -64,7 +64,7 @@ pub async fn check(args: &serve::Args, logins: &[Login], report: &mut Report) ->
 }
 
 /// The folder's own store, and whether it holds anything.
-fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
+fn own(data: &Path, report: &mut Report) -> Result<(StateSummary, bool), Finding> {
     folder::writable(data, "--data-dir")?;
     if let Some(owner) = folder::other_owner(data).filter(|_| geteuid().is_root()) {
         let message =
@@ -72,9 +72,9 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
         let fix = format!("Run this as the server's user: sudo -u '#{owner}' pghold doctor ...");
         report.add("state", [Finding::warning(message, fix)]);
     }
-    for name in [Examined::FILE, data_dir::OPERATOR_TOKEN, data_dir::SERVER_ID] {
+    for name in [StateSummary::FILE, data_dir::OPERATOR_TOKEN, data_dir::SERVER_ID] {
         let path = data.join(name);
-        let needed = if name == Examined::FILE { Access::WRITE_OK } else { Access::empty() };
+        let needed = if name == StateSummary::FILE { Access::WRITE_OK } else { Access::empty() };
         if let Err(error) = access(&path, Access::READ_OK | needed)
             && path.exists()
         {
@@ -93,7 +93,7 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
     };
     report.add("state", if_there(data_dir::OPERATOR_TOKEN, data_dir::operator_token));
     report.add("state", if_there(data_dir::SERVER_ID, data_dir::server_id));
-    Examined::sqlite(data).map_err(|error| {
+    StateSummary::sqlite(data).map_err(|error| {
         let fix = format!(
             "Restore it in {} from a backup, or choose another --data-dir.",
             data.display()
@@ -102,7 +102,7 @@ fn own(data: &Path, report: &mut Report) -> Result<(Examined, bool), Finding> {
     })
 }
 
-async fn shared(url: &Upstream, report: &mut Report) -> Result<Examined, Finding> {
+async fn shared(url: &Upstream, report: &mut Report) -> Result<StateSummary, Finding> {
     let connected = login::examine(url).await;
     let login::Connected { mut session, privacy, pooling, .. } =
         connected.map_err(|error| login::refused(url, "--state", &error))?;
@@ -111,14 +111,14 @@ async fn shared(url: &Upstream, report: &mut Report) -> Result<Examined, Finding
     }
     report.add("tls", [tls::towards(&url.server(), "--state", privacy)]);
     let (found, fitness) =
-        with_timeout(Examined::postgres(&mut session)).await.map_err(|error| {
+        with_timeout(StateSummary::postgres(&mut session)).await.map_err(|error| {
             let fix = "Give --state a database in which only pghold has made the schema pghold.";
             Finding::failure(format!("cannot read {url}: {error}"), fix)
         })?;
     unfit(url, &fitness).map_or(Ok(found), Err)
 }
 
-fn unfit(url: &Upstream, fitness: &Fitness) -> Option<Finding> {
+fn unfit(url: &Upstream, fitness: &DatabaseSuitability) -> Option<Finding> {
     let (role, database) = (quote_ident(url.user()), quote_ident(url.database()));
     if fitness.is_read_only {
         let fix = "Give --state the primary, and a role without default_transaction_read_only.";
@@ -145,7 +145,7 @@ fn unfit(url: &Upstream, fitness: &Fitness) -> Option<Finding> {
 }
 
 async fn state_db_check(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
-    let state_db_check = match with_timeout(StateDbCheck::around(url)).await {
+    let state_db_check = match with_timeout(StateDbCheck::new(url)).await {
         Ok(state_db_check) => state_db_check,
         Err(error) => return vec![login::refused(url, "--state", &error)],
     };
@@ -173,7 +173,7 @@ async fn state_db_check(url: &Upstream, logins: &[Login]) -> Vec<Finding> {
     findings
 }
 
-fn format(Examined { format, current_format, .. }: &Examined, place: &str) -> Finding {
+fn format(StateSummary { format, current_format, .. }: &StateSummary, place: &str) -> Finding {
     match format.cmp(current_format) {
         _ if *format == 0 => {
             Finding::ok(format!("{place}: none yet; the first start can create it"))

@@ -15,7 +15,7 @@ use crate::policy::{Decision, Policy};
 use crate::risk::{
     self, Assessment, Facts, ObjectKind, Operation, Reached, RiskLevel, Target, Via,
 };
-use crate::sql::psql::{self, Step};
+use crate::sql::psql::{self, Item};
 use crate::sql::{Control, LexError, Script, Statement, Syntax};
 use crate::text;
 
@@ -204,10 +204,10 @@ fn check_script(script: &str, policy: &Policy) -> Result<Vec<Checked>, LexError>
     let bytes = script.as_bytes();
     let ends_line = |&at: &usize| bytes[at] == b'\n' || bytes.get(at + 1) != Some(&b'\n');
     let breaks: Vec<usize> = memchr::memchr2_iter(b'\n', b'\r', bytes).filter(ends_line).collect();
-    let results = psql::read(script)?.into_iter().map(|step| {
-        let (start, checked) = match step {
-            Step::Statement(statement) => (statement.span.start, checker.check(statement)),
-            Step::Unseen(span) => {
+    let results = psql::read(script)?.into_iter().map(|item| {
+        let (start, checked) = match item {
+            Item::Statement(statement) => (statement.span.start, checker.check(statement)),
+            Item::External(span) => {
                 let reason = "this psql command runs something that is not in the script";
                 (span.start, Checked::unknown(Outcome::Approve, reason))
             }

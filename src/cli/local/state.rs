@@ -8,7 +8,7 @@ use anyhow::{Context, Error, Result};
 use crate::cli::print::print;
 use crate::cli::serve::state::parse;
 use crate::cli::{config, data_dir};
-use crate::store::Home;
+use crate::store::DataFolder;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -33,7 +33,7 @@ pub fn run(Command::Move(args): Command) -> Result<ExitCode> {
     let url = args.state.context("give --state postgres://user:password@host:5432/database")?;
     let url = parse(&url, args.allow_cleartext_passwords)?;
     let runtime = tokio::runtime::Runtime::new().context("cannot start")?;
-    let home = Home::take(&args.data_dir)?;
+    let home = DataFolder::take(&args.data_dir)?;
     let node = data_dir::server_id(&args.data_dir).map_err(Error::msg)?;
     let (copied, kept) = runtime.block_on(home.move_to(&url, &node))?;
     print(&format!(

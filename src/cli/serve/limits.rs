@@ -1,4 +1,4 @@
-//! The settings of `serve` that bound what a client may ask of it; docs/limits.md lists them.
+//! The settings of `serve` that bound what a client may ask of it; docs/limits.md says what happens past each.
 
 use std::time::Duration;
 

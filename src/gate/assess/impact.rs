@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::message::AssessedMessage;
 use super::statement::{AssessedStatement, Count};
 use crate::catalog::{self, MAX_NAMED_ROWS, Preview, RowsWanted};
-use crate::recovery::Saved;
+use crate::recovery::SavedRowCount;
 use crate::risk::{Effect, Reached};
 use crate::sql::Control;
 use crate::store::{Impact, TableImpact};
@@ -172,7 +172,11 @@ fn tables(assessed: &AssessedMessage<'_>, index: usize) -> impl Iterator<Item = 
 }
 
 /// Puts the snapshot's counts in place of the estimates, for tables whose every row changes.
-pub fn count_whole_tables(impact: &mut Impact, assessed: &AssessedMessage<'_>, saved: &[Saved]) {
+pub fn count_whole_tables(
+    impact: &mut Impact,
+    assessed: &AssessedMessage<'_>,
+    saved: &[SavedRowCount],
+) {
     let saved: HashMap<u32, u64> = saved.iter().map(|table| (table.oid, table.rows)).collect();
     let mut shown = impact.tables.iter_mut();
     for statement in &assessed.statements {

@@ -3,13 +3,13 @@
 use super::statement::AssessedStatement;
 use crate::catalog;
 use crate::policy::Policy;
-use crate::recovery::{Grain, Subject};
+use crate::recovery::{Granularity, StatementToSave};
 use crate::risk::{Assessment, Effect, Reached, RiskLevel};
 use crate::sql::{Control, ObjectName};
 use crate::upstream::{Bound, Session, SessionError};
 
 pub struct WhatToSave {
-    pub grain: Grain,
+    pub grain: Granularity,
     companions: Vec<Reached>,
 }
 
@@ -30,17 +30,17 @@ impl WhatToSave {
         };
         companions.retain(|table| matches!(table.relkind, 'r' | 'p') && !changes(table));
         let grain = match bound {
-            _ if is_copy_freeze(statement) => Grain::Tables,
+            _ if is_copy_freeze(statement) => Granularity::Tables,
             Some(bound) => {
-                Grain::Rows(catalog::ctids(session, current, statement.parsed, bound).await?)
+                Granularity::Rows(catalog::ctids(session, current, statement.parsed, bound).await?)
             }
-            None => Grain::LockedRows,
+            None => Granularity::LockedRows,
         };
         Ok(Self { grain, companions })
     }
 
-    pub fn subject<'a>(&'a self, statement: &'a Assessment) -> Subject<'a> {
-        Subject { statement, grain: &self.grain, companions: &self.companions }
+    pub fn subject<'a>(&'a self, statement: &'a Assessment) -> StatementToSave<'a> {
+        StatementToSave { statement, grain: &self.grain, companions: &self.companions }
     }
 }
 

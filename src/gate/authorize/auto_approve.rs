@@ -80,7 +80,7 @@ impl Hold<'_> {
             statement.assessment.operation == operation
                 && nested
                     .all(|(other, level)| *other == operation || *level < self.assessed.level())
-                && !self.policy.insists(agent, database, &statement.assessment)
+                && !self.policy.rule_requires_approval(agent, database, &statement.assessment)
         };
         self.policy.auto_tuning
             && self

@@ -2,6 +2,9 @@
 //!
 //! A read-only transaction is not enough: code can switch that off, and some built-in
 //! functions ignore it. So the guard also checks afterwards that nothing was written.
+//!
+//! The guard also covers a plain EXPLAIN, a Parse that can run a domain's check, and a FETCH or a
+//! resumed portal once code has run in the transaction.
 
 use std::ops::Range;
 

@@ -21,7 +21,7 @@ use crate::gate::refusal::Refusal;
 use crate::gate::transaction::state::{Ddl, TransactionState};
 use crate::gate::transaction::statement_savepoint::{self, STATEMENT};
 use crate::policy::Policy;
-use crate::recovery::{self, Grain, Recording, RecoveryError};
+use crate::recovery::{self, Granularity, Recording, RecoveryError};
 use crate::risk::{Assessment, Reached, RiskLevel};
 use crate::sql::Control;
 use crate::store::Approval;
@@ -29,7 +29,6 @@ use crate::upstream::{Bound, Session};
 
 /// What the writes of one message share.
 pub struct Writer<'a> {
-    caller: &'a Caller,
     policy: &'a Policy,
     assessed: &'a AssessedMessage<'a>,
     bound: &'a Bound,
@@ -66,7 +65,6 @@ impl<'a> Writer<'a> {
     ) -> Self {
         let snapshot = approval.and_then(|approval| approval.request.snapshot_id.as_ref());
         Self {
-            caller,
             policy,
             assessed,
             bound,
@@ -265,7 +263,7 @@ impl<'a> Writer<'a> {
                 .await
                 .map_err(|e| unrecoverable(self.assessed, e))?;
             // It can be run again only if the client has seen none of its output.
-            if matches!(to_save.grain, Grain::Rows(_)) && parsed.control != Control::CopyIn {
+            if matches!(to_save.grain, Granularity::Rows(_)) && parsed.control != Control::CopyIn {
                 connection.withhold_output();
             }
         }

@@ -17,7 +17,7 @@ use crate::gate::fast_path::{LONG_TEXT, TransactionFlags};
 use crate::gate::refusal::RefusalKind;
 use crate::gate::transaction::state::TransactionState;
 use crate::risk::{Operation, RiskLevel};
-use crate::sql::{Bounds, Control, Script, Unread};
+use crate::sql::{Bounds, Control, Script, ScriptError};
 
 /// One connection's slow path.
 pub struct SlowPath {
@@ -32,10 +32,6 @@ impl SlowPath {
 
     pub fn flags(&self) -> TransactionFlags {
         self.transaction.flags()
-    }
-
-    pub fn has_adopted(&self) -> bool {
-        self.transaction.gateway_began()
     }
 
     /// On an error the transaction is as a server error would have left it.
@@ -155,11 +151,11 @@ impl MessageRun<'_> {
     async fn dispatch(mut self) -> Result<(), Stop> {
         let script = match parse_text(self.message, self.caller.gate.bounds).await? {
             Ok(script) => script,
-            Err(Unread::Lex(error)) => return self.refuse_unreadable(error).await,
-            Err(over @ Unread::TooDeep(_)) => {
+            Err(ScriptError::Lex(error)) => return self.refuse_unreadable(error).await,
+            Err(over @ ScriptError::TooDeep(_)) => {
                 return Err(Stop::postgres("54001", over.to_string()));
             }
-            Err(over @ Unread::TooMany(_)) => {
+            Err(over @ ScriptError::TooMany(_)) => {
                 return Err(Stop::postgres("54000", over.to_string()));
             }
         };
@@ -196,7 +192,10 @@ impl MessageRun<'_> {
 }
 
 /// A long text is parsed on another thread, so that it does not stall other connections.
-async fn parse_text(message: &Message, bounds: Bounds) -> std::io::Result<Result<Script, Unread>> {
+async fn parse_text(
+    message: &Message,
+    bounds: Bounds,
+) -> std::io::Result<Result<Script, ScriptError>> {
     let (text, syntax) = (message.text.clone(), message.syntax);
     if text.len() <= LONG_TEXT {
         return Ok(Script::parse_within(&text, syntax, bounds));

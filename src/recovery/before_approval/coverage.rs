@@ -12,12 +12,12 @@ pub struct Coverage {
     #[allow(dead_code)]
     pub cautions: Vec<String>,
     /// The row counts of the tables that were saved whole.
-    pub counts: Vec<Saved>,
+    pub counts: Vec<SavedRowCount>,
 }
 
 /// The number of rows saved from one table, not counting its partitions or children.
 #[derive(Debug)]
-pub struct Saved {
+pub struct SavedRowCount {
     pub oid: u32,
     pub rows: u64,
 }

@@ -6,10 +6,10 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::check_definitions::DefinitionCheck;
-use super::coverage::{Coverage, Saved};
+use super::coverage::{Coverage, SavedRowCount};
 use crate::recovery::capture::save_table::TableSaver;
 use crate::recovery::capture::scope::Scope;
-use crate::recovery::capture::subject::{Method, Subject};
+use crate::recovery::capture::subject::{Method, StatementToSave};
 use crate::recovery::capture::{plan, targets};
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::manifest::{Manifest, SnapshotStep, State};
@@ -35,7 +35,7 @@ impl Recovery {
         &self,
         session: &mut dyn Session,
         id: &SnapshotId,
-        statements: &[Subject<'_>],
+        statements: &[StatementToSave<'_>],
     ) -> Result<Coverage, RecoveryError> {
         let folder = self.folder(id);
         let saved = capture(self, session, &folder, statements).await;
@@ -51,7 +51,7 @@ impl Recovery {
     pub async fn assess(
         &self,
         session: &mut dyn Session,
-        statements: &[Subject<'_>],
+        statements: &[StatementToSave<'_>],
     ) -> Result<Coverage, RecoveryError> {
         assess(self, session, statements).await
     }
@@ -61,9 +61,9 @@ async fn capture(
     recovery: &Recovery,
     session: &mut dyn Session,
     folder: &Folder,
-    statements: &[Subject<'_>],
+    statements: &[StatementToSave<'_>],
 ) -> Result<Coverage, RecoveryError> {
-    let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
+    let scopes = statements.iter().map(StatementToSave::scope).collect::<Result<Vec<_>, _>>()?;
     let path = targets::enter(session).await?;
     let mut definition_check = DefinitionCheck::default();
     let steps = async {
@@ -79,16 +79,16 @@ async fn capture(
     let tables = manifest.steps.iter().flat_map(|step| &step.tables).filter(|table| !table.partial);
     let rows: BTreeMap<_, _> =
         tables.map(|t| (t.layout.oid, t.before.as_ref().map_or(0, |f| f.rows))).collect();
-    let counts = rows.into_iter().map(|(oid, rows)| Saved { oid, rows }).collect();
+    let counts = rows.into_iter().map(|(oid, rows)| SavedRowCount { oid, rows }).collect();
     Ok(Coverage { counts, ..coverage })
 }
 
 async fn assess(
     recovery: &Recovery,
     session: &mut dyn Session,
-    statements: &[Subject<'_>],
+    statements: &[StatementToSave<'_>],
 ) -> Result<Coverage, RecoveryError> {
-    let scopes = statements.iter().map(Subject::scope).collect::<Result<Vec<_>, _>>()?;
+    let scopes = statements.iter().map(StatementToSave::scope).collect::<Result<Vec<_>, _>>()?;
     let (mut steps, mut definition_check) = (Vec::new(), DefinitionCheck::default());
     if scopes.iter().any(|scope| scope.saves_anything() || !scope.notes.is_empty()) {
         let path = targets::enter(session).await?;
@@ -113,13 +113,13 @@ fn coverage(scopes: &[Scope<'_>], steps: &[SnapshotStep]) -> Coverage {
 async fn plans(
     recovery: &Recovery,
     session: &mut dyn Session,
-    statements: &[Subject<'_>],
+    statements: &[StatementToSave<'_>],
     scopes: &[Scope<'_>],
     path: &str,
     definition_check: &mut DefinitionCheck,
 ) -> Result<Vec<SnapshotStep>, RecoveryError> {
     let mut steps = Vec::new();
-    for (Subject { statement, .. }, scope) in statements.iter().zip(scopes) {
+    for (StatementToSave { statement, .. }, scope) in statements.iter().zip(scopes) {
         let plan = plan::plan(recovery, session, statement.operation, scope, path).await?;
         definition_check.add(session, &plan).await?;
         steps.push(plan.step);
@@ -131,7 +131,7 @@ async fn read(
     recovery: &Recovery,
     session: &mut dyn Session,
     folder: &Folder,
-    statements: &[Subject<'_>],
+    statements: &[StatementToSave<'_>],
     scopes: &[Scope<'_>],
     mut steps: Vec<SnapshotStep>,
 ) -> Result<Vec<SnapshotStep>, RecoveryError> {

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::plan::CapturePlan;
 use super::scope::Scope;
-use super::subject::{Method, Subject};
+use super::subject::{Method, StatementToSave};
 use crate::recovery::definitions::inventory::MUTABLE_CHECKS;
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::manifest::Constraints;
@@ -26,7 +26,7 @@ const QUERIES_PER_STATEMENT: usize = 100;
 
 pub async fn read(
     session: &mut dyn Session,
-    statement: &Subject<'_>,
+    statement: &StatementToSave<'_>,
     scope: &Scope<'_>,
     plan: &CapturePlan,
 ) -> Result<Constraints, RecoveryError> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::subject::Subject;
+use super::subject::StatementToSave;
 use super::{lossless_ddl, targets};
 use crate::recovery::definitions::inventory::{RelationWithOid, Roots};
 use crate::recovery::error::RecoveryError;
@@ -14,7 +14,10 @@ use crate::sql::quote_literal;
 use crate::upstream::{Session, SessionError};
 
 /// Locks what a statement will change, until its transaction ends.
-pub async fn lock(session: &mut dyn Session, statement: &Subject<'_>) -> Result<(), RecoveryError> {
+pub async fn lock(
+    session: &mut dyn Session,
+    statement: &StatementToSave<'_>,
+) -> Result<(), RecoveryError> {
     let scope = statement.scope()?;
     lossless_ddl::lock(session, &scope).await?;
     let mut tables = BTreeMap::new();

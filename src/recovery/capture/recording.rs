@@ -8,7 +8,7 @@ use super::changed_rows::row_capture::RowCapture;
 use super::plan::{self, CapturePlan};
 use super::save_table::TableSaver;
 use super::scope::Scope;
-use super::subject::Subject;
+use super::subject::StatementToSave;
 use super::{constraints, targets};
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::manifest::{Manifest, SnapshotStep, State};
@@ -63,7 +63,7 @@ impl<'a> Recording<'a> {
     pub async fn before(
         &mut self,
         session: &mut dyn Session,
-        statement: &Subject<'_>,
+        statement: &StatementToSave<'_>,
     ) -> Result<(), RecoveryError> {
         let scope = statement.scope()?;
         // A statement that failed after `before` left its row files. Remove them, or retries
@@ -132,7 +132,7 @@ impl<'a> Recording<'a> {
     async fn read_before(
         &self,
         session: &mut dyn Session,
-        statement: &Subject<'_>,
+        statement: &StatementToSave<'_>,
         scope: &Scope<'_>,
         path: &str,
     ) -> Result<Running, RecoveryError> {

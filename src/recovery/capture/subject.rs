@@ -7,17 +7,17 @@ use crate::catalog::Ctids;
 use crate::recovery::error::RecoveryError;
 use crate::risk::{Assessment, Effect, Reached};
 
-pub struct Subject<'a> {
+pub struct StatementToSave<'a> {
     /// Must include its catalog facts.
     pub statement: &'a Assessment,
-    pub grain: &'a Grain,
+    pub grain: &'a Granularity,
     /// Tables that the statement does not change, but that are saved as of the same moment
     /// because they are in the same recovery group.
     pub companions: &'a [Reached],
 }
 
 /// Whether to save whole tables, or only the rows that change.
-pub enum Grain {
+pub enum Granularity {
     Tables,
     /// Only the rows that change, given the ctids forecast for them. The statement must run in
     /// a savepoint of its own.
@@ -45,13 +45,13 @@ impl Method<'_> {
 }
 
 #[cfg(test)]
-impl<'a> From<&'a Assessment> for Subject<'a> {
+impl<'a> From<&'a Assessment> for StatementToSave<'a> {
     fn from(statement: &'a Assessment) -> Self {
-        Self { statement, grain: &Grain::Tables, companions: &[] }
+        Self { statement, grain: &Granularity::Tables, companions: &[] }
     }
 }
 
-impl<'a> Subject<'a> {
+impl<'a> StatementToSave<'a> {
     pub(in crate::recovery) fn scope(&self) -> Result<Scope<'a>, RecoveryError> {
         let mut scope = Scope::of(self.statement)?;
         if self.statement.facts.as_ref().is_some_and(|facts| facts.deferred_code) {
@@ -81,10 +81,12 @@ impl<'a> Subject<'a> {
             return Method::Whole;
         }
         match self.grain {
-            Grain::Tables => Method::Whole,
-            Grain::Rows(_) if !loses => Method::Forecast(&[]),
-            Grain::Rows(ctids) => ctids.get(&oid).map_or(Method::Scan, |p| Method::Forecast(p)),
-            Grain::LockedRows => Method::Scan,
+            Granularity::Tables => Method::Whole,
+            Granularity::Rows(_) if !loses => Method::Forecast(&[]),
+            Granularity::Rows(ctids) => {
+                ctids.get(&oid).map_or(Method::Scan, |p| Method::Forecast(p))
+            }
+            Granularity::LockedRows => Method::Scan,
         }
     }
 

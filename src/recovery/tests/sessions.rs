@@ -139,7 +139,7 @@ async fn nothing_that_recovery_sets_outlives_its_transaction() {
          CREATE TABLE t (id int PRIMARY KEY CHECK (fine(id)), a int, b int);
          CREATE MATERIALIZED VIEW m AS SELECT id FROM t; INSERT INTO t VALUES (1, 1, 1), (2, 2, 2)",
     );
-    let (progress, wanted) = (Progress::default(), Wanted::default());
+    let (progress, wanted) = (Progress::default(), CopyOptions::default());
     for (role, force) in [(OWNER, false), (SUPERUSER, true)] {
         let mut session = fixture.session(role).await;
         // Loading a language adds its settings.

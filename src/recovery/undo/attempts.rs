@@ -11,13 +11,13 @@ use crate::recovery::error::RecoveryError;
 use crate::recovery::session::query::{query_texts, unexpected};
 use crate::recovery::session::wal_position::WalPosition;
 use crate::recovery::storage::folder::Folder;
-use crate::recovery::transaction_status::{Ending, ending};
+use crate::recovery::transaction_status::{TransactionStatus, ending};
 use crate::upstream::OwnSession;
 
 #[derive(Serialize, Deserialize)]
 struct Attempt {
     transaction: String,
-    outcome: Ending,
+    outcome: TransactionStatus,
     /// COMMIT is never sent while the file has this set.
     #[serde(default)]
     working: bool,
@@ -39,9 +39,9 @@ impl AttemptFile {
         folder: &Folder,
     ) -> Result<NextAttempt, RecoveryError> {
         match last(session, folder).await? {
-            (Ending::Aborted, next_attempt) => Ok(next_attempt),
-            (Ending::Open, _) => Err(taken(folder, "is being undone")),
-            (Ending::Committed, _) => Err(taken(folder, "has already been undone")),
+            (TransactionStatus::Aborted, next_attempt) => Ok(next_attempt),
+            (TransactionStatus::Open, _) => Err(taken(folder, "is being undone")),
+            (TransactionStatus::Committed, _) => Err(taken(folder, "has already been undone")),
         }
     }
 
@@ -55,7 +55,7 @@ impl AttemptFile {
         folder.put(&self.file, self.encode(folder)?).await
     }
 
-    pub async fn record_outcome(mut self, folder: &Folder, outcome: Ending) {
+    pub async fn record_outcome(mut self, folder: &Folder, outcome: TransactionStatus) {
         self.attempt.outcome = outcome;
         let written = async { folder.put(&self.file, self.encode(folder)?).await };
         if let Err(error) = written.await {
@@ -80,20 +80,21 @@ impl AttemptFile {
         self,
         session: &mut OwnSession,
         folder: &Folder,
-    ) -> Result<Ending, RecoveryError> {
-        let Attempt { transaction, outcome: Ending::Open, working, wal } = &self.attempt else {
+    ) -> Result<TransactionStatus, RecoveryError> {
+        let Attempt { transaction, outcome: TransactionStatus::Open, working, wal } = &self.attempt
+        else {
             return Ok(self.attempt.outcome);
         };
         let mut ended = outcome(session, transaction, *wal).await?;
         // If the file still says `working`, this attempt never sent COMMIT. What committed is
         // another transaction that reused its XID.
         if *working
-            && ended == Ending::Committed
+            && ended == TransactionStatus::Committed
             && Self::read(folder, &self.file).await?.is_some_and(|now| now.attempt.working)
         {
-            ended = Ending::Aborted;
+            ended = TransactionStatus::Aborted;
         }
-        if ended != Ending::Open {
+        if ended != TransactionStatus::Open {
             self.record_outcome(folder, ended).await;
         }
         Ok(ended)
@@ -104,7 +105,7 @@ impl NextAttempt {
     pub async fn take(self, xid: u64, folder: &Folder) -> Result<AttemptFile, RecoveryError> {
         let attempt = Attempt {
             transaction: xid.to_string(),
-            outcome: Ending::Open,
+            outcome: TransactionStatus::Open,
             working: true,
             wal: None,
         };
@@ -122,16 +123,16 @@ impl NextAttempt {
 pub async fn last(
     session: &mut OwnSession,
     folder: &Folder,
-) -> Result<(Ending, NextAttempt), RecoveryError> {
+) -> Result<(TransactionStatus, NextAttempt), RecoveryError> {
     let mut number = 0_u64;
     loop {
         number += 1;
         let file = format!("undo-{number}.json");
         let Some(attempt) = AttemptFile::read(folder, &file).await? else {
-            return Ok((Ending::Aborted, NextAttempt(file)));
+            return Ok((TransactionStatus::Aborted, NextAttempt(file)));
         };
         let ended = attempt.outcome(session, folder).await?;
-        if ended != Ending::Aborted {
+        if ended != TransactionStatus::Aborted {
             return Ok((ended, NextAttempt(file)));
         }
     }
@@ -151,6 +152,6 @@ pub async fn outcome(
     session: &mut OwnSession,
     transaction: &str,
     wal: Option<WalPosition>,
-) -> Result<Ending, RecoveryError> {
-    Ok(ending(session, transaction, wal).await?.unwrap_or(Ending::Committed))
+) -> Result<TransactionStatus, RecoveryError> {
+    Ok(ending(session, transaction, wal).await?.unwrap_or(TransactionStatus::Committed))
 }

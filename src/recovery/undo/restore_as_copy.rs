@@ -30,7 +30,7 @@ const PER_TABLE: Savepoint = Savepoint("pghold_copy");
 
 /// Which tables to copy, and under what name. Each is `name` or `schema.name`, without quotes.
 #[derive(Default)]
-pub struct Wanted {
+pub struct CopyOptions {
     pub table: Option<String>,
     pub name: Option<String>,
 }
@@ -63,7 +63,7 @@ impl Recovery {
         &self,
         session: &mut OwnSession,
         id: &SnapshotId,
-        wanted: &Wanted,
+        wanted: &CopyOptions,
         progress: &Progress,
     ) -> Result<Vec<Copied>, UndoError> {
         let folder = self.folder(id);
@@ -76,7 +76,7 @@ impl Recovery {
     pub async fn plan_restore(
         &self,
         id: &SnapshotId,
-        wanted: &Wanted,
+        wanted: &CopyOptions,
     ) -> Result<Vec<(String, String)>, UndoError> {
         let manifest = self.folder(id).manifest().await?;
         let copies = choose(&manifest, wanted).map_err(RecoveryError::Unsupported)?;
@@ -106,7 +106,7 @@ impl Recovery {
 
 fn choose<'a>(
     manifest: &'a Manifest,
-    wanted: &Wanted,
+    wanted: &CopyOptions,
 ) -> Result<Vec<(EarlierRows<'a>, Name)>, String> {
     let names = |tables: &[EarlierRows<'_>]| {
         tables.iter().map(|t| t.table.layout.name.to_string()).collect::<Vec<_>>().join(", ")

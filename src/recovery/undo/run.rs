@@ -16,7 +16,7 @@ use crate::recovery::handle::Recovery;
 use crate::recovery::progress::{Activity, Progress};
 use crate::recovery::session::wal_position::WalPosition;
 use crate::recovery::storage::folder::Folder;
-use crate::recovery::transaction_status::Ending;
+use crate::recovery::transaction_status::TransactionStatus;
 use crate::store::SnapshotId;
 use crate::upstream::OwnSession;
 
@@ -88,7 +88,7 @@ impl Recovery {
         session.client.batch_execute(BEGIN).await?;
         let last = attempts::last(session, &self.folder(id)).await;
         session.client.batch_execute("ROLLBACK").await?;
-        Ok(last?.0 == Ending::Committed)
+        Ok(last?.0 == TransactionStatus::Committed)
     }
 }
 
@@ -186,7 +186,7 @@ impl PreparedUndo {
             let _ = self.roll_back(session).await;
             return Err(error.into());
         }
-        self.end(session, "COMMIT", Ending::Committed).await
+        self.end(session, "COMMIT", TransactionStatus::Committed).await
     }
 
     async fn ready(&mut self, session: &mut OwnSession) -> Result<(), RecoveryError> {
@@ -199,14 +199,14 @@ impl PreparedUndo {
     }
 
     pub async fn roll_back(self, session: &mut OwnSession) -> Result<UndoReport, UndoError> {
-        self.end(session, "ROLLBACK", Ending::Aborted).await
+        self.end(session, "ROLLBACK", TransactionStatus::Aborted).await
     }
 
     async fn end(
         self,
         session: &mut OwnSession,
         command: &str,
-        outcome: Ending,
+        outcome: TransactionStatus,
     ) -> Result<UndoReport, UndoError> {
         // If this fails the outcome is unknown. The attempts stay open, and the next reader
         // asks Postgres.
@@ -235,7 +235,9 @@ async fn took_effect(
     }
     let Some(transaction) = &step.transaction else { return Ok(true) };
     match attempts::outcome(undo.session, transaction, step.wal).await? {
-        Ending::Open => refuse(format!("the transaction of this {} is still open", step.operation)),
-        outcome => Ok(outcome == Ending::Committed),
+        TransactionStatus::Open => {
+            refuse(format!("the transaction of this {} is still open", step.operation))
+        }
+        outcome => Ok(outcome == TransactionStatus::Committed),
     }
 }

@@ -136,6 +136,8 @@ impl UndoTransaction<'_> {
             return Ok(());
         }
         let (path, mut pinned) = (self.path_of(definition).await?, Vec::new());
+        // Postgres 17 and later build an index with an empty search path. So the path is set on
+        // the index's functions while it is built.
         if self.server_version() >= RESTRICTS_PATH && matches!(phase, Phase::Index | Phase::Refresh)
         {
             pinned = query_texts(self.session, WITHOUT_PATH, &[&text_array(functions)]).await?;

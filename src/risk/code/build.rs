@@ -7,7 +7,8 @@ use super::exposure::Exposure;
 use super::map::{Aspect, CodeMap, Key, Node, Traits};
 use super::routine;
 use super::routine::Routine;
-use crate::risk::{FIRST_USER_OID, assess_call};
+use crate::risk::assess::assess_call;
+use crate::risk::facts::FIRST_USER_OID;
 
 #[derive(Default)]
 pub struct Inventory {

@@ -7,8 +7,9 @@ use serde::Deserialize;
 
 use super::exposure::Exposure;
 use super::routine;
+use crate::risk::assess::assess_call;
+use crate::risk::builtins;
 use crate::risk::mentions::{Mention, Mentions, Usage};
-use crate::risk::{assess_call, builtins};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "snake_case")]

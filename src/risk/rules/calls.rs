@@ -7,7 +7,7 @@ use crate::risk::builtins::{self, Function};
 use crate::risk::findings::{Findings, Timing};
 use crate::risk::mentions::Usage;
 use crate::risk::operation::Operation;
-use crate::risk::parameter_index;
+use crate::sql::parameter_index;
 use crate::sql::{Keyword, Kind, ObjectName, Tokens};
 
 pub const SENDS_REQUEST: &str = "sends a request to another system, and that cannot be undone";

@@ -1,8 +1,9 @@
 //! Commands that concern only the connection: transactions, settings, cursors and notifications.
 
+use crate::risk::assessment::{Atomicity, RiskLevel};
 use crate::risk::findings::Findings;
 use crate::risk::guarded_settings::GUARDED_SETTINGS;
-use crate::risk::{Atomicity, Operation, RiskLevel};
+use crate::risk::operation::Operation;
 use crate::sql::{Control, Kind, Statement};
 
 pub fn command(statement: &Statement, findings: &mut Findings) {

@@ -1,8 +1,8 @@
 //! Notices an agent's role connected to Postgres around the gateway.
 //!
-//! A session is pghold's if some node lists its process ID; its name for itself
-//! counts for nothing. Each node publishes its list several times between two
-//! looks, so a session that two looks in a row cannot place is no node's.
+//! A session is pghold's if some node lists its process ID; its `application_name`
+//! is not trusted. Each node publishes its list several times between two
+//! polls, so a session that is unlisted in two polls in a row belongs to no node.
 
 mod roles;
 mod visit;
@@ -18,7 +18,7 @@ pub use self::visit::Visit;
 use crate::approval::Bypass;
 use crate::catalog::{Login, Origin};
 use crate::gate::{Caller, Gate};
-use crate::store::{SessionMark, StoreError, random_code};
+use crate::store::{SessionId, StoreError, random_code};
 use crate::text::printable;
 use crate::upstream::{Backend, ListedBackend, Upstream};
 
@@ -60,7 +60,7 @@ impl Caller {
     }
 }
 
-/// The sessions that the last look could not place.
+/// The sessions that no node listed at the last poll.
 type Suspects = HashSet<Backend>;
 
 impl Gate {
@@ -78,7 +78,7 @@ impl Gate {
         }
         let backends = self.upstream.backends();
         loop {
-            backends.loose().iter().for_each(|backend| backends.forget(backend));
+            backends.disconnected().iter().for_each(|backend| backends.forget(backend));
             tokio::time::sleep(RENEW_AFTER).await;
         }
     }
@@ -119,15 +119,15 @@ impl Gate {
         let (backends, mut suspects) = (self.upstream.backends(), Suspects::new());
         let mut complaints = Complaints::default();
         loop {
-            // Taken first: a backend that starts during the look is missing from it, and not gone.
-            let loose = backends.loose();
+            // Taken first: a backend that starts during the poll is missing from it, and not gone.
+            let disconnected = backends.disconnected();
             let mut round = Round { earlier: suspects, ..Round::default() };
             if let Err(error) = self.look(settings, node, &mut round).await {
                 round.problems.push(format!("cannot look for bypasses: {error}"));
                 round.incomplete = true;
             }
-            if !round.incomplete || loose.len() > MAX_LOOSE {
-                let gone = loose.iter().filter(|backend| !round.present.contains(backend));
+            if !round.incomplete || disconnected.len() > MAX_LOOSE {
+                let gone = disconnected.iter().filter(|backend| !round.present.contains(backend));
                 gone.for_each(|backend| backends.forget(backend));
             }
             complaints.log(round.problems);
@@ -167,7 +167,7 @@ impl Gate {
             };
             round.present.extend(logins.iter().map(|login| login.backend.clone()));
             let (ours, mut others): (Vec<_>, Vec<_>) = logins.into_iter().partition(is_ours);
-            ours.iter().for_each(|login| backends.adopt(login.backend.clone()));
+            ours.iter().for_each(|login| backends.list_foreign(login.backend.clone()));
             others.retain(|login| !may_work_for(login, &ours));
             round.suspects.extend(others.iter().map(|login| login.backend.clone()));
             others.retain(|login| round.earlier.contains(&login.backend));
@@ -198,7 +198,7 @@ impl Gate {
     }
 }
 
-/// One look at every server.
+/// Polls every server once.
 #[derive(Default)]
 struct Round {
     earlier: Suspects,
@@ -232,7 +232,7 @@ fn may_work_for(login: &Login, ours: &[Login]) -> bool {
     login.origin.is_none() && login.has_snapshot && ours.iter().any(could_lead)
 }
 
-fn mark(login: &Login) -> SessionMark {
+fn mark(login: &Login) -> SessionId {
     (login.backend.pid, login.origin.as_ref().map(|origin| origin.started))
 }
 

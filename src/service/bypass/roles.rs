@@ -18,7 +18,7 @@ pub struct Server {
 pub struct Role {
     /// Whom to name in an alert: the first agent with this role in each workspace.
     pub agents: Vec<Agent>,
-    /// A token's URL, for a look as the role itself.
+    /// A token's URL, for asking as the role itself.
     pub upstream: Option<Upstream>,
 }
 
@@ -74,7 +74,7 @@ pub fn watched(
 
 impl Server {
     /// Who is logged in as the watched roles. Where a session that `is_ours` does
-    /// not know has its origin hidden, a second look as its own role reveals it.
+    /// not know has its origin hidden, a second query as its own role reveals it.
     pub async fn look(&self, is_ours: impl Fn(&Login) -> bool) -> Result<Vec<Login>, Blind> {
         let names: Vec<&str> = self.roles.keys().map(String::as_str).collect();
         let mut logins = look(&self.upstream, &names).await?;

@@ -16,7 +16,7 @@ use crate::store::change::ChangeFeed;
 use crate::store::error::StoreError;
 use crate::store::sqlite::file::Lock;
 use crate::store::tables::db::{Access, Db, DbHandle, Engine};
-use crate::store::tables::sql_store::Tables;
+use crate::store::tables::sql_store::SqlStore;
 use crate::upstream::Upstream;
 
 struct Postgres {
@@ -27,7 +27,7 @@ struct Postgres {
     _lock: Option<Arc<Lock>>,
 }
 
-impl Tables {
+impl SqlStore {
     /// Opens the state, creating its schema if need be. It listens for changes only if `node`
     /// is given.
     pub(in crate::store) async fn postgres(

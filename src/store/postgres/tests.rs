@@ -1,12 +1,12 @@
 //! What only Postgres has: other nodes, a move from SQLite, and a planner.
 
 use crate::store::change::Batch;
-use crate::store::data_folder::Home;
+use crate::store::data_folder::DataFolder;
 use crate::store::error::StoreError;
 use crate::store::interface::Store;
 use crate::store::tables::audit::search::Query;
 use crate::store::tables::db::Access;
-use crate::store::tables::sql_store::Tables;
+use crate::store::tables::sql_store::SqlStore;
 use crate::store::tests::{at, event, events, pending, trail_filters, trail_row};
 use crate::test_postgres::{Database, shared};
 use crate::upstream::Upstream;
@@ -15,8 +15,8 @@ fn url(database: &Database) -> Upstream {
     Upstream::parse(&database.url("owner")).unwrap()
 }
 
-async fn node(database: &Database<'_>, name: &str) -> Result<Tables, StoreError> {
-    Tables::postgres(&url(database), Some(name), None).await
+async fn node(database: &Database<'_>, name: &str) -> Result<SqlStore, StoreError> {
+    SqlStore::postgres(&url(database), Some(name), None).await
 }
 
 #[tokio::test]
@@ -45,7 +45,7 @@ async fn a_node_hears_every_event_in_order_though_it_loses_its_connection() {
 #[tokio::test]
 async fn a_newer_format_is_refused() {
     let database = shared().database("");
-    Tables::visit(&url(&database)).await.unwrap();
+    SqlStore::visit(&url(&database)).await.unwrap();
     database.sql("UPDATE pghold.format SET version = 99");
     assert!(
         node(&database, "a").await.err().unwrap().0.contains("a newer pghold wrote it (format 99")
@@ -55,7 +55,7 @@ async fn a_newer_format_is_refused() {
 #[tokio::test]
 async fn a_move_carries_every_column_once_and_the_folder_remembers() {
     let (database, folder) = (shared().database(""), tempfile::tempdir().unwrap());
-    let (home, url) = (Home::take(folder.path()).unwrap(), url(&database));
+    let (home, url) = (DataFolder::take(folder.path()).unwrap(), url(&database));
     let own = home.open_sqlite().unwrap();
     for number in 0..70 {
         own.insert(&pending("a\0"), None, event(&number.to_string())).await.unwrap();
@@ -83,7 +83,7 @@ async fn a_move_carries_every_column_once_and_the_folder_remembers() {
 #[tokio::test]
 async fn among_many_rows_each_filtered_page_comes_from_an_index() {
     let database = shared().database("");
-    let store = Tables::visit(&url(&database)).await.unwrap();
+    let store = SqlStore::visit(&url(&database)).await.unwrap();
     store.append((0..110).map(|n| trail_row(n, 1)).collect(), u64::MAX).await.unwrap();
     database.sql(
         "INSERT INTO pghold.audit (class, workspace, agent_id, event, status, operation,

@@ -26,7 +26,7 @@ pub struct Suspension {
 impl Record for Suspension {
     const KIND: &'static str = "restraint";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, self.agent_id.as_deref().unwrap_or_default(), ""]
     }
 
@@ -55,7 +55,7 @@ pub struct Alert {
 impl Record for Alert {
     const KIND: &'static str = "alert";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, &self.agent_id, self.id.as_str()]
     }
 
@@ -70,17 +70,17 @@ impl Record for Alert {
 
 /// Operators' latest decisions on one agent's requests for one operation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Tally {
+pub struct DecisionHistory {
     pub workspace: String,
     pub agent_id: String,
     pub operation: String,
     /// Oldest first.
-    pub marks: Vec<Mark>,
+    pub marks: Vec<PastDecision>,
     pub ends_at: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Mark {
+pub struct PastDecision {
     pub at: Timestamp,
     /// It was approved as the agent sent it. An edit counts as a denial.
     pub approved: bool,
@@ -90,10 +90,10 @@ pub struct Mark {
     pub tables: Vec<String>,
 }
 
-impl Record for Tally {
+impl Record for DecisionHistory {
     const KIND: &'static str = "tally";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, &self.agent_id, &self.operation]
     }
 

@@ -11,17 +11,17 @@ use crate::upstream::Backend;
 
 /// The backends of one pghold process. The record expires unless that process renews it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Presence {
+pub struct NodeBackends {
     pub node: String,
     pub backends: BTreeSet<Backend>,
     pub at: Timestamp,
     pub until: Timestamp,
 }
 
-impl Record for Presence {
+impl Record for NodeBackends {
     const KIND: &'static str = "presence";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         ["", "", &self.node]
     }
 
@@ -45,7 +45,7 @@ pub struct AgentRole {
 impl Record for AgentRole {
     const KIND: &'static str = "agent_role";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         ["", "", &self.role]
     }
 
@@ -60,23 +60,23 @@ impl Record for AgentRole {
 
 /// The latest alert about one role at one address.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct BypassRecord {
     pub workspace: String,
     pub role: String,
     pub address: String,
     pub alert: AlertId,
     /// The sessions that the alert covers.
-    pub sessions: BTreeSet<SessionMark>,
+    pub sessions: BTreeSet<SessionId>,
     pub at: Timestamp,
 }
 
 /// A pid, and its start where Postgres shows that.
-pub type SessionMark = (i32, Option<i64>);
+pub type SessionId = (i32, Option<i64>);
 
-impl Record for Sighting {
+impl Record for BypassRecord {
     const KIND: &'static str = "sighting";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, &self.role, &self.address]
     }
 

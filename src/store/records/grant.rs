@@ -81,7 +81,7 @@ impl Grant {
 impl Record for Grant {
     const KIND: &'static str = "grant";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, &self.agent_id, self.id.as_str()]
     }
 

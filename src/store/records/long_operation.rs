@@ -7,7 +7,7 @@ use crate::store::document::Record;
 use crate::store::ids::OperationId;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Bulletin {
+pub struct OperationRecord {
     pub id: OperationId,
     pub workspace: String,
     pub node: String,
@@ -18,10 +18,10 @@ pub struct Bulletin {
     pub view: serde_json::Value,
 }
 
-impl Record for Bulletin {
+impl Record for OperationRecord {
     const KIND: &'static str = "operation";
 
-    fn place(&self) -> [&str; 3] {
+    fn primary_key(&self) -> [&str; 3] {
         [&self.workspace, "", self.id.as_str()]
     }
 

@@ -12,7 +12,7 @@ use super::file::{self, DATABASE, Lock};
 use crate::store::change::ChangeFeed;
 use crate::store::error::StoreError;
 use crate::store::tables::db::{Access, Db, DbHandle, Engine, Row, Rows, Value};
-use crate::store::tables::sql_store::Tables;
+use crate::store::tables::sql_store::SqlStore;
 
 type Shared = Arc<Mutex<Connection>>;
 
@@ -24,7 +24,7 @@ struct Sqlite {
     _lock: Arc<Lock>,
 }
 
-impl Tables {
+impl SqlStore {
     /// Opens the file in a locked folder, creating it if need be.
     pub(in crate::store) fn sqlite(folder: &Path, lock: Arc<Lock>) -> Result<Self, StoreError> {
         let share = |connection: Connection| {

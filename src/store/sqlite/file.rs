@@ -148,17 +148,17 @@ fn at(path: &Path, problem: impl std::fmt::Display) -> StoreError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::tables::sql_store::Tables;
+    use crate::store::tables::sql_store::SqlStore;
 
     fn refusal(folder: &Path) -> String {
-        Tables::in_folder(folder).err().expect("the store opened").0
+        SqlStore::in_folder(folder).err().expect("the store opened").0
     }
 
     #[test]
     fn only_the_owner_can_read_the_files() {
         let parent = tempfile::tempdir().unwrap();
         let folder = parent.path().join("data");
-        let _store = Tables::in_folder(&folder).unwrap();
+        let _store = SqlStore::in_folder(&folder).unwrap();
         let mode = |path: &Path| path.metadata().unwrap().permissions().mode() & 0o777;
         assert_eq!(mode(&folder), 0o700);
         for name in [DATABASE, LOCK, "state.db-wal", "state.db-shm"] {
@@ -169,10 +169,10 @@ mod tests {
     #[test]
     fn a_folder_has_one_user_at_a_time() {
         let folder = tempfile::tempdir().unwrap();
-        let first = Tables::in_folder(folder.path()).unwrap();
+        let first = SqlStore::in_folder(folder.path()).unwrap();
         assert!(refusal(folder.path()).contains("another pghold is using this folder"));
         drop(first);
-        Tables::in_folder(folder.path()).unwrap();
+        SqlStore::in_folder(folder.path()).unwrap();
     }
 
     #[test]

@@ -7,7 +7,7 @@ use crate::store::document::Search;
 use crate::store::interface::{Listing, Selection, Store};
 use crate::store::records::agents::Suspension;
 use crate::store::records::approval::{Execution, Status};
-use crate::store::tables::sql_store::Tables;
+use crate::store::tables::sql_store::SqlStore;
 use crate::store::tests::{agent, everything};
 use crate::store::time::from_nanos;
 
@@ -23,7 +23,7 @@ async fn approvals_a_quarantine_and_the_audit_of_format_2_are_all_there() {
     let entries = number("SELECT sum(count) FROM audit");
     drop(old);
 
-    let store: &dyn Store = &Tables::in_folder(folder.path()).unwrap();
+    let store: &dyn Store = &SqlStore::in_folder(folder.path()).unwrap();
     let all = Listing { workspace: "default".into(), ..Listing::default() };
     let all = store.select(Selection::Matching(all), 0, 10).await.unwrap();
     let [pending, denied, ran] = &all[..] else { panic!("{all:?}") };

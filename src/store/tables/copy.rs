@@ -2,7 +2,7 @@
 
 use super::audit::chain;
 use super::db::{Access, Db};
-use super::sql_store::Tables;
+use super::sql_store::SqlStore;
 use crate::store::error::StoreError;
 
 /// Each table, its columns, and the order that its rows must keep.
@@ -35,7 +35,7 @@ pub struct Copied {
     pub audit_entries: i64,
 }
 
-impl Tables {
+impl SqlStore {
     pub async fn copy_into(&self, target: &Self) -> Result<Copied, StoreError> {
         let source = self.engine.acquire(Access::Bulk).await?;
         let copy = move |to: &dyn Db| {

@@ -7,7 +7,7 @@ use crate::store::time::nanos;
 
 /// Returns `false` unless the stored revision was the one before this.
 pub fn put(db: &dyn Db, document: &Document) -> Result<bool, StoreError> {
-    let Document { kind, place: [workspace, agent_id, key], revision, json, .. } = document;
+    let Document { kind, primary_key: [workspace, agent_id, key], revision, json, .. } = document;
     let sql = match revision {
         1 => {
             "INSERT INTO documents (kind, workspace, agent_id, key, revision, made_at, ends_at, document)

@@ -23,7 +23,7 @@ use crate::store::records::request::Agent;
 use crate::store::time::nanos;
 use crate::upstream::ServerIdentity;
 
-pub struct Tables {
+pub struct SqlStore {
     pub(in crate::store) engine: Arc<dyn Engine>,
     pub(in crate::store) node: String,
     pub(in crate::store) feed: ChangeFeed,
@@ -53,7 +53,7 @@ impl dyn Engine {
     }
 }
 
-impl Tables {
+impl SqlStore {
     async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&dyn Db) -> Result<T, StoreError> + Send + 'static,
@@ -109,7 +109,7 @@ fn save(db: &dyn Db, batch: &Batch) -> Result<bool, StoreError> {
 }
 
 #[async_trait]
-impl Store for Tables {
+impl Store for SqlStore {
     fn node(&self) -> &str {
         &self.node
     }

@@ -71,7 +71,7 @@ async fn a_remote_client_without_tls_never_sends_a_password_and_is_never_trusted
     ]});
     let tokens = Tokens::parse("tokens.json", &tokens.to_string(), |_| Ok(())).unwrap();
     let policy = Arc::new(ArcSwap::from_pointee(Policy::parse("policy.json", "{}").unwrap()));
-    let store = Arc::new(crate::store::Tables::in_folder(folder.path()).unwrap());
+    let store = Arc::new(crate::store::SqlStore::in_folder(folder.path()).unwrap());
     let gate = Arc::new(Gate::new(
         Upstream::parse(&cluster.url("owner", "postgres")).unwrap(),
         policy.clone(),

@@ -1,4 +1,7 @@
 //! Closes a client's socket so that it reads pghold's last error.
+//!
+//! The rest of an oversized message is read and discarded first, so that a client that is still
+//! sending gets to read the error.
 
 use std::io;
 use std::time::Duration;

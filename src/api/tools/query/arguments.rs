@@ -16,7 +16,7 @@ use crate::api::http::caller::Caller;
 use crate::api::http::input::{Body, given};
 use crate::api::routes::classify::{self, ClassifyBody};
 use crate::api::tools::context::{Answer, Tools};
-use crate::wire::Caps;
+use crate::wire::ResultLimits;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -68,7 +68,7 @@ pub async fn execute_query(tools: &Tools, caller: Caller, arguments: Execute) ->
         database: database(tools, &caller, arguments.database, arguments.db_url)?,
         label: given(arguments.agent_id).unwrap_or_else(|| "pghold-api".into()),
         bounds: caller.gate.bounds,
-        caps: Caps {
+        caps: ResultLimits {
             rows: max_rows.unwrap_or(u32::MAX).min(limits.max_result_rows) as usize,
             bytes: max_bytes.unwrap_or(usize::MAX).min(limits.max_result_bytes),
         },

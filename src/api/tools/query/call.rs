@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::value::RawValue;
 
 use crate::sql::Bounds;
-use crate::wire::Caps;
+use crate::wire::ResultLimits;
 
 /// A call that is ready to be sent.
 pub struct Call {
@@ -16,7 +16,7 @@ pub struct Call {
     pub params: Vec<Box<RawValue>>,
     pub database: Option<String>,
     pub label: String,
-    pub caps: Caps,
+    pub caps: ResultLimits,
     pub bounds: Bounds,
     pub timeout: Duration,
 }

@@ -6,12 +6,12 @@ use serde_json::{Map, Value, json};
 
 use super::call::Call;
 use crate::api::tools::values;
-use crate::wire::{Cut, Ending, Results, Said};
+use crate::wire::{Diagnostic, QueryOutcome, Results, Truncation};
 
 const UNKNOWN: &str = "The statement may or may not have taken effect. Read the data to find out \
     before you send it again.";
 
-pub fn not_sent(ending: Ending) -> Value {
+pub fn not_sent(ending: QueryOutcome) -> Value {
     ending.error.map_or_else(
         || failed("08006", "pghold could not open a connection"),
         |said| error(&said, 0),
@@ -19,7 +19,7 @@ pub fn not_sent(ending: Ending) -> Value {
 }
 
 /// `cancelled` is true if the call reached its time limit.
-pub fn of(call: &Call, ending: Ending, mut results: Results, cancelled: bool) -> Value {
+pub fn of(call: &Call, ending: QueryOutcome, mut results: Results, cancelled: bool) -> Value {
     let (notices, commands) = (std::mem::take(&mut results.notices), results.commands.clone());
     let late = format!("the statement was cancelled at its time limit of {:?}", call.timeout);
     let mut result = match (ending.error, ending.transaction) {
@@ -65,12 +65,12 @@ fn failed(sqlstate: &str, message: &str) -> Value {
 }
 
 /// The JSON that pghold puts in its own errors and notices.
-fn detail(said: &Said) -> Option<Value> {
+fn detail(said: &Diagnostic) -> Option<Value> {
     let detail = serde_json::from_str(said.detail.as_deref().filter(|_| said.is_pgholds)?).ok();
     detail.filter(Value::is_object)
 }
 
-fn error(said: &Said, offset: usize) -> Value {
+fn error(said: &Diagnostic, offset: usize) -> Value {
     let Some(refusal) = detail(said) else {
         let position = said.position.map(|position| position.saturating_sub(offset));
         let more = [
@@ -126,7 +126,7 @@ fn executed(Results { columns, rows, cut, rows_affected, .. }: Results) -> Value
     });
     let result = with(result, "rows", rows.into_iter().map(row).collect::<Value>());
     let Some(cut) = cut else { return result };
-    let cap = if cut == Cut::Rows { "max_rows" } else { "max_bytes" };
+    let cap = if cut == Truncation::Rows { "max_rows" } else { "max_bytes" };
     let hint = format!("Rows were left out. Narrow the query, page through it, or raise {cap}.");
     with(with(result, "truncated_by", cap), "hint", hint)
 }

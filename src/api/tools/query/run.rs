@@ -16,7 +16,7 @@ use crate::api::tools::values;
 use crate::policy::Identity;
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Bounds, Control, Script, Syntax};
-use crate::wire::{Ending, Inner, RelayPool, Results};
+use crate::wire::{InProcessClient, QueryOutcome, RelayPool, Results};
 
 /// How long a cancelled statement, or a closing connection, is waited for.
 const GRACE: Duration = Duration::from_secs(5);
@@ -79,7 +79,7 @@ async fn run_connection(
                     }
                 };
                 let ended = async { tokio::select! { ending = sent => ending, never = cancelling => never } };
-                (timeout(GRACE, ended).await.unwrap_or_else(|_| Ok(Ending::default())), true)
+                (timeout(GRACE, ended).await.unwrap_or_else(|_| Ok(QueryOutcome::default())), true)
             }
         }
     };
@@ -116,11 +116,11 @@ impl Kind {
 }
 
 async fn send(
-    inner: &mut Inner,
+    inner: &mut InProcessClient,
     call: &Call,
     kind: Kind,
     results: &mut Results,
-) -> Result<Ending, ApiError> {
+) -> Result<QueryOutcome, ApiError> {
     if call.params.is_empty() && kind != Kind::Read {
         return Ok(inner.query(&call.sql, results).await);
     }
