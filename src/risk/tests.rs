@@ -5,6 +5,7 @@ use proptest::prelude::*;
 
 use super::RiskLevel::{Critical, High, ImpactCritical, Low, Safe};
 use super::*;
+use crate::sql::Script;
 use crate::sql::{ObjectName, Syntax};
 
 fn script(sql: &str) -> Script {

@@ -17,7 +17,7 @@ use crate::api::error::ApiError;
 use crate::api::http::caller::Caller;
 use crate::api::http::draining;
 use crate::api::http::input::{Id, Query, Wait};
-use crate::api::types::operations::{OneOperation, OperationList, OperationView, Position};
+use crate::api::types::operations::{OneOperation, OperationList, OperationView};
 use crate::approval::view::Time;
 use crate::gate::Gate;
 use crate::policy::Scope;
@@ -179,7 +179,7 @@ impl Operation {
             by: self.by.clone(),
             started_at: Time(self.started_at),
             state: state.into(),
-            progress: Position::deserialize(json!(self.progress.position())).unwrap_or_default(),
+            progress: self.progress.position(),
             result,
         })
     }

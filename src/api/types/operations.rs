@@ -5,6 +5,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::approval::view::Time;
+use crate::recovery::Position;
 use crate::store::OperationId;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -32,21 +33,4 @@ pub struct OperationList {
 pub struct OneOperation {
     #[schema(value_type = OperationView)]
     pub operation: Value,
-}
-
-/// `rows_done` of the `rows_total` saved rows have been through this phase.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
-pub struct Position {
-    pub phase: Activity,
-    pub rows_done: u64,
-    pub rows_total: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Activity {
-    #[default]
-    Starting,
-    Verifying,
-    Restoring,
 }
