@@ -158,17 +158,17 @@ impl Trace<'_> {
     ) -> Result<(), SessionError> {
         let sets_default = self.assessment.mentions.iter().any(|word| word.name == "default");
         let refreshes = self.assessment.does(Operation::RefreshMaterializedView);
-        for step in &walk.steps {
-            if step.writes_rows() {
-                self.visit((Aspect::Relation, step.oid), None);
+        for route in &walk.routes {
+            if route.writes_rows() {
+                self.visit((Aspect::Relation, route.oid), None);
             }
-            if step.effect == Effect::Insert {
-                self.follow_queue(step.oid);
+            if route.effect == Effect::Insert {
+                self.follow_queue(route.oid);
             }
-            match step.effect {
-                Effect::Insert => self.visit((Aspect::Defaults, step.oid), None),
-                Effect::Update if sets_default => self.visit((Aspect::Defaults, step.oid), None),
-                Effect::Alter if refreshes => self.visit((Aspect::Defaults, step.oid), None),
+            match route.effect {
+                Effect::Insert => self.visit((Aspect::Defaults, route.oid), None),
+                Effect::Update if sets_default => self.visit((Aspect::Defaults, route.oid), None),
+                Effect::Alter if refreshes => self.visit((Aspect::Defaults, route.oid), None),
                 _ => {}
             }
         }

@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use super::bounded::Bounded;
 use super::count::{Filters, filters};
+use super::route::Route;
 use super::selection::Selections;
-use super::walk::{Route, Walk};
+use super::walk::Walk;
 use crate::risk::{Assessment, Effect, Via};
 use crate::sql::Statement;
 use crate::upstream::{Bound, Session, SessionError};
@@ -36,8 +37,8 @@ pub async fn ctids(
     let steady = filters(&mut bounded, &selections, bound).await? == Filters::Steady;
 
     let (mut ctids, mut selected) = (Ctids::new(), HashSet::new());
-    let losing = || walk.steps.iter().filter(|step| loses(step.effect));
-    let filtered = |id| losing().any(|step| (step.oid, step.effect) == id && !step.every_row);
+    let losing = || walk.routes.iter().filter(|route| loses(route.effect));
+    let filtered = |id| losing().any(|route| (route.oid, route.effect) == id && !route.every_row);
     for selection in selections.iter().filter(|s| s.has_columns() && s.table.kind != 'v') {
         if !steady || bounded.slow || !filtered(selection.id()) {
             continue;
@@ -60,15 +61,15 @@ pub async fn ctids(
     bounded.end().await?;
 
     // A partition's or a child's rows are selected with its parent's.
-    let is_selected = |step: &Route| {
-        let mut route = std::iter::successors(Some(step), |step| walk.steps.get(step.from?));
-        route.find(|s| s.via != Via::Child).is_some_and(|s| selected.contains(&(s.oid, s.effect)))
+    let is_selected = |route: &Route| {
+        let mut chain = std::iter::successors(Some(route), |route| walk.routes.get(route.from?));
+        chain.find(|s| s.via != Via::Child).is_some_and(|s| selected.contains(&(s.oid, s.effect)))
     };
-    for step in losing() {
-        ctids.entry(step.oid).or_default();
+    for route in losing() {
+        ctids.entry(route.oid).or_default();
     }
-    for step in losing().filter(|step| !is_selected(step)) {
-        ctids.remove(&step.oid);
+    for route in losing().filter(|route| !is_selected(route)) {
+        ctids.remove(&route.oid);
     }
     Ok(ctids)
 }

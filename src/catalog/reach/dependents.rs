@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::walk::Route;
+use super::route::Route;
 use crate::risk::{Effect, ObjectKind, Target, Via};
 use crate::upstream::{Session, SessionError, from_json};
 
@@ -90,7 +90,7 @@ pub async fn listing(
 }
 
 /// What a statement drops by name, with the partitions and children that go too.
-pub fn roots<'a>(targets: &'a [Target], steps: &'a [Route]) -> Vec<Root<'a>> {
+pub fn roots<'a>(targets: &'a [Target], routes: &'a [Route]) -> Vec<Root<'a>> {
     let mut roots = Vec::new();
     for target in targets.iter().filter(|target| target.effect == Effect::Drop) {
         let (schema, name) = (target.name.schema.as_deref(), target.name.name.as_str());
@@ -102,12 +102,12 @@ pub fn roots<'a>(targets: &'a [Target], steps: &'a [Route]) -> Vec<Root<'a>> {
         };
         roots.push(Root { object, cascade: target.cascade });
     }
-    for step in steps.iter().filter(|step| step.via != Via::Dependency) {
-        let (oid, cascade) = (step.oid, step.cascade);
-        match step.effect {
+    for route in routes.iter().filter(|route| route.via != Via::Dependency) {
+        let (oid, cascade) = (route.oid, route.cascade);
+        match route.effect {
             Effect::Drop => roots.push(Root { object: Object::Relation { oid }, cascade }),
             Effect::DropColumn => roots.extend(
-                (step.columns.iter())
+                (route.columns.iter())
                     .map(|name| Root { object: Object::Column { oid, name }, cascade }),
             ),
             _ => {}

@@ -8,11 +8,12 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use super::bounded::Bounded;
 use super::count::{self, Count};
 use super::explain::{EXPLAIN, QueryPlan};
-use super::relation::Relation;
+use super::relation::{Relation, quoted};
+use super::route::Route;
 use super::selection::Selections;
-use super::walk::{Route, Walk};
+use super::walk::Walk;
 use crate::risk::{Assessment, Effect, Via};
-use crate::sql::{Statement, quote_ident};
+use crate::sql::Statement;
 use crate::upstream::{Bound, Session, SessionError};
 
 /// Tables are counted, smallest first, until this much has been read. The
@@ -56,15 +57,16 @@ pub async fn estimate(
     bound: &Bound,
     probe: Probe,
 ) -> Result<Vec<Estimate>, SessionError> {
-    let stated = |step: &Route| assessment.targets.get(step.target?)?.rows;
+    let stated = |route: &Route| assessment.targets.get(route.target?)?.rows;
     let small = small_tables(walk);
-    let in_code = |step: &Route| step.target.is_some_and(|index| assessment.targets[index].in_code);
-    let unstated = || walk.steps.iter().filter(|s| s.writes_rows() && stated(s).is_none());
+    let in_code =
+        |route: &Route| route.target.is_some_and(|index| assessment.targets[index].in_code);
+    let unstated = || walk.routes.iter().filter(|s| s.writes_rows() && stated(s).is_none());
     let mut planned: Vec<&Route> = unstated()
-        .filter(|step| {
-            probe >= Probe::QueryPlan && !in_code(step) && walk.relation(step).kind != 'v'
+        .filter(|route| {
+            probe >= Probe::QueryPlan && !in_code(route) && walk.relation(route).kind != 'v'
         })
-        .filter(|step| step.via == Via::View || step.via == Via::Named && !step.every_row)
+        .filter(|route| route.via == Via::View || route.via == Via::Named && !route.every_row)
         .collect();
 
     let mut measured = Measured::default();
@@ -77,7 +79,7 @@ pub async fn estimate(
                 Selections::of(bounded.session, walk, &assessment.targets, statement).await?;
             measured.changed = count::counts(&mut bounded, &selections, bound).await?;
         }
-        planned.retain(|step| !measured.changed.contains_key(&(step.oid, step.effect)));
+        planned.retain(|route| !measured.changed.contains_key(&(route.oid, route.effect)));
         measured.explain(&mut bounded, walk, &planned, statement, bound).await?;
         bounded.end().await?;
     }
@@ -89,37 +91,37 @@ pub async fn estimate(
     let tokens = statement.tokens();
     let says = |phrase| (0..tokens.len()).any(|at| tokens.has(at, phrase));
     let (may_conflict, filtered) = (says("on conflict"), says("where") || says("merge into"));
-    for (index, step) in walk.steps.iter().enumerate() {
+    for (index, route) in walk.routes.iter().enumerate() {
         let Estimate { table_rows, exact: counted, .. } = estimates[index];
-        let id = (step.oid, step.effect);
+        let id = (route.oid, route.effect);
         if let Some(&Count { rows, exact }) = measured.changed.get(&id)
-            && step.via != Via::Child
+            && route.via != Via::Child
         {
             // Statistics can lag behind.
-            let least = if step.effect == Effect::Insert { 0 } else { rows };
+            let least = if route.effect == Effect::Insert { 0 } else { rows };
             let table_rows = table_rows.map(|size| size.max(least));
             shares.push(table_rows.map(|of| (rows as f64 / of.max(1) as f64).min(1.)));
             // The routes to a table are added up later, unless one takes every row.
-            let rows = if credited.insert(id) || step.every_row { rows } else { 0 };
+            let rows = if credited.insert(id) || route.every_row { rows } else { 0 };
             estimates[index] = Estimate { rows: Some(rows), exact, table_rows };
             continue;
         }
-        let relation = walk.relation(step);
-        let inherited = step.from.and_then(|from| shares[from]);
-        let through_view = ancestors(walk, step).any(|s| walk.relation(s).kind == 'v');
-        let (rows, exact) = match (step.effect, step.via) {
+        let relation = walk.relation(route);
+        let inherited = route.from.and_then(|from| shares[from]);
+        let through_view = ancestors(walk, route).any(|s| walk.relation(s).kind == 'v');
+        let (rows, exact) = match (route.effect, route.via) {
             (Effect::Create | Effect::Alter, _) => (None, false),
-            _ if !step.writes_rows() => (table_rows, counted),
-            (Effect::Update | Effect::Delete, _) if step.every_row && !through_view => {
-                (table_rows, counted && !filtered && !in_code(step))
+            _ if !route.writes_rows() => (table_rows, counted),
+            (Effect::Update | Effect::Delete, _) if route.every_row && !through_view => {
+                (table_rows, counted && !filtered && !in_code(route))
             }
-            (_, Via::Named | Via::View) => match stated(step) {
-                Some(rows) => (Some(rows), step.effect == Effect::Insert && !may_conflict),
-                None if in_code(step) => (None, false),
-                None => (measured.planned_rows(relation, step.effect, table_rows), false),
+            (_, Via::Named | Via::View) => match stated(route) {
+                Some(rows) => (Some(rows), route.effect == Effect::Insert && !may_conflict),
+                None if in_code(route) => (None, false),
+                None => (measured.planned_rows(relation, route.effect, table_rows), false),
             },
             // Round a cycle of foreign keys, one row can take any number with it.
-            (_, Via::ForeignKey) if ancestors(walk, step).any(|s| s.oid == step.oid) => {
+            (_, Via::ForeignKey) if ancestors(walk, route).any(|s| s.oid == route.oid) => {
                 (None, false)
             }
             // References are taken to be spread evenly.
@@ -130,11 +132,11 @@ pub async fn estimate(
         };
         estimates[index] = Estimate { rows, exact: exact && rows.is_some(), table_rows };
         let share = rows.zip(table_rows).map(|(rows, of)| (rows as f64 / of.max(1) as f64).min(1.));
-        shares.push(if step.via == Via::Child { inherited } else { share });
+        shares.push(if route.via == Via::Child { inherited } else { share });
     }
     // A write to a view changes what it changes in the base.
-    for (index, step) in walk.steps.iter().enumerate().rev() {
-        if let (Via::View, Some(view)) = (step.via, step.from) {
+    for (index, route) in walk.routes.iter().enumerate().rev() {
+        if let (Via::View, Some(view)) = (route.via, route.from) {
             estimates[view] = estimates[index];
         }
     }
@@ -175,8 +177,8 @@ impl Measured {
         }
         let output = bounded.query(&format!("{EXPLAIN}{}", statement.text), bound).await?;
         self.plan = output.as_deref().and_then(QueryPlan::parse);
-        for step in planned.iter().filter(|step| step.effect != Effect::Insert) {
-            let table = walk.relation(step);
+        for route in planned.iter().filter(|route| route.effect != Effect::Insert) {
+            let table = walk.relation(route);
             let unanalyzed = table.size.as_ref().is_some_and(|size| size.analyzed_pages <= 0);
             if unanalyzed && (self.counts.contains_key(&table.oid) || table.is_partitioned()) {
                 let explain = format!("{EXPLAIN}SELECT FROM {}", quoted(table));
@@ -206,9 +208,9 @@ impl Measured {
 /// The tables worth counting. An INSERT's risk does not depend on its table's size.
 fn small_tables(walk: &Walk) -> Vec<&Relation> {
     let mut by_size = BTreeMap::new();
-    for step in &walk.steps {
-        let table = walk.relation(step);
-        if !matches!(step.effect, Effect::Create | Effect::Alter | Effect::Insert)
+    for route in &walk.routes {
+        let table = walk.relation(route);
+        if !matches!(route.effect, Effect::Create | Effect::Alter | Effect::Insert)
             && matches!(table.kind, 'r' | 'm')
             && !table.row_security
             && let Some(bytes) = table.size.as_ref().filter(|s| s.readable).and_then(|s| s.bytes)
@@ -226,8 +228,8 @@ fn small_tables(walk: &Walk) -> Vec<&Relation> {
 
 /// Each route's `table_rows`, with those of the children that it reaches; `exact` if all were counted.
 fn sizes(walk: &Walk, counts: &HashMap<u32, u64>) -> Vec<Estimate> {
-    let own = |step: &Route| {
-        let table = walk.relation(step);
+    let own = |route: &Route| {
+        let table = walk.relation(route);
         let (table_rows, exact) = match (counts.get(&table.oid), table.kind) {
             (Some(&count), _) => (Some(count), true),
             (None, 'p') => (Some(0), true),
@@ -236,9 +238,9 @@ fn sizes(walk: &Walk, counts: &HashMap<u32, u64>) -> Vec<Estimate> {
         };
         Estimate { rows: None, exact, table_rows }
     };
-    let mut sizes: Vec<Estimate> = walk.steps.iter().map(own).collect();
-    for (index, step) in walk.steps.iter().enumerate().rev() {
-        if let (Via::Child, Some(parent)) = (step.via, step.from) {
+    let mut sizes: Vec<Estimate> = walk.routes.iter().map(own).collect();
+    for (index, route) in walk.routes.iter().enumerate().rev() {
+        if let (Via::Child, Some(parent)) = (route.via, route.from) {
             let (child, parent) = (sizes[index], &mut sizes[parent]);
             parent.table_rows = parent.table_rows.zip(child.table_rows).map(|(a, b)| a + b);
             parent.exact &= child.exact;
@@ -260,16 +262,12 @@ fn from_statistics(table: &Relation) -> Option<u64> {
     }
 }
 
-fn ancestors<'a>(walk: &'a Walk, step: &Route) -> impl Iterator<Item = &'a Route> {
-    let before = |step: &Route| step.from.map(|from| &walk.steps[from]);
-    std::iter::successors(before(step), move |step| before(step))
+fn ancestors<'a>(walk: &'a Walk, route: &Route) -> impl Iterator<Item = &'a Route> {
+    let before = |route: &Route| route.from.map(|from| &walk.routes[from]);
+    std::iter::successors(before(route), move |route| before(route))
 }
 
 /// Rounds up, so that only nothing becomes zero, but not for a rounding error.
 fn whole(rows: f64) -> u64 {
     (rows * (1. - 1e-12)).ceil() as u64
-}
-
-pub fn quoted(table: &Relation) -> String {
-    format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))
 }

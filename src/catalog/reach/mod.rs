@@ -19,6 +19,7 @@ mod preview;
 mod preview_tests;
 mod relation;
 mod rewrite;
+mod route;
 mod row_keys;
 mod samples;
 mod selection;
@@ -66,7 +67,7 @@ pub async fn tables(
     let targets: Vec<_> =
         names.into_iter().map(|name| Target::relation(name, Effect::Alter)).collect();
     let walk = Walk::run(session, &targets, false).await?;
-    Ok(merge(&walk, &vec![Estimate::default(); walk.steps.len()]))
+    Ok(merge(&walk, &vec![Estimate::default(); walk.routes.len()]))
 }
 
 /// Sums up a walk. Rows are estimated only if `estimate` holds the statement and its bound
@@ -87,7 +88,7 @@ pub(super) async fn facts(
         Some((statement, bound)) => {
             estimate::estimate(session, &walk, assessment, statement, bound, probe).await?
         }
-        None => vec![Estimate::default(); walk.steps.len()],
+        None => vec![Estimate::default(); walk.routes.len()],
     };
     let tables = merge(&walk, &estimates);
     let parents = parents(&walk, &tables);
@@ -104,9 +105,9 @@ pub(super) async fn facts(
 
 /// For each partition or child, the table through which the statement reaches it.
 fn counted_in(walk: &Walk) -> HashMap<(u32, Effect), u32> {
-    let children = walk.steps.iter().filter(|step| step.via == Via::Child);
+    let children = walk.routes.iter().filter(|route| route.via == Via::Child);
     children
-        .filter_map(|step| Some(((step.oid, step.effect), walk.steps[step.from?].oid)))
+        .filter_map(|route| Some(((route.oid, route.effect), walk.routes[route.from?].oid)))
         .collect()
 }
 
@@ -133,23 +134,23 @@ fn parents(walk: &Walk, tables: &[Reached]) -> Vec<Reached> {
 fn merge(walk: &Walk, estimates: &[Estimate]) -> Vec<Reached> {
     let mut tables: Vec<Reached> = Vec::new();
     let mut positions = HashMap::new();
-    for (step, estimate) in walk.steps.iter().zip(estimates) {
-        let relation = walk.relation(step);
+    for (route, estimate) in walk.routes.iter().zip(estimates) {
+        let relation = walk.relation(route);
         let reached = Reached {
             oid: relation.oid,
             schema: relation.schema.clone(),
             name: relation.name.clone(),
             relkind: relation.kind,
             temporary: relation.temporary,
-            effect: step.effect,
-            via: step.via,
-            every_row: step.every_row,
-            columns: step.columns.clone(),
+            effect: route.effect,
+            via: route.via,
+            every_row: route.every_row,
+            columns: route.columns.clone(),
             rows: estimate.rows,
             exact: estimate.exact,
             table_rows: estimate.table_rows,
         };
-        match positions.entry((step.oid, step.effect)) {
+        match positions.entry((route.oid, route.effect)) {
             Entry::Occupied(known) => absorb(&mut tables[*known.get()], reached),
             Entry::Vacant(new) => {
                 new.insert(tables.len());

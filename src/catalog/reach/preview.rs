@@ -6,10 +6,11 @@ use super::bounded::Bounded;
 use super::count::{Filters, filters};
 use super::dependents::{Dependent, listing, roots};
 use super::rewrite::rewrites;
+use super::route::Route;
 use super::row_keys::{Keyed, RowKeys};
 use super::samples::{Sample, samples};
 use super::selection::{Selections, list};
-use super::walk::{Route, Walk};
+use super::walk::Walk;
 use crate::risk::{Assessment, Effect, Via};
 use crate::sql::Statement;
 use crate::upstream::{Bound, Session, SessionError};
@@ -43,31 +44,31 @@ pub async fn preview(
 ) -> Result<Preview, SessionError> {
     let targets = &assessment.targets;
     let walk = Walk::run(session, targets, true).await?;
-    let (dependents, dependent_count) = listing(session, &roots(targets, &walk.steps)).await?;
+    let (dependents, dependent_count) = listing(session, &roots(targets, &walk.routes)).await?;
     let mut preview = Preview { dependents, dependent_count, ..Preview::default() };
     let mut bounded = Bounded::begin(session).await?;
 
     let defines =
         |effect| matches!(effect, Effect::Alter | Effect::RetypeColumn | Effect::DropColumn);
-    let mut altered: Vec<_> = (walk.steps.iter())
-        .filter(|step| defines(step.effect) && step.via != Via::Dependency)
-        .filter(|step| matches!(walk.relation(step).kind, 'r' | 'p' | 'm'))
+    let mut altered: Vec<_> = (walk.routes.iter())
+        .filter(|route| defines(route.effect) && route.via != Via::Dependency)
+        .filter(|route| matches!(walk.relation(route).kind, 'r' | 'p' | 'm'))
         .collect();
     if !statement.tokens().is(0, "vacuum") {
         // Any other table that it names is only referred to.
-        let first = altered.first().and_then(|step| targets.get(step.target?));
-        let name = |step: &Route| Some(&targets.get(step.target?)?.name);
-        altered.retain(|step| name(step) == first.map(|target| &target.name));
+        let first = altered.first().and_then(|route| targets.get(route.target?));
+        let name = |route: &Route| Some(&targets.get(route.target?)?.name);
+        altered.retain(|route| name(route) == first.map(|target| &target.name));
     }
     if let Some(first) = altered.first() {
         let rewritten = rewrites(&mut bounded, statement, first.oid).await?;
-        preview.rewrites = altered.iter().map(|step| (step.oid, rewritten)).collect();
+        preview.rewrites = altered.iter().map(|route| (route.oid, rewritten)).collect();
     }
 
     if let Some(RowsWanted { bound, samples: sampled, keys }) = rows {
         let (mut selections, mut steady) = (None, false);
         let countable = assessment.facts.as_ref().is_some_and(|facts| facts.countable);
-        if countable && walk.steps.iter().any(|step| step.writes_rows()) {
+        if countable && walk.routes.iter().any(|route| route.writes_rows()) {
             let all = Selections::of(bounded.session, &walk, targets, statement).await?;
             let filters = filters(&mut bounded, &all, bound).await?;
             selections = (filters != Filters::Barred).then_some(all);

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::risk::Effect;
+use crate::sql::quote_ident;
 use crate::upstream::{Session, SessionError, from_json};
 
 #[derive(Serialize)]
@@ -173,4 +174,9 @@ impl Rule {
             ('2', Effect::Update) | ('3', Effect::Insert) | ('4', Effect::Delete)
         )
     }
+}
+
+/// Its name for use in SQL, with its schema.
+pub fn quoted(table: &Relation) -> String {
+    format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))
 }

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::bounded::Bounded;
-use super::estimate::quoted;
+use super::relation::quoted;
 use super::selection::{Selection, Selections, list};
 use super::unique_key::{KeyColumn, UniqueKey, unique_keys};
 use crate::risk::Effect;

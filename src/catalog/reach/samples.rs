@@ -7,8 +7,9 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::bounded::Bounded;
-use super::estimate::quoted;
-use super::walk::{Route, Walk};
+use super::relation::quoted;
+use super::route::Route;
+use super::walk::Walk;
 use crate::risk::{Effect, Via};
 use crate::sql::quote_ident;
 use crate::upstream::{Bound, SessionError};
@@ -46,21 +47,21 @@ pub async fn samples(
 ) -> Result<HashMap<(u32, Effect), Sample>, SessionError> {
     let mut samples = HashMap::new();
     let mut tried = Vec::new();
-    for step in walk.steps.iter().filter(|s| s.effect > Effect::Insert && s.via != Via::Child) {
-        let id = (step.oid, step.effect);
+    for route in walk.routes.iter().filter(|s| s.effect > Effect::Insert && s.via != Via::Child) {
+        let id = (route.oid, route.effect);
         if samples.len() == TABLES || tried.len() == 4 * TABLES || bounded.slow {
             break;
         }
-        let columns = shown_columns(walk, step);
+        let columns = shown_columns(walk, route);
         if tried.contains(&id) || columns.is_empty() {
             continue;
         }
         let source = match changed_rows(id, &columns) {
             Some(source) => source,
-            _ if takes_whole_table(walk, step) => {
+            _ if takes_whole_table(walk, route) => {
                 let list: Vec<String> = columns.iter().map(|name| quote_ident(name)).collect();
-                let only = if step.only { "ONLY " } else { "" };
-                format!("SELECT {} FROM {only}{}", list.join(", "), quoted(walk.relation(step)))
+                let only = if route.only { "ONLY " } else { "" };
+                format!("SELECT {} FROM {only}{}", list.join(", "), quoted(walk.relation(route)))
             }
             _ => continue,
         };
@@ -82,17 +83,17 @@ pub async fn samples(
 }
 
 /// Reading a view, a foreign table or a table under row security could run code.
-fn takes_whole_table(walk: &Walk, step: &Route) -> bool {
-    let table = walk.relation(step);
-    (!step.writes_rows() || step.every_row && step.via == Via::Named)
+fn takes_whole_table(walk: &Walk, route: &Route) -> bool {
+    let table = walk.relation(route);
+    (!route.writes_rows() || route.every_row && route.via == Via::Named)
         && matches!(table.kind, 'r' | 'p' | 'm')
         && !table.row_security
 }
 
 /// Of a wide table, the columns that change and then the first ones.
-fn shown_columns<'a>(walk: &'a Walk, step: &Route) -> Vec<&'a str> {
-    let mut columns: Vec<_> = walk.relation(step).columns.iter().collect();
-    columns.sort_by_key(|column| (!step.columns.contains(&column.name), column.number));
+fn shown_columns<'a>(walk: &'a Walk, route: &Route) -> Vec<&'a str> {
+    let mut columns: Vec<_> = walk.relation(route).columns.iter().collect();
+    columns.sort_by_key(|column| (!route.columns.contains(&column.name), column.number));
     columns.truncate(COLUMNS);
     columns.sort_by_key(|column| column.number);
     columns.into_iter().map(|column| column.name.as_str()).collect()

@@ -8,10 +8,10 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde::Deserialize;
 
-use super::estimate::quoted;
-use super::relation::{ForeignKey, Relation};
+use super::relation::{ForeignKey, Relation, quoted};
+use super::route::Route;
 use super::unique_key::{UniqueKey, unique_keys};
-use super::walk::{Route, Walk};
+use super::walk::Walk;
 use super::{from_json, view};
 use crate::risk::{Effect, Target, Via};
 use crate::sql::{Change, Statement, Write, quote_ident};
@@ -70,21 +70,22 @@ impl<'a> Selections<'a> {
         targets: &[Target],
         statement: &Statement,
     ) -> Result<Self, SessionError> {
-        let steps = || walk.steps.iter().filter(|s| s.writes_rows() && s.via != Via::Child);
-        let keys = keys(session, steps().filter(|step| step.via == Via::ForeignKey)).await?;
-        let bases = steps().filter(|step| step.via == Via::View).map(|step| step.oid).collect();
+        let routes = || walk.routes.iter().filter(|s| s.writes_rows() && s.via != Via::Child);
+        let keys = keys(session, routes().filter(|route| route.via == Via::ForeignKey)).await?;
+        let bases =
+            routes().filter(|route| route.via == Via::View).map(|route| route.oid).collect();
         let unique_keys = unique_keys(session, bases).await?;
-        let routes =
+        let builder =
             Routes { unique_keys, ..Routes::new(walk, targets, Write::all(statement), keys) };
         let mut found: Vec<Selection> = Vec::new();
         let mut partial = BTreeSet::new();
-        for step in steps() {
-            let id = (step.oid, step.effect);
+        for route in routes() {
+            let id = (route.oid, route.effect);
             let at = found.iter().position(|known| known.id() == id).unwrap_or(found.len());
             if at == found.len() && at < MAX_SELECTIONS {
-                found.push(Selection::new(walk.relation(step), step.effect));
+                found.push(Selection::new(walk.relation(route), route.effect));
             }
-            if found.get_mut(at).and_then(|selection| routes.add(step, selection)).is_none() {
+            if found.get_mut(at).and_then(|selection| builder.add(route, selection)).is_none() {
                 partial.insert(id);
             }
         }
@@ -251,9 +252,9 @@ struct Routes<'a, 't> {
 impl<'a, 't> Routes<'a, 't> {
     fn new(walk: &'a Walk, targets: &'t [Target], writes: Vec<Write>, keys: Vec<Key>) -> Self {
         let mut referenced: HashMap<_, Vec<_>> = HashMap::new();
-        for step in walk.steps.iter().filter(|step| step.writes_rows()) {
-            for key in &walk.relation(step).referenced_by {
-                referenced.entry(key.oid).or_default().push((step, key));
+        for route in walk.routes.iter().filter(|route| route.writes_rows()) {
+            for key in &walk.relation(route).referenced_by {
+                referenced.entry(key.oid).or_default().push((route, key));
             }
         }
         let keys = keys.into_iter().map(|key| (key.oid, key)).collect();
@@ -261,33 +262,33 @@ impl<'a, 't> Routes<'a, 't> {
     }
 
     /// `None` if the route's rows cannot be selected.
-    fn add(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
-        match step.via {
-            Via::Named | Via::View => self.add_stated(step, selection),
-            Via::ForeignKey => self.add_cascades(step, selection),
+    fn add(&self, route: &Route, selection: &mut Selection<'a>) -> Option<()> {
+        match route.via {
+            Via::Named | Via::View => self.add_stated(route, selection),
+            Via::ForeignKey => self.add_cascades(route, selection),
             Via::Child | Via::Dependency => None,
         }
     }
 
-    fn add_stated(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
-        let target = self.targets.get(step.target?)?;
+    fn add_stated(&self, route: &Route, selection: &mut Selection<'a>) -> Option<()> {
+        let target = self.targets.get(route.target?)?;
         let named =
-            self.walk.steps.iter().find(|s| s.via == Via::Named && s.target == step.target)?;
-        let change = match step.effect {
+            self.walk.routes.iter().find(|s| s.via == Via::Named && s.target == route.target)?;
+        let change = match route.effect {
             Effect::Insert => Change::Insert,
             Effect::Update => Change::Update,
             _ => Change::Delete,
         };
         // Targets and writes that are alike end in one selection, so any pairing of them will do.
         let alike = |other: &&Target| other.name == target.name && other.effect == target.effect;
-        let before = self.targets[..step.target?].iter().filter(alike).count();
+        let before = self.targets[..route.target?].iter().filter(alike).count();
         let mut writes =
             self.writes.iter().filter(|w| w.table == target.name && w.change == change);
         let write = writes.nth(before)?;
         // Row security may let a row be read and not written.
         selection.exact &=
             write.exact && (change == Change::Insert || !selection.table.row_security);
-        let behind_view = self.behind_view(step, write);
+        let behind_view = self.behind_view(route, write);
         selection.stated.push(Stated {
             write: write.clone(),
             named: self.walk.relation(named),
@@ -297,18 +298,18 @@ impl<'a, 't> Routes<'a, 't> {
     }
 
     /// Finds a table's rows by the key that the written view shows of them.
-    fn behind_view(&self, step: &Route, write: &Write) -> Option<String> {
-        let (table, key) = (self.walk.relation(step), self.unique_keys.get(&step.oid)?);
+    fn behind_view(&self, route: &Route, write: &Write) -> Option<String> {
+        let (table, key) = (self.walk.relation(route), self.unique_keys.get(&route.oid)?);
         let readable = table.size.as_ref().is_some_and(|size| size.readable) && !table.row_security;
         // A key says nothing of the rows of inheritance children.
-        if step.via != Via::View
+        if route.via != Via::View
             || !readable
             || !(table.is_partitioned() || table.children.is_empty())
         {
             return None;
         }
-        let route = std::iter::successors(Some(step), |step| self.walk.steps.get(step.from?));
-        let mut relations: Vec<&Relation> = route.map(|step| self.walk.relation(step)).collect();
+        let chain = std::iter::successors(Some(route), |route| self.walk.routes.get(route.from?));
+        let mut relations: Vec<&Relation> = chain.map(|route| self.walk.relation(route)).collect();
         relations.reverse();
         let showing = |column: &str| {
             let mut shown = relations[0].columns.iter().map(|shown| shown.name.as_str());
@@ -325,8 +326,8 @@ impl<'a, 't> Routes<'a, 't> {
         Some(format!("EXISTS (SELECT FROM ({keys}) s WHERE {})", key.matches(&names)))
     }
 
-    fn add_cascades(&self, step: &Route, selection: &mut Selection<'a>) -> Option<()> {
-        let key = self.keys.get(&step.constraint?).filter(|key| !key.hidden)?;
+    fn add_cascades(&self, route: &Route, selection: &mut Selection<'a>) -> Option<()> {
+        let key = self.keys.get(&route.constraint?).filter(|key| !key.hidden)?;
         selection.table.size.as_ref().filter(|size| size.readable)?;
         let mut found = None;
         for (source, actions) in self.referenced.get(&key.oid)? {
@@ -344,7 +345,7 @@ impl<'a, 't> Routes<'a, 't> {
             let from = (source.oid, source.effect);
             if source.via == Via::Child {
                 return None;
-            } else if effect != step.effect {
+            } else if effect != route.effect {
                 continue;
             }
             // A key that is set to its old value cascades nowhere, nor does that of an inheritance child's row.
@@ -361,9 +362,10 @@ impl<'a, 't> Routes<'a, 't> {
 
 async fn keys(
     session: &mut dyn Session,
-    steps: impl Iterator<Item = &Route>,
+    routes: impl Iterator<Item = &Route>,
 ) -> Result<Vec<Key>, SessionError> {
-    let oids: Vec<String> = steps.filter_map(|step| Some(step.constraint?.to_string())).collect();
+    let oids: Vec<String> =
+        routes.filter_map(|route| Some(route.constraint?.to_string())).collect();
     if oids.is_empty() {
         return Ok(Vec::new());
     }

@@ -11,7 +11,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::bounded::{Bounded, used_by};
 use super::count::{Filters, filters};
-use super::estimate::quoted;
+use super::relation::quoted;
 use super::row_keys::{Keyed, RowKeys};
 use super::selection::Selections;
 use super::walk::Walk;

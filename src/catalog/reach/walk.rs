@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::dependents::{losses, roots};
 use super::relation::{ForeignKey, Lookup, Parent, Relation, Trigger, describe};
+use super::route::Route;
 use super::view;
 use crate::risk::{Effect, ObjectKind, Target, Via};
 use crate::sql::ObjectName;
@@ -13,32 +14,6 @@ use crate::upstream::{Session, SessionError};
 
 /// Before this version an UPDATE that moves a row runs the foreign keys' ON DELETE actions.
 const MOVED_ROWS_ARE_UPDATES: u32 = 150_000;
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Route {
-    pub oid: u32,
-    pub effect: Effect,
-    pub via: Via,
-    /// The route that led here.
-    pub from: Option<usize>,
-    /// The index of the target that it all began with; `None` for what a DROP takes along.
-    pub target: Option<usize>,
-    /// The last foreign key on the route.
-    pub constraint: Option<u32>,
-    /// Inheritance children are left alone.
-    pub only: bool,
-    pub cascade: bool,
-    /// An UPDATE may move rows between partitions, which deletes and inserts them.
-    moves_rows: bool,
-    pub every_row: bool,
-    pub columns: Vec<String>,
-}
-
-impl Route {
-    pub fn writes_rows(&self) -> bool {
-        self.effect.is_by_row()
-    }
-}
 
 /// Code that a route sets off.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +24,7 @@ pub enum Fired {
 
 #[derive(Default)]
 pub struct Walk {
-    pub steps: Vec<Route>,
+    pub routes: Vec<Route>,
     pub missing: Vec<ObjectName>,
     pub unknown: Vec<String>,
     pub fired: BTreeSet<Fired>,
@@ -70,8 +45,8 @@ impl Walk {
         let mut walk = Self { with_size, server_version, ..Self::default() };
         walk.resolve(session, targets).await?;
         let mut done = 0;
-        while done < walk.steps.len() {
-            let level = done..walk.steps.len();
+        while done < walk.routes.len() {
+            let level = done..walk.routes.len();
             done = level.end;
             let next = level.flat_map(|index| walk.follow(index)).collect();
             walk.take(session, next).await?;
@@ -81,8 +56,8 @@ impl Walk {
     }
 
     /// A route is only taken once its relation is known.
-    pub fn relation(&self, step: &Route) -> &Relation {
-        &self.relations[&step.oid]
+    pub fn relation(&self, route: &Route) -> &Relation {
+        &self.relations[&route.oid]
     }
 
     pub fn parents(&self, oid: u32) -> &[Parent] {
@@ -114,7 +89,7 @@ impl Walk {
                 }
                 continue;
             };
-            self.steps.push(Route {
+            self.routes.push(Route {
                 oid: relation.oid,
                 effect: target.effect,
                 via: Via::Named,
@@ -137,29 +112,29 @@ impl Walk {
     async fn take(
         &mut self,
         session: &mut dyn Session,
-        steps: Vec<Route>,
+        routes: Vec<Route>,
     ) -> Result<(), SessionError> {
         let new: BTreeSet<u32> =
-            steps.iter().map(|s| s.oid).filter(|oid| !self.relations.contains_key(oid)).collect();
+            routes.iter().map(|s| s.oid).filter(|oid| !self.relations.contains_key(oid)).collect();
         let lookups: Vec<_> = new.into_iter().map(|oid| Lookup::Oid { oid }).collect();
         let answers = describe(session, &lookups, self.with_size).await?;
         self.relations.extend(answers.into_iter().filter_map(|a| a.relation).map(|r| (r.oid, r)));
-        for mut step in steps {
-            let Some(relation) = self.relations.get(&step.oid) else {
+        for mut route in routes {
+            let Some(relation) = self.relations.get(&route.oid) else {
                 self.doubt("a table that it reaches was dropped while pghold looked".into());
                 continue;
             };
-            if let (Via::View, Some(from)) = (step.via, step.from) {
-                let view = self.relation(&self.steps[from]);
-                step.columns = view::base_columns(view, relation, &step.columns);
-                step.columns.sort_unstable();
-                step.columns.dedup();
+            if let (Via::View, Some(from)) = (route.via, route.from) {
+                let view = self.relation(&self.routes[from]);
+                route.columns = view::base_columns(view, relation, &route.columns);
+                route.columns.sort_unstable();
+                route.columns.dedup();
             }
-            if step.via == Via::ForeignKey {
-                step.only = !relation.is_partitioned();
+            if route.via == Via::ForeignKey {
+                route.only = !relation.is_partitioned();
             }
-            if self.taken.insert(Route { from: None, ..step.clone() }) {
-                self.steps.push(step);
+            if self.taken.insert(Route { from: None, ..route.clone() }) {
+                self.routes.push(route);
             }
         }
         Ok(())
@@ -168,15 +143,15 @@ impl Walk {
     /// The routes that one route leads to directly.
     fn follow(&mut self, index: usize) -> Vec<Route> {
         self.note_code(index);
-        let step = &self.steps[index];
-        let relation = self.relation(step);
-        let onward = Route { from: Some(index), ..step.clone() };
+        let route = &self.routes[index];
+        let relation = self.relation(route);
+        let onward = Route { from: Some(index), ..route.clone() };
         let mut next = Vec::new();
 
         let intercepted =
-            relation.triggers.iter().any(|t| t.instead_of() && t.fires_on(step.effect))
-                || relation.rules.iter().any(|rule| rule.replaces && rule.fires_on(step.effect));
-        if relation.kind == 'v' && step.writes_rows() && !intercepted {
+            relation.triggers.iter().any(|t| t.instead_of() && t.fires_on(route.effect))
+                || relation.rules.iter().any(|rule| rule.replaces && rule.fires_on(route.effect));
+        if relation.kind == 'v' && route.writes_rows() && !intercepted {
             match view::base(relation) {
                 // Every row of a view need not be every row of its base.
                 Some(oid) => next.push(Route {
@@ -191,17 +166,17 @@ impl Walk {
             return next;
         }
 
-        if reaches_children(step, relation) {
+        if reaches_children(route, relation) {
             let key = relation.partition_key.as_deref();
-            let moves_rows = step.moves_rows
-                || step.effect == Effect::Update
-                    && key.is_some_and(|key| relation.may_change(key, &step.columns));
+            let moves_rows = route.moves_rows
+                || route.effect == Effect::Update
+                    && key.is_some_and(|key| relation.may_change(key, &route.columns));
             let child = Route { via: Via::Child, only: false, moves_rows, ..onward.clone() };
             next.extend(relation.children.iter().map(|&oid| Route { oid, ..child.clone() }));
         }
 
         for key in &relation.referenced_by {
-            for (effect, columns) in self.actions(step, relation, key) {
+            for (effect, columns) in self.actions(route, relation, key) {
                 next.push(Route {
                     oid: key.table,
                     effect,
@@ -220,16 +195,16 @@ impl Walk {
     /// What a foreign key does to the table that holds it.
     fn actions(
         &self,
-        step: &Route,
+        route: &Route,
         relation: &Relation,
         key: &ForeignKey,
     ) -> Vec<(Effect, Vec<String>)> {
-        let followed_from_parent = key.inherited && step.via == Via::Child;
+        let followed_from_parent = key.inherited && route.via == Via::Child;
         let moved_away =
-            step.moves_rows && (!key.inherited || self.server_version < MOVED_ROWS_ARE_UPDATES);
-        let is = |effect| step.effect == effect && !followed_from_parent;
+            route.moves_rows && (!key.inherited || self.server_version < MOVED_ROWS_ARE_UPDATES);
+        let is = |effect| route.effect == effect && !followed_from_parent;
         let mut actions = Vec::new();
-        if is(Effect::Truncate) && step.cascade {
+        if is(Effect::Truncate) && route.cascade {
             actions.push((Effect::Truncate, Vec::new()));
         }
         if is(Effect::Delete) || moved_away {
@@ -241,7 +216,7 @@ impl Walk {
         }
         if is(Effect::Update)
             && matches!(key.on_update, 'c' | 'n' | 'd')
-            && relation.may_change(&key.key, &step.columns)
+            && relation.may_change(&key.key, &route.columns)
         {
             actions.push((Effect::Update, key.columns.clone()));
         }
@@ -250,29 +225,30 @@ impl Walk {
 
     /// Notes the code that a route sets off, and rows that live elsewhere.
     fn note_code(&mut self, index: usize) {
-        let step = &self.steps[index];
-        let relation = &self.relations[&step.oid];
+        let route = &self.routes[index];
+        let relation = &self.relations[&route.oid];
         for trigger in &relation.triggers {
             // Statement triggers belong to the table that the statement names, except under TRUNCATE.
-            let applies =
-                trigger.for_each_row() || step.via != Via::Child || step.effect == Effect::Truncate;
-            let on_columns = step.effect != Effect::Update
+            let applies = trigger.for_each_row()
+                || route.via != Via::Child
+                || route.effect == Effect::Truncate;
+            let on_columns = route.effect != Effect::Update
                 || trigger.columns.is_empty()
-                || relation.may_change(&trigger.columns, &step.columns);
-            let on_move = step.moves_rows
+                || relation.may_change(&trigger.columns, &route.columns);
+            let on_move = route.moves_rows
                 && (trigger.fires_on(Effect::Delete) || trigger.fires_on(Effect::Insert));
-            if applies && (trigger.fires_on(step.effect) && on_columns || on_move) {
+            if applies && (trigger.fires_on(route.effect) && on_columns || on_move) {
                 let Trigger { function, deferrable, .. } = *trigger;
                 self.fired.insert(Fired::Trigger { function, deferrable });
             }
         }
         for rule in &relation.rules {
-            if rule.fires_on(step.effect) && step.via != Via::Child {
+            if rule.fires_on(route.effect) && route.via != Via::Child {
                 let name = format!("rule {} on {relation}", rule.name);
                 self.fired.insert(Fired::Rule { oid: rule.oid, name });
             }
         }
-        if relation.kind == 'f' && (step.writes_rows() || step.effect == Effect::Truncate) {
+        if relation.kind == 'f' && (route.writes_rows() || route.effect == Effect::Truncate) {
             self.doubt(format!("{relation} is a foreign table, whose rows live elsewhere"));
         }
     }
@@ -294,9 +270,9 @@ impl Walk {
                 self.doubt(format!("pghold cannot tell what CASCADE drops along with {name}"));
             }
         }
-        let losses = losses(session, &roots(targets, &self.steps)).await?;
-        let known: HashSet<_> = self.steps.iter().map(|s| (s.oid, s.effect, &s.columns)).collect();
-        let steps = losses
+        let losses = losses(session, &roots(targets, &self.routes)).await?;
+        let known: HashSet<_> = self.routes.iter().map(|s| (s.oid, s.effect, &s.columns)).collect();
+        let routes = losses
             .into_iter()
             .filter(|(oid, loss)| !known.contains(&(*oid, loss.effect, &loss.columns)))
             .map(|(oid, loss)| Route {
@@ -313,15 +289,15 @@ impl Walk {
                 columns: loss.columns,
             })
             .collect();
-        self.take(session, steps).await
+        self.take(session, routes).await
     }
 }
 
-fn reaches_children(step: &Route, relation: &Relation) -> bool {
-    match step.effect {
+fn reaches_children(route: &Route, relation: &Relation) -> bool {
+    match route.effect {
         Effect::Create => false,
         Effect::Insert => relation.is_partitioned(),
-        Effect::Drop => relation.is_partitioned() || step.cascade,
-        _ => !step.only,
+        Effect::Drop => relation.is_partitioned() || route.cascade,
+        _ => !route.only,
     }
 }
