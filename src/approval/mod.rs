@@ -15,9 +15,8 @@
 mod alert;
 mod approvals;
 mod audit;
-mod bypass;
+mod bypass_alerts;
 mod decision;
-mod execution;
 mod grant;
 mod history;
 mod request;
@@ -27,17 +26,18 @@ mod suspension_cache;
 #[cfg(test)]
 mod tests;
 mod time;
+mod token_use;
 mod transition;
 mod tuning;
 pub mod view;
 
 pub use approvals::Approvals;
 pub use audit::{AuditLimits, Gauges, StatementRecord};
-pub use bypass::Bypass;
+pub use bypass_alerts::Bypass;
 pub use decision::{DecisionError, Operator, Terms, Verdict};
-pub use execution::Outcome;
 pub use grant::AutoApproval;
 pub use request::Filed;
+pub use token_use::Outcome;
 pub use tuning::TuningSuggestion;
 
 pub use crate::store::Agent;

@@ -3,7 +3,7 @@
 //! | Stage | What happens |
 //! |---|---|
 //! | `fast_path` | A message that its shape shows to be harmless goes straight to Postgres. |
-//! | `slow_path` | Takes every other message through the stages below. Start at `held_message`. |
+//! | `slow_path` | Takes every other message through the stages below. Start at `lifecycle`. |
 //! | `assess` | The catalog says what it would change, and policy allows, holds or blocks it. |
 //! | `authorize` | A held message is matched with its approval, or a request is filed for it. |
 //! | `execute` | It is saved, run and measured, a statement at a time. |
@@ -20,14 +20,15 @@ pub mod assess;
 pub mod authorize;
 mod caller;
 mod connection;
-mod control;
 mod execute;
 mod fast_path;
 mod refusal;
+mod session_statements;
 mod shared;
 mod slow_path;
 mod transaction;
 
+pub use self::shared::earlier_runs::Observed;
 pub use caller::Caller;
 pub use connection::{
     Connection, Form, Interruption, Message, Permit, PostgresError, Reply, Stop, Transaction,
@@ -36,5 +37,4 @@ pub use fast_path::FastPath;
 pub use refusal::{Refusal, RefusalKind};
 pub use shared::classified::Classified;
 pub use shared::gate::Gate;
-pub use shared::observed::Observed;
 pub use slow_path::handler::SlowPath;

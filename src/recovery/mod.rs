@@ -38,7 +38,7 @@ mod undo;
 pub use self::before_approval::coverage::{Coverage, SavedRowCount};
 pub use self::capture::lock::lock;
 pub use self::capture::recording::Recording;
-pub use self::capture::subject::{Granularity, StatementToSave};
+pub use self::capture::save_method::{Granularity, StatementToSave};
 pub use self::contents::{Contents, Held};
 pub use self::error::RecoveryError;
 pub use self::format::file_names::POOL_PREFIX;

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio_postgres::error::SqlState;
 
 use crate::gate::assess::impact;
-use crate::gate::assess::inspect::{BEGIN_OWN, Inspection};
+use crate::gate::assess::judge::{BEGIN_OWN, Inspection};
 use crate::gate::assess::message::AssessedMessage;
 use crate::gate::assess::statement::{AssessedStatement, RunMode};
 use crate::gate::{Caller, Form, Gate, Message, Observed, Stop};

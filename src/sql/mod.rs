@@ -23,7 +23,7 @@ mod tests;
 mod tokens;
 pub mod tree;
 mod value;
-mod write;
+mod write_as_select;
 
 pub use control::Control;
 pub use encoding::Encoding;
@@ -34,4 +34,4 @@ pub use script::{Script, Statement};
 pub use shape::shape;
 pub use syntax::{Bounds, LexError, ScriptError, Syntax};
 pub use tokens::{Kind, Tokens, parameter_index};
-pub use write::{Change, Write};
+pub use write_as_select::{Change, Write};

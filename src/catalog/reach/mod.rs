@@ -33,10 +33,10 @@ mod walk;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-pub use self::ctids::{Ctids, ctids};
 use crate::risk::{Assessment, Effect, Facts, Reached, Target, Via};
 use crate::sql::{ObjectName, Statement};
 use crate::upstream::{Bound, Session, SessionError, from_json};
+pub use ctids::{Ctids, ctids};
 pub use dependents::Dependent;
 use estimate::Estimate;
 pub(super) use estimate::Probe;

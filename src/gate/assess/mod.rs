@@ -1,10 +1,10 @@
 //! Finds out what a message would change, and what policy says to that. None of the message runs.
 //!
-//! A `message` is first assessed from its text, a `statement` at a time. `inspect` then adds what
+//! A `message` is first assessed from its text, a `statement` at a time. `judge` then adds what
 //! the catalog says. `impact` and `request` turn the result into what an operator is shown.
 
 pub mod impact;
-pub mod inspect;
+pub mod judge;
 mod later_counts;
 pub mod message;
 pub mod own_connection;

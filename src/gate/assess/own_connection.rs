@@ -7,12 +7,12 @@
 
 use std::sync::Arc;
 
-use super::inspect::{BEGIN_OWN, INSPECT, Inspection, check_is_one_statement};
+use super::judge::{BEGIN_OWN, INSPECT, Inspection, check_is_one_statement};
 use super::message::AssessedMessage;
 use super::session_state::SessionOptions;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Message, Stop};
-use crate::gate::shared::observed::Observed;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::policy::Policy;
 use crate::upstream::{OwnSession, Session, SessionError};
 

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use crate::catalog;
 use crate::gate::caller::ALLOWED_OUTRIGHT;
-use crate::gate::control::is_transaction_control;
-use crate::gate::shared::observed::Observed;
+use crate::gate::session_statements::is_transaction_control;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::policy::{Decision, Policy};
 use crate::risk::{
     self, Assessment, Atomicity, CodeMap, Effect, Facts, Operation, Reached, RiskLevel, Via,

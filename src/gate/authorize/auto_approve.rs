@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::find_approval::ApprovalMatch;
-use super::hold::Hold;
+use super::snapshot_and_hold::Hold;
 use crate::approval::AutoApproval;
 use crate::gate::assess::statement::AssessedStatement;
 use crate::gate::connection::Stop;

@@ -1,7 +1,7 @@
 //! What an operator's edit must keep of the agent's message, and how it is decided. Pure.
 
 use crate::gate::assess::message::AssessedMessage;
-use crate::gate::control::{is_transaction_control, needs_lockstep};
+use crate::gate::session_statements::{is_transaction_control, needs_lockstep};
 use crate::policy::Decision;
 use crate::sql::{Control, Statement};
 

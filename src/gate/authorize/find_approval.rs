@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
-use super::hold::Hold;
 use super::row_limits::RowLimits;
+use super::snapshot_and_hold::Hold;
 use crate::gate::allowed_tables::AllowedTables;
 use crate::gate::assess::impact;
 use crate::gate::assess::message::AssessedMessage;

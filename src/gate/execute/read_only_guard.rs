@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use crate::catalog::ConnectionState;
 use crate::gate::connection::{Connection, Stop};
-use crate::gate::shared::observed::Observed;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::gate::transaction::state::TransactionState;
 use crate::gate::transaction::statement_savepoint::{self, STATEMENT};
 use crate::sql::Control;

@@ -4,7 +4,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::gate::control::{is_transaction_control, needs_lockstep, rolls_back};
+use crate::gate::session_statements::{is_transaction_control, needs_lockstep, rolls_back};
 use crate::risk::{self, Assessment, Atomicity, CodeMap, Exposure, Mentions, Operation, RiskLevel};
 use crate::sql::{Control, Script};
 

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use dashmap::DashMap;
 
 use super::catalog_cache::CatalogCaches;
+use super::earlier_runs::Observations;
 use super::live_claims::LiveClaims;
-use super::observed::Observations;
 use super::shape_cache::ShapeCache;
 use crate::approval::Approvals;
 use crate::drain::Drain;

@@ -2,7 +2,7 @@
 
 pub mod catalog_cache;
 pub mod classified;
+pub mod earlier_runs;
 pub mod gate;
 pub mod live_claims;
-pub mod observed;
 pub mod shape_cache;

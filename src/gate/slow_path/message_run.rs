@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::gate::assess::inspect::Inspection;
+use crate::gate::assess::judge::Inspection;
 use crate::gate::assess::message::AssessedMessage;
 use crate::gate::assess::statement::RunMode;
-use crate::gate::authorize::hold::Hold;
+use crate::gate::authorize::snapshot_and_hold::Hold;
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Message, Permit, Reply, Stop};
-use crate::gate::execute::run::{Ended, Execution, forget_prepared};
+use crate::gate::execute::run_statements::{Ended, Execution, forget_prepared};
 use crate::gate::refusal::{Refusal, RefusalKind};
-use crate::gate::shared::observed::Observed;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::gate::transaction::state::TransactionState;
 use crate::policy::Policy;
 use crate::risk::{Operation, RiskLevel};

@@ -1,15 +1,15 @@
 //! The messages, and the leading statements, that are never held for an operator.
 
 use super::message_run::MessageRun;
-use crate::gate::assess::inspect::check_syntax;
+use crate::gate::assess::judge::check_syntax;
 use crate::gate::assess::message::AssessedMessage;
 use crate::gate::assess::statement::RunMode;
 use crate::gate::connection::{Form, Stop, Transaction};
-use crate::gate::control::rolls_back;
 use crate::gate::execute::read_only_guard;
-use crate::gate::execute::run::Ended;
+use crate::gate::execute::run_statements::Ended;
 use crate::gate::refusal::Refusal;
-use crate::gate::shared::observed::Observed;
+use crate::gate::session_statements::rolls_back;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::gate::transaction::state::BEGIN;
 use crate::risk::{self, Operation, RiskLevel};
 use crate::sql::{Control, LexError, Statement};

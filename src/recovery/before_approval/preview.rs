@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::check_definitions::DefinitionCheck;
 use super::coverage::{Coverage, SavedRowCount};
+use crate::recovery::capture::save_method::{Method, StatementToSave};
 use crate::recovery::capture::save_table::TableSaver;
 use crate::recovery::capture::scope::Scope;
-use crate::recovery::capture::subject::{Method, StatementToSave};
 use crate::recovery::capture::{plan, targets};
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::manifest::{Manifest, SnapshotStep, State};

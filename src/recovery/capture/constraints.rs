@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::plan::CapturePlan;
+use super::save_method::{Method, StatementToSave};
 use super::scope::Scope;
-use super::subject::{Method, StatementToSave};
 use crate::recovery::definitions::inventory::MUTABLE_CHECKS;
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::manifest::Constraints;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::subject::StatementToSave;
+use super::save_method::StatementToSave;
 use super::{lossless_ddl, targets};
 use crate::recovery::definitions::inventory::{RelationWithOid, Roots};
 use crate::recovery::error::RecoveryError;

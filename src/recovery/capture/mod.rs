@@ -11,7 +11,7 @@ pub mod lock;
 pub mod lossless_ddl;
 pub mod plan;
 pub mod recording;
+pub mod save_method;
 pub mod save_table;
 pub mod scope;
-pub mod subject;
 pub mod targets;

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use super::statement_xid::StatementXid;
+use crate::recovery::capture::save_method::Method;
 use crate::recovery::capture::save_table::TableSaver;
-use crate::recovery::capture::subject::Method;
 use crate::recovery::error::RecoveryError;
 use crate::recovery::format::tables::{RowFile, TableLayout};
 use crate::recovery::session::query::{ctid_array, query_texts, text_array, unexpected};

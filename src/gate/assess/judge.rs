@@ -15,7 +15,7 @@ use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Form, Message, Stop};
 use crate::gate::refusal::Refusal;
 use crate::gate::shared::catalog_cache::CatalogView;
-use crate::gate::shared::observed::Observed;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::policy::Policy;
 use crate::risk::{self, Assessment, CodeMap, FIRST_USER_OID, Mentions, Operation, RiskLevel};
 use crate::sql::Control;

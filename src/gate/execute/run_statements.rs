@@ -2,15 +2,15 @@
 
 pub use super::check_changes::Measured;
 use super::read_only_guard;
-use super::write::Writer;
+use super::run_write::Writer;
 use crate::approval::Outcome;
 use crate::gate::allowed_tables::Excess;
 use crate::gate::assess::message::AssessedMessage;
 use crate::gate::assess::statement::{AssessedStatement, RunMode};
 use crate::gate::caller::Caller;
 use crate::gate::connection::{Connection, Form, Message, Stop, Transaction};
-use crate::gate::control::is_transaction_control;
-use crate::gate::shared::observed::Observed;
+use crate::gate::session_statements::is_transaction_control;
+use crate::gate::shared::earlier_runs::Observed;
 use crate::gate::transaction::state::{
     BEGIN, BEGIN_READ_COMMITTED, TransactionState, is_read_committed,
 };
