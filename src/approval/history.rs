@@ -122,8 +122,8 @@ impl Approvals {
         Ok(approval)
     }
 
-    pub async fn post(&self, bulletin: OperationRecord) -> Result<(), StoreError> {
-        let documents = vec![self.store.replacement(bulletin).await?];
+    pub async fn save_operation(&self, record: OperationRecord) -> Result<(), StoreError> {
+        let documents = vec![self.store.replacement(record).await?];
         self.store.save(Batch { documents, ..Batch::default() }).await.map(drop)
     }
 

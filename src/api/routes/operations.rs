@@ -144,7 +144,7 @@ impl Operation {
     /// Writes the current state to the store for other nodes to read, and returns it.
     async fn post(&self, gate: &Gate) -> Value {
         let view = self.view();
-        let bulletin = OperationRecord {
+        let record = OperationRecord {
             id: self.id.clone(),
             workspace: self.workspace.clone(),
             node: gate.approvals.node().to_owned(),
@@ -152,7 +152,7 @@ impl Operation {
             started_at: self.started_at,
             view: view.clone(),
         };
-        if let Err(error) = gate.approvals.post(bulletin).await {
+        if let Err(error) = gate.approvals.save_operation(record).await {
             tracing::warn!(id = %self.id, %error, "other nodes cannot see an operation");
         }
         view
