@@ -9,7 +9,11 @@
 //! path or by a `Permit`. A Bind is withheld along with its Execute, because Bind plans the
 //! statement, which can run functions, and because FETCH can run any portal by name.
 
+mod action;
 mod backend;
+mod client_names;
+mod client_portals;
+mod client_statements;
 mod fast_path;
 mod frontend;
 mod inject;
